@@ -1,0 +1,1 @@
+"""Formulas, the problem, its file and its CasADi functions."""

@@ -1,0 +1,64 @@
+"""CasADi expressions as NumPy functions of many points at once."""
+
+from collections.abc import Iterable
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+CLOCK = 3
+"""A point starts with its time and the middle and width of its cell; states, controls and lags follow."""
+
+
+def clock(times: Array, weights: Array | None = None) -> Array:
+    """The first columns of points. Quadrature weights, laid end to end, are the cells."""
+    if weights is None:
+        return np.column_stack([times, times, np.zeros_like(times)])
+    return np.column_stack([times, np.cumsum(weights) - weights / 2, weights])
+
+
+class Nodal:
+    """Expressions of a point and of constants. A call evaluates them for each row of points."""
+
+    def __init__(self, point: ca.SX, constants: ca.SX, *outputs: ca.SX, matrices: int = 0) -> None:
+        """The last `matrices` outputs keep two axes; the others are vectors."""
+        vectors = len(outputs) - matrices
+        self._shapes = [(out.numel(),) if k < vectors else out.shape for k, out in enumerate(outputs)]
+        flat = [ca.densify(ca.vec(out.T)) for out in outputs]
+        self._function = ca.Function("nodal", [point, constants], flat)
+        self._sizes = point.numel(), constants.numel()
+        self._maps: dict[int, ca.Function] = {}
+
+    def __call__(self, points: Array, constants: Array) -> list[Array]:
+        count = len(points)
+        arguments = [np.ascontiguousarray(array, dtype=float) for array in (points, constants)]
+        if arguments[0].shape != (count, self._sizes[0]) or arguments[1].shape != (self._sizes[1],):
+            raise ValueError(f"expected sizes {self._sizes}, got {[a.shape for a in arguments]}")
+        results = [np.empty((count, *shape)) for shape in self._shapes]
+        if count == 0:
+            return results
+        if (mapped := self._maps.get(count)) is None:
+            if len(self._maps) > 64:
+                self._maps.clear()
+            mapped = self._maps[count] = self._function.map("rows", "serial", count, [1], [])
+        # Buffers avoid the conversions to and from casadi.DM, which cost more than the evaluation.
+        buffer, evaluate = mapped.buffer()
+        for k, argument in enumerate(arguments):
+            if argument.size:
+                buffer.set_arg(k, argument.reshape(-1).data)
+        for k, result in enumerate(results):
+            if result.size:
+                buffer.set_res(k, result.reshape(-1).data)
+        evaluate()
+        return results
+
+    def once(self, point: Array, constants: Array) -> list[Array]:
+        """The outputs at one point."""
+        return [result[0] for result in self(np.reshape(point, (1, -1)), constants)]
+
+
+def column(expressions: Iterable[ca.SX]) -> ca.SX:
+    """A column of these expressions, also where there are none."""
+    return ca.vertcat(ca.SX(0, 1), *expressions)

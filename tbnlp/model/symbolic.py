@@ -1,0 +1,177 @@
+"""A problem's formulas as CasADi expressions. Its numbers stay symbols, so `set` can keep all this."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import casadi as ca
+
+from tbnlp.model.formula import Node
+from tbnlp.model.nodal import CLOCK, Nodal, column
+from tbnlp.model.parser import parse, parse_comparison
+from tbnlp.model.references import check_references
+from tbnlp.model.schema import Data
+from tbnlp.model.translate import Atom, MisplacedError, Translator
+
+T = TypeVar("T")
+_SENSES = {"<=": 1, ">=": -1, "==": 0}
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """One side of a constraint or bound: sense * gap <= 0, or gap == 0 where sense is 0.
+
+    `gap` is the constrained quantity less its bound. With the multiplier m, the Lagrangian is the
+    objective plus m * gap, so the shadow price is -m. `key` is unique; both sides share `name`.
+    """
+
+    key: str
+    name: str
+    text: str
+    gap: ca.SX
+    sense: int
+    at_all_times: bool
+    variable: str | None = None
+
+
+class Query:
+    """Functionals, ready to be evaluated on a trajectory.
+
+    A mesh is fitted to the problem's own integrands and to smooth functions of its states and controls.
+    `needs_own_rule` marks the other atoms: those with kinks, steps, delays or their own dependence on time.
+    """
+
+    def __init__(self, model: "Model", formulas: Mapping[str, Node]) -> None:
+        translator = Translator(model.data, model.callables)
+        values = column(translator.translate(node, "functional") for node in formulas.values())
+        self.names = list(formulas)
+        self.atoms = list(translator.atoms.values())
+        self.lags = list(translator.lags.values())
+        self.delays = Nodal(ca.SX(0, 1), translator.p, column(lag.delay for lag in self.lags))
+        self.bodies = Nodal(translator.point, translator.p, column(atom.body for atom in self.atoms))
+        self.combine = Nodal(column(atom.symbol for atom in self.atoms), translator.p, values)
+        timing = column([translator.t, *(lag.symbol for lag in self.lags)])
+        self.needs_own_rule = [
+            key not in model.atoms and (ca.depends_on(atom.body, timing) or _has_kinks(atom.body))
+            for key, atom in translator.atoms.items()
+        ]
+
+
+def _has_kinks(expression: ca.SX) -> bool:
+    graph = ca.Function("graph", ca.symvar(expression), [expression])
+    kinks = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_LE, ca.OP_LT, ca.OP_CALL)
+    return any(graph.instruction_id(k) in kinks for k in range(graph.n_instructions()))
+
+
+class Model:
+    """Dynamics, objective and conditions, in the symbols of one point (t, cell, x, u, z) and of p.
+
+    z holds the lags. `objective` and the conditions that do not hold at all times are formulas of `atoms`.
+    """
+
+    def __init__(self, data: Data, callables: Mapping[str, Any]) -> None:
+        check_references(data)
+        self.data, self.callables = data, callables
+        self.states, self.controls = tuple(data["states"]), tuple(data.get("controls", ()))
+        self.variables = self.states + self.controls
+        self.translator = translator = Translator(data, callables, optimising=True)
+        self.dynamics = column(
+            translator.translate(parse(formula, f"dynamics.{name}"), "pointwise")
+            for name, formula in data["dynamics"].items()
+        )
+        self.sense = -1 if "maximize" in data else 1
+        key = "maximize" if "maximize" in data else "minimize"
+        self.objective_formula = parse(data[key], key) if key in data else None
+        self.objective = translator.translate(self.objective_formula or parse(0, key), "functional")
+        self.conditions = [*self._constraints(), *self._bounds()]
+        self.atoms = translator.atoms
+        self.lags = list(translator.lags.values())
+        self.lagged = [self.variables.index(lag.variable) for lag in self.lags]
+        self.point, self.p, self.t = translator.point, translator.p, translator.t
+        self.x = column(translator.variables[name] for name in self.states)
+        self.u = column(translator.variables[name] for name in self.controls)
+        self.z = column(lag.symbol for lag in self.lags)
+        self.histories = self._of_time("history")
+        self.guesses = self._of_time("guess")
+        self.switches = Nodal(self.point[:CLOCK], self.p, column(translator.switches))
+        measures = data.get("measures", {})
+        self.measures = Query(
+            self, {name: parse(text, f"measures.{name}") for name, text in measures.items()}
+        )
+        self._derived: dict[Any, Any] = {}
+        self._check_unused_formulas()
+
+    def derived(self, build: Callable[..., T], *options: Any) -> T:
+        """`build(model, *options)`, made once for this model."""
+        if (build, options) not in self._derived:
+            self._derived[build, options] = build(self, *options)
+        return self._derived[build, options]
+
+    def atoms_of(self, kind: str) -> list[Atom]:
+        """The integrals, final values, peaks or denominators that the objective and constraints use."""
+        return [atom for atom in self.atoms.values() if atom.kind == kind]
+
+    def written_out(self, functional: ca.SX) -> ca.SX:
+        """The functional with its denominators put back in."""
+        for atom in reversed(self.atoms_of("denominator")):
+            functional = ca.substitute(functional, atom.symbol, atom.body)
+        return functional
+
+    def of_states_alone(self, expression: ca.SX) -> bool:
+        """Whether a pointwise expression has a value at the two ends that no control decides."""
+        return not ca.depends_on(expression, ca.vertcat(self.u, self.z))
+
+    def _constraints(self) -> Iterator[Condition]:
+        for name, text in self.data.get("constraints", {}).items():
+            node = parse_comparison(text, f"constraints.{name}")
+            try:
+                sides, always = [self.translator.translate(part, "functional") for part in node.parts], False
+            except MisplacedError:
+                sides, always = [self.translator.translate(part, "pointwise") for part in node.parts], True
+            sense = _SENSES[node.signs[1]]
+            if len(sides) == 3:
+                for bound, side in ((sides[0], -sense), (sides[2], sense)):
+                    key = f"{name} ({'upper' if side > 0 else 'lower'})"
+                    yield Condition(key, name, node.text, sides[1] - bound, side, always)
+            elif self._is_given(sides[0]) and not self._is_given(sides[1]):
+                yield Condition(name, name, node.text, sides[1] - sides[0], -sense, always)
+            else:
+                yield Condition(name, name, node.text, sides[0] - sides[1], sense, always)
+
+    def _is_given(self, side: ca.SX) -> bool:
+        unknowns = [self.translator.point[CLOCK:], *(atom.symbol for atom in self.translator.atoms.values())]
+        if isinstance(self.data["horizon"], dict):
+            unknowns.append(self.translator.slots["horizon"])
+        return not ca.depends_on(side, column(unknowns))
+
+    def _entries(self, key: str) -> Iterator[tuple[str, float | str, str]]:
+        """Name, value and place, for each state and control that has this key."""
+        for table in ("states", "controls"):
+            for name, entry in self.data.get(table, {}).items():
+                if key in entry:
+                    yield name, entry[key], f"{table}.{name}.{key}"
+
+    def _bounds(self) -> Iterator[Condition]:
+        for side, sign in (("min", ">="), ("max", "<=")):
+            for name, value, place in self._entries(side):
+                gap = self.translator.variables[name] - self.translator.constant(value, place)
+                text = f"{name} {sign} {value if isinstance(value, str) else format(value, 'g')}"
+                yield Condition(f"{name}.{side}", f"{name}.{side}", text, gap, _SENSES[sign], True, name)
+
+    def _of_time(self, key: str) -> dict[str, Nodal]:
+        return {
+            name: Nodal(self.point[:CLOCK], self.p, self.translator.translate(parse(value, place), "time"))
+            for name, value, place in self._entries(key)
+        }
+
+    def _check_unused_formulas(self) -> None:
+        """A mistake in a formula is reported on loading, not when the formula is first needed."""
+        spare = Translator(self.data, self.callables)
+        for name, formula in self.data.get("definitions", {}).items():
+            node = parse(formula, f"definitions.{name}")
+            try:
+                spare.translate(node, "functional")
+            except MisplacedError:
+                spare.translate(node, "pointwise")
+        for name, formula in self.data.get("epidemic", {}).get("new_infections", {}).items():
+            spare.translate(parse(formula, f"epidemic.new_infections.{name}"), "pointwise")
