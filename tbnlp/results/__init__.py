@@ -1,0 +1,1 @@
+"""Solutions, tables, plots and their files."""

@@ -1,0 +1,1 @@
+"""The time-marching integrator, which shares no weights with the schemes."""
