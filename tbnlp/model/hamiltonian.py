@@ -22,7 +22,9 @@ class Hamiltonian:
         peaks = {key: atom.body for key, atom in model.atoms.items() if atom.kind == "peak"}
         self.paths = {**{c.key: c.gap for c in model.conditions if c.at_all_times}, **peaks}
         self.totals = [condition for condition in model.conditions if not condition.at_all_times]
-        self.atoms = [atom for atom in model.atoms.values() if atom.kind != "denominator"]
+        self.senses = [c.sense for c in model.conditions if c.at_all_times] + [1] * len(peaks)
+        self.peaks = model.atoms_of("peak")
+        self.atoms = [*self.integrals, *self.finals, *self.peaks]
         self.costate = ca.SX.sym("costate", len(model.states))
         self.integrands = column(atom.body for atom in self.integrals)
         m, c = ca.SX.sym("m", len(self.paths)), ca.SX.sym("c", len(self.integrals))

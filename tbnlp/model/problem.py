@@ -180,6 +180,15 @@ def active_controls(problem: Problem) -> np.ndarray:
     return np.flatnonzero([entry.get("active", True) for entry in entries])
 
 
+def fixed_controls(problem: Problem) -> np.ndarray:
+    """The value of each control that is inactive or has no room between its bounds; NaN for the others."""
+    numbers, active = values_of(problem), active_controls(problem)
+    lower, upper = (bound[len(problem.states) :] for bound in (numbers.lower, numbers.upper))
+    fixed = numbers.baseline.copy()
+    fixed[active] = np.where(lower == upper, lower, np.nan)[active]
+    return fixed
+
+
 def label(problem: Problem, name: str) -> str:
     """What a plot calls a state or control."""
     text = problem._data["states" if name in problem.states else "controls"][name].get("label")

@@ -33,6 +33,10 @@ class Condition:
     at_all_times: bool
     variable: str | None = None
 
+    def excess(self, gap: Any) -> Any:
+        """By how much these values of the gap break the condition; negative where there is room."""
+        return self.sense * gap if self.sense else abs(gap)
+
 
 class Query:
     """Functionals, ready to be evaluated on a trajectory.
@@ -52,15 +56,22 @@ class Query:
         self.combine = Nodal(column(atom.symbol for atom in self.atoms), translator.p, values)
         timing = column([translator.t, *(lag.symbol for lag in self.lags)])
         self.needs_own_rule = [
-            key not in model.atoms and (ca.depends_on(atom.body, timing) or _has_kinks(atom.body))
+            key not in model.atoms
+            and (ca.depends_on(atom.body, timing) or has_kinks(atom.body, translator.point))
             for key, atom in translator.atoms.items()
         ]
 
 
-def _has_kinks(expression: ca.SX) -> bool:
+def has_kinks(expression: ca.SX, symbols: ca.SX) -> bool:
+    """Whether these symbols pass through abs, min, max, a comparison or a call that hides its inside."""
     graph = ca.Function("graph", ca.symvar(expression), [expression])
-    kinks = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_LE, ca.OP_LT, ca.OP_CALL)
-    return any(graph.instruction_id(k) in kinks for k in range(graph.n_instructions()))
+    kinks = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_LE, ca.OP_LT, ca.OP_SIGN, ca.OP_CALL)
+    found = [k for k in range(graph.n_instructions()) if graph.instruction_id(k) in kinks]
+    if not found:
+        return False
+    nodes = graph.instructions_sx()
+    operands = [nodes[k].dep(j) for k in found for j in range(nodes[k].n_dep())]
+    return bool(ca.depends_on(column(operands), symbols))
 
 
 class Model:

@@ -1,6 +1,6 @@
 """The one result that every route returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -52,7 +52,7 @@ class Solution:
     # The fields below serve tbnlp's own routes; programs use the methods.
     trajectory: Trajectory
     multipliers: dict[str, Array] = field(default_factory=dict)
-    derivatives: dict[str, float] | None = None
+    derivatives: Callable[[], dict[str, float]] | None = None
 
     @property
     def t(self) -> Array:
@@ -121,7 +121,7 @@ class Solution:
         """d objective / d value, for each parameter, initial value and delay, the order and the horizon."""
         if self.derivatives is None:
             raise ProblemError("sensitivity: it comes from the multipliers of a converged NLP. Use solve.")
-        return dict(self.derivatives)
+        return dict(self.derivatives())
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """A figure of the controls and states, also written to `path` if one is given."""
@@ -184,6 +184,9 @@ class Solution:
             rows.append(("local optima", ", ".join(f"{value:.7g}" for value in self.minima)))
         return rows + [("note", note) for note in self.notes]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_document, (solution_file.document(vars(self)), self.problem)
+
     def __repr__(self) -> str:
         return f"{text.one_line(self._heading())}\n{text.aligned(('', *row) for row in self._summary())}"
 
@@ -194,3 +197,7 @@ class Solution:
 def load_solution(path: PathLike, *, functions: Mapping[str, Any] | None = None) -> Solution:
     """A saved solution. `functions` gives back those that its problem names."""
     return Solution(**solution_file.read(path, functions))
+
+
+def _from_document(document: Mapping[str, Any], problem: Problem) -> Solution:
+    return Solution(**solution_file.fields(document, problem))

@@ -18,20 +18,23 @@ FORMAT, VERSION = "tbnlp-solution", 1
 _METHODS = ("l1", "gauss", "sweep", "simulation")
 
 
-def dumps(fields: Mapping[str, Any]) -> str:
-    """The file's text, from the fields of a Solution."""
-    trajectory: Trajectory = fields["trajectory"]
-    document = {"format": FORMAT, "version": VERSION, **{key: encode(fields[key]) for key in _PLAIN}}
-    document |= {"problem": fields["problem"].to_dict(), "t": encode(trajectory.t)}
-    document |= {"weights": encode(trajectory.weights), "mesh": encode(trajectory.states.mesh)}
+def document(solution: Mapping[str, Any]) -> dict[str, Any]:
+    """Plain data, from the fields of a Solution."""
+    trajectory: Trajectory = solution["trajectory"]
+    plain = {**solution, "derivatives": solution["derivatives"] and solution["derivatives"]()}
+    data = {"format": FORMAT, "version": VERSION, **{key: encode(plain[key]) for key in _PLAIN}}
+    data |= {"problem": solution["problem"].to_dict(), "t": encode(trajectory.t)}
+    data |= {"weights": encode(trajectory.weights), "mesh": encode(trajectory.states.mesh)}
     for key in ("states", "controls", "costates"):
         curve: Piecewise | None = getattr(trajectory, key)
-        document[key] = curve and encode(
-            {"points": curve.points, "limits": curve.limits, "values": curve.values}
-        )
-    return (
-        "{\n" + ",\n".join(f'"{k}": {json.dumps(v, allow_nan=False)}' for k, v in document.items()) + "\n}\n"
-    )
+        data[key] = curve and encode({"points": curve.points, "limits": curve.limits, "values": curve.values})
+    return data
+
+
+def dumps(solution: Mapping[str, Any]) -> str:
+    """The file's text, with a line for each key."""
+    lines = (f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in document(solution).items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
 def read_document(path: PathLike, format_name: str, version: int) -> dict[str, Any]:
@@ -56,23 +59,25 @@ def read_document(path: PathLike, format_name: str, version: int) -> dict[str, A
 
 def read(path: PathLike, functions: Mapping[str, Any] | None) -> dict[str, Any]:
     """The fields of a Solution, from its file."""
-    document = read_document(path, FORMAT, VERSION)
+    data = read_document(path, FORMAT, VERSION)
     try:
-        problem = from_dict(document["problem"], functions)
-        fields = {key: decode(document[key]) for key, decode in _PLAIN.items()}
-        trajectory = _trajectory(document, problem)
-        if fields["method"] not in _METHODS or not {*fields["measures"], *problem.states} <= set(
-            fields["errors"]
-        ):
-            raise ValueError("its method or error estimates are not those of a solution")
-        if any(len(masses) not in (1, len(trajectory.t)) for masses in fields["multipliers"].values()):
-            raise ValueError("its multipliers do not fit its times")
+        return fields(data, from_dict(data["problem"], functions))
     except ProblemError as error:
         raise ProblemError(f"{path}, {error}") from None
-    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+    except (AttributeError, IndexError, KeyError, OverflowError, TypeError, ValueError) as error:
         what = f"{error} is missing" if isinstance(error, KeyError) else str(error)[:200]
         raise ProblemError(f"{path}: the file is damaged: {what}.") from None
-    return {**fields, "problem": problem, "trajectory": trajectory}
+
+
+def fields(data: Mapping[str, Any], problem: Problem) -> dict[str, Any]:
+    """The fields of a Solution, from its plain data."""
+    plain = {key: decode(data[key]) for key, decode in _PLAIN.items()}
+    trajectory = _trajectory(data, problem)
+    if plain["method"] not in _METHODS or not {*plain["measures"], *problem.states} <= set(plain["errors"]):
+        raise ValueError("its method or error estimates are not those of a solution")
+    if any(len(masses) not in (1, len(trajectory.t)) for masses in plain["multipliers"].values()):
+        raise ValueError("its multipliers do not fit its times")
+    return {**plain, "problem": problem, "trajectory": trajectory}
 
 
 def encode(value: Any) -> Any:
@@ -104,7 +109,7 @@ _PLAIN: dict[str, Callable[[Any], Any]] = {
     "iterations": int,
     "minima": lambda values: tuple(map(float, values)),
     "notes": lambda notes: tuple(map(str, notes)),
-    "derivatives": lambda table: None if table is None else _by_name(float)(table),
+    "derivatives": lambda table: None if table is None else _by_name(float)(table).copy,
     "multipliers": _by_name(_array),
 }
 

@@ -97,6 +97,13 @@ class Trajectory:
         hamiltonian = self.values.model.derived(Hamiltonian)
         return hamiltonian.functionals.once(self.atoms(hamiltonian.query), self.values.p)
 
+    def spread(self, masses: Array, edges: Array) -> Array:
+        """Masses on `t`, as a mass at time 0, one between each pair of edges, and one at the horizon."""
+        inside = self.weights > 0
+        cells, total = (np.cumsum(np.r_[0, part[inside]]) for part in (self.weights, masses))
+        ends = np.where(inside, 0, masses)
+        return np.r_[ends[0], np.diff(np.interp(edges, cells, total)), ends[-1]]
+
     def distance(self, other: "Trajectory") -> dict[str, float]:
         """The root mean square gap in each state, control and costate, with both horizons scaled to one."""
         model, times = self.values.model, self.t * (other.t[-1] / self.t[-1])

@@ -1,0 +1,1 @@
+"""The direct route: transcription, scaling, IPOPT and refinement."""

@@ -1,0 +1,114 @@
+"""The L1 scheme from coarse grids to fine. Each starts the next, and their differences give the error."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from tbnlp.direct.failure import failure, hopeless
+from tbnlp.direct.sample import Iterate, Start
+from tbnlp.direct.task import Estimate, Task
+from tbnlp.model import limits
+from tbnlp.model.nodal import Array
+from tbnlp.model.values import Values
+from tbnlp.results.trajectory import root_mean_square
+from tbnlp.schemes.l1 import L1
+
+_COARSEST = 25
+_MOST_FOR_TOL = 64_000
+
+
+def most_steps(values: Values, memory_tol: float) -> int:
+    """The most steps whose factorisation fits in about `limits.MEMORY_BYTES`."""
+    states, width = len(values.orders), len(values.lower) + len(values.orders)
+    fractional = int(np.sum(values.orders < 1))
+    if fractional and memory_tol == 0:
+        return int(math.sqrt(limits.MEMORY_BYTES / 100) / states)
+    return int(limits.MEMORY_BYTES / (1000 * width + 20 * width**2 + 2500 * fractional**2))
+
+
+def rungs(steps: int, start: Start) -> list[int]:
+    """Steps of the grids up to `steps`: three or more where they fit, none too coarse for the dynamics."""
+    least = _COARSEST
+    while least < steps and not _resolves(least, start):
+        least *= 2
+    ladder = [steps]
+    while ladder[0] // 4 >= least:
+        ladder.insert(0, ladder[0] // 4)
+    return ladder if len(ladder) >= 3 else [n for n in (steps // 4, steps // 2, steps) if n >= 1]
+
+
+def _resolves(steps: int, start: Start) -> bool:
+    """Whether straight lines on this grid follow the starting states."""
+    run = start.trajectory
+    mesh = np.linspace(0, run.t[-1], steps + 1)
+    x = run.states(run.t)
+    lines = np.column_stack([np.interp(run.t, mesh, column) for column in run.states(mesh).T])
+    return bool(np.all(root_mean_square(x - lines, run.weights) <= 0.03 * root_mean_square(x, run.weights)))
+
+
+def climb(task: Task, starts: Sequence[Start], steps: int, memory_tol: float, tol: float | None) -> Estimate:
+    """The solution at `steps`; or, given `tol`, on a grid fine enough for that."""
+    solved: list[Iterate] = []
+    failed: list[Iterate] = []
+
+    def before(count: int) -> Iterator[Start]:
+        own = [
+            s
+            for s in starts
+            if s.warm and s.trajectory.values is task.values and len(s.trajectory.t) > count / 2
+        ]
+        yield from (*own, *(iterate.start for iterate in solved[-1:]), *starts)
+
+    def step(count: int, needed: bool) -> None:
+        iterate = task.solve(
+            L1(count, memory_tol), before(count), tries=3 if count < 100 else 1 + bool(solved)
+        )
+        (solved if iterate.converged else failed).append(iterate)
+        if not iterate.converged and (needed or (not solved and hopeless(failed))):
+            raise failure(task.problem, iterate)
+
+    for count in rungs(steps, starts[0]):
+        step(count, count == steps)
+    answer = solved[-1]
+    while len(solved) < 3:  # Where the coarser grids gave nothing, finer ones tell the error.
+        step(2 * len(solved[-1].sample.grid.t), True)
+    estimate = _estimate(answer, solved[-3:])
+    while tol is not None and estimate.relative > tol and len(solved[-1].sample.grid.t) < _MOST_FOR_TOL:
+        growth = np.clip(1.2 * estimate.relative / tol, 2, 8)
+        step(min(math.ceil(growth * len(solved[-1].sample.grid.t)), _MOST_FOR_TOL), True)
+        estimate = _estimate(solved[-1], solved[-3:])
+    return estimate
+
+
+def _estimate(answer: Iterate, three: Sequence[Iterate]) -> Estimate:
+    steps = np.array([1 / len(iterate.sample.grid.t) for iterate in three])
+    own = 1 / len(answer.sample.grid.t)
+
+    def numbers(iterate: Iterate) -> list[float]:
+        return [iterate.objective, iterate.sample.values.horizon, *iterate.measures.values()]
+
+    table = np.array([numbers(iterate) for iterate in three])
+    with np.errstate(all="ignore"):
+        # q(h) = q + a h + b h^2. The two terms are not allowed to cancel.
+        _, a, b = np.linalg.inv(np.vander(steps / steps[-1], increasing=True)) @ (table - table[-1])
+        first, second = np.diff(table, axis=0)
+        slow = np.where(first * second > 0, _remainder(np.abs(first), np.abs(second), steps), 0)
+        errors = np.maximum(np.abs(a) + np.abs(b), slow) + np.abs(np.array(numbers(answer)) - table[-1])
+        errors += answer.sample.grid.memory_tol * np.abs(table[-1]) * np.any(answer.sample.values.orders < 1)
+        curves = [iterate.start.trajectory for iterate in three]
+        early, late = curves[1].distance(curves[0]), curves[2].distance(curves[1])
+        gaps = np.array([list(early.values()), list(late.values())])
+        spread = np.maximum(_remainder(*gaps, steps), gaps[1] / (steps[1] / steps[2] - 1)) * own / steps[-1]
+    names = ["horizon", *answer.measures, *late]
+    return Estimate(
+        answer, errors[0] + answer.gap, dict(zip(names, np.r_[errors[1:], spread].tolist(), strict=True))
+    )
+
+
+def _remainder(first: Array, second: Array, steps: Array) -> Array:
+    """The error c h^p of the last grid, at the rate p between 0.4 and 1 that two differences show."""
+    rates = np.linspace(0.4, 1, 13)
+    powers = (steps / steps[-1])[:, None] ** rates
+    ratios = (powers[0] - powers[1]) / (powers[1] - 1)
+    return second / np.interp(np.nan_to_num(first / second, nan=np.inf), ratios, powers[1] - 1)

@@ -1,0 +1,90 @@
+"""The natural size of every unknown and row, so that no result depends on the user's units.
+
+A row's size is how much it moves when the unknowns move by their own size. That ignores a constant
+added to the objective, and it is taken from finite nudges, which also see a row that is flat at the start.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tbnlp.direct.formulation import Formulation
+from tbnlp.direct.sample import Sample
+from tbnlp.model.nodal import CLOCK, Array
+
+_NUDGE = 0.05
+_ROWS = 120
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """Over all variables, `Hamiltonian.paths`, `Hamiltonian.atoms`, objective and gaps, and denominators."""
+
+    variables: Array
+    paths: Array
+    atoms: Array
+    functionals: Array
+    denominators: Array
+
+
+def scales(formulation: Formulation, sample: Sample) -> Scales:
+    """The sizes at this sample. Those of variables are powers of two, so bounds scale without rounding."""
+    values, count = sample.values, len(sample.end)
+    seen = np.abs(sample.points[:, CLOCK : CLOCK + len(values.lower)]).max(axis=0)
+    sizes = seen.copy()
+    spans = (values.upper - values.lower)[count:]
+    sizes[count:] = np.maximum(seen[count:], np.where(np.isfinite(spans), 1e-2 * np.minimum(spans, 1), 0))
+    sizes[count:] = _or_one(sizes[count:])
+    # A state that stays near 0 is as large as the others could make it; a second pass follows a chain.
+    for _ in range(1 + int(np.any(seen[:count] == 0))):
+        reach = _changes(formulation, sample, sizes)[0] * values.horizon**values.orders
+        sizes[:count] = np.where(seen[:count] > 0, np.maximum(seen[:count], 1e-3 * reach), reach)
+    sizes = 2.0 ** np.round(np.log2(_or_one(sizes)))
+    _, integrands, paths, finals = _changes(formulation, sample, sizes)
+    atoms = np.r_[
+        values.horizon * integrands, finals, paths[len(paths) - len(formulation.hamiltonian.peaks) :]
+    ]
+    atoms = np.where(atoms > 0, atoms, np.abs(sample.atoms))
+    return Scales(
+        sizes, _or_one(paths), _or_one(atoms), *map(_or_one, _of_functionals(formulation, sample, atoms))
+    )
+
+
+def _or_one(sizes: Array) -> Array:
+    return np.where((sizes > 1e-200) & np.isfinite(sizes), sizes, 1.0)
+
+
+def _mean_size(changes: Array) -> Array:
+    finite = np.isfinite(changes)
+    return np.where(finite, np.abs(changes), 0).sum(axis=0) / np.maximum(finite.sum(axis=0), 1) / _NUDGE
+
+
+def _changes(formulation: Formulation, sample: Sample, sizes: Array) -> list[Array]:
+    """The mean change of each of `Hamiltonian.parts`."""
+    values, cells = sample.values, np.cumsum(sample.grid.weights)
+    rows = 1 + np.searchsorted(cells, (np.arange(_ROWS) + 0.5) / _ROWS)
+    columns = np.r_[: len(sizes), values.model.lagged].astype(int)
+    steps = _NUDGE * np.where(np.isin(columns, formulation.variables), sizes[columns], 0)
+    points = sample.points[rows]
+    here = points[:, CLOCK:]
+    moved = here + steps * np.random.default_rng(0).choice([-1, 1], here.shape)
+    points[:, CLOCK:] = np.where(
+        (moved < values.lower[columns]) | (moved > values.upper[columns]), 2 * here - moved, moved
+    )
+    nudged = formulation.hamiltonian.parts(points, values.p)
+    with np.errstate(all="ignore"):
+        return [_mean_size(new - old[rows]) for new, old in zip(nudged, sample.parts, strict=True)]
+
+
+def _of_functionals(formulation: Formulation, sample: Sample, sizes: Array) -> list[Array]:
+    p, steps = sample.values.p, _NUDGE * np.diag(sizes)
+    here = formulation.written_out.once(sample.atoms, p)
+    up, down = (formulation.written_out(sample.atoms + sign * steps, p) for sign in (1, -1))
+    longer = formulation.written_out.once(
+        sample.atoms, np.r_[p[:-1], p[-1] * (1 + _NUDGE * formulation.free_horizon)]
+    )
+    with np.errstate(all="ignore"):
+        return [
+            _mean_size(np.array([a - now, b - now])).sum(axis=0) + _mean_size((c - now)[None])
+            for now, a, b, c in zip(here, up, down, longer, strict=True)
+        ]

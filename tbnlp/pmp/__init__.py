@@ -1,0 +1,1 @@
+"""The route by Pontryagin's principle: adjoint, sweep, verification and derivation."""

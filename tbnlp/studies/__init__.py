@@ -1,0 +1,1 @@
+"""Studies built on many solves, and the analysis of an epidemic model."""
