@@ -108,6 +108,8 @@ class Indicator:
         nodal = self.lengths * ((self.sample.parts[1][1:-1] @ weights).reshape(-1, SIZE) @ SHARES)
         net = self._integral(fine[:, None])[:, 0] - nodal + self._integral(costates * defects).sum(axis=1)
 
+        net += self._moved_to_source(points)
+
         # The costates' own error meets the defects too; their change over the plain polynomials stands for it.
         changes = costates - (_TO_FINE @ _by_element(self.iterate.costates)).reshape(rates.shape)
         second = self._integral(np.abs(changes * defects)).sum(axis=1)
@@ -117,6 +119,21 @@ class Indicator:
         return Indication(
             np.nan_to_num(errors, nan=self.iterate.size), self._junctions(cost, at_nodes), controls
         )
+
+    def _moved_to_source(self, points: Array) -> Array:
+        """What a lag adds at first order cancels over the element that it reads, so it is charged there."""
+        values, count = self.values, len(self.values.lower)
+        if not values.model.lags:
+            return np.zeros(len(self.lengths))
+        nodes, times = self.sample.points[1:-1], self.times.ravel()
+        rows = np.hstack([nodes, self.iterate.costates, self.densities])
+        slopes = self.grid.polynomials(self.hamiltonian.slopes(rows, self.constants)[3])
+        misses = points[:, CLOCK:] - self.grid.polynomials(nodes[:, CLOCK:])(times)
+        moved = -slopes(times) * misses[:, count:]
+        for k, (variable, delay) in enumerate(zip(values.model.lagged, values.delays, strict=True)):
+            later = times + delay / values.horizon
+            moved[:, k] += np.where(later <= 1, slopes(later)[:, k], 0) * misses[:, variable]
+        return self._integral(moved).sum(axis=1)
 
     def _at_bounds(self, u: Array) -> np.ndarray:
         count = len(self.sample.end)
@@ -166,10 +183,9 @@ class Indicator:
 
     def _junctions(self, cost: ControlCost, at_nodes: Array) -> Array:
         """Each comes with two neighbours, so that the next mesh closes in on it."""
-        found, count = [], len(self.sample.end)
-        u = self.sample.variables[:, count:]
+        found = []
         sides = _by_element(self._at_bounds(cost.controls), len(_FINE))
-        for element, k, control in zip(*np.nonzero(np.diff(sides, axis=1)), strict=True):
+        for element, k, _ in zip(*np.nonzero(np.diff(sides, axis=1)), strict=True):
             left, right = self.times[element, k : k + 2]
             found += [left, right]
         binding = _by_element((np.abs(at_nodes) <= 1e-7 * np.abs(at_nodes).max(axis=0)) & self.checked)

@@ -6,6 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from tbnlp.direct import polish
 from tbnlp.direct.formulation import Formulation
 from tbnlp.direct.packing import Packing
 from tbnlp.direct.program import Program
@@ -21,7 +22,7 @@ _COMMON = {
     "option_file_name": "",  # A stray ipopt.opt must not change a result.
     "nlp_scaling_method": "none",
     "bound_relax_factor": 0.0,  # sqrt(u) and u^1.5 need u to stay inside its bounds.
-    "mumps_pivot_order": 5,  # METIS
+    "mumps_pivot_order": 0,  # Minimum degree: METIS costs more than it saves over a few iterations.
     "mumps_mem_percent": 100,
     "diverging_iterates_tol": 1e13,
     "max_iter": 500,
@@ -40,6 +41,13 @@ _WARM = {
     },
     "warm_start_mult_bound_push": 1e-7,
 }
+_POLISHED = {
+    **{name: polish.INSIDE / 10 for name in _WARM if name.endswith(("push", "frac"))},
+    "warm_start_init_point": "yes",
+    "mu_init": 1e-11,
+    "max_iter": 20,
+}
+_STARTS: dict[str, Mapping[str, Any]] = {"cold": {}, "warm": _WARM, "polished": _POLISHED}
 _KEPT_PROGRAMS = 8
 
 
@@ -73,8 +81,16 @@ class Runner:
         packing = self.prepare(values, fixed, grid, start)
         # The barrier is not weighted, so it pulls hardest on the controls of short elements.
         barrier = 1e-10 if grid.ends_on_node else max(1e-11 * packing.program.row_factors.min(), 1e-15)
-        solver = self._solver(packing.program, start.warm, barrier)
-        result = solver(**packing.arguments(), **(packing.multipliers(start) if start.warm else {}))
+        arguments, kind = packing.arguments(), "cold"
+        if start.warm:
+            arguments, kind = arguments | packing.multipliers(start), "warm"
+            with np.errstate(all="ignore"):
+                if polish.applies(packing.program) and (
+                    polished := polish.polish(packing.program, arguments)
+                ):
+                    arguments, kind = polished, "polished"
+        solver = self._solver(packing.program, kind, barrier)
+        result = solver(**arguments)
         statistics = solver.stats()
         if statistics["return_status"] == "NonIpopt_Exception_Thrown":  # This is how Ctrl-C comes back.
             raise KeyboardInterrupt
@@ -83,11 +99,11 @@ class Runner:
         with np.errstate(all="ignore"):
             return packing.iterate(arrays, barrier, statistics["return_status"], statistics["iter_count"])
 
-    def _solver(self, program: Program, warm: bool, barrier: float) -> ca.Function:
-        if warm not in program.solvers:
+    def _solver(self, program: Program, kind: str, barrier: float) -> ca.Function:
+        if kind not in program.solvers:
             ipopt = {
                 **_COMMON,
-                **(_WARM if warm else {}),
+                **_STARTS[kind],
                 "tol": 1e-8,
                 "compl_inf_tol": barrier,
                 **self.options,
@@ -100,7 +116,7 @@ class Runner:
             }
             options = {**program.derivatives, **quiet, "ipopt": ipopt}
             try:
-                program.solvers[warm] = ca.nlpsol("ipopt", "ipopt", program.nlp, options)
+                program.solvers[kind] = ca.nlpsol("ipopt", "ipopt", program.nlp, options)
             except RuntimeError as error:
                 if "KeyboardInterrupt" in str(error):
                     raise KeyboardInterrupt from None
@@ -108,4 +124,4 @@ class Runner:
                     raise
                 reason = str(error).strip().splitlines()[-1].rpartition(".cpp:")[2].partition(" ")[2]
                 raise ProblemError(f"ipopt: IPOPT refuses the options {self.options}. {reason}") from None
-        return program.solvers[warm]
+        return program.solvers[kind]

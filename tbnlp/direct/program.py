@@ -135,6 +135,23 @@ class Program:
             "hess_lag": ca.Function("hessian", [w, p, factor, multipliers], [ca.triu(hessian)]),
         }
 
+    @cached_property
+    def stationarity(self) -> ca.Function:
+        """From w, p and the multipliers: g, the Lagrangian's gradient, and the diagonal of its Hessian."""
+        w, p, multipliers = self.nlp["x"], self.nlp["p"], ca.MX.sym("multipliers", self.rows - 1)
+        gradient = ca.gradient(self.nlp["f"] + ca.dot(multipliers, self.nlp["g"]), w)
+        diagonal = ca.diag(self.derivatives["hess_lag"](w, p, 1, multipliers))
+        return ca.Function(
+            "stationarity", [w, p, multipliers], [self.nlp["g"], *map(ca.densify, (gradient, diagonal))]
+        )
+
+    def in_order_of_time(self) -> tuple[np.ndarray, np.ndarray]:
+        """The entries of g, and the unknowns that are not controls, such that few depend on a later one."""
+        order = np.argsort(np.concatenate([operator.positions for operator in self.operators]), kind="stable")
+        first = self.first_equation - 1
+        rows = np.r_[first + order, first + len(order) : self.rows - 1, :first]
+        return rows, np.r_[order, self.first_scalar : self.size]
+
 
 def _to_casadi(matrix: sparse.sparray) -> ca.DM:
     matrix = sparse.csc_array(matrix)

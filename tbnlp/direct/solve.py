@@ -53,7 +53,7 @@ class Solver:
         self.tol = None if tol is None else number_between("tol", tol, 1e-16, 1)
         if self.scheme == "gauss" and steps is None:
             self.tol = self.tol or _TOL
-        default = _L1_MEMORY_TOL if self.scheme == "l1" else max(1e-3 * (self.tol or 0), 1e-12)
+        default = _L1_MEMORY_TOL if self.scheme == "l1" else max(1e-5 * (self.tol or 0), 1e-13)
         self.memory_tol = default if memory_tol is None else number_between("memory_tol", memory_tol, 0, 0.1)
         self.starts, self.seed = (
             whole_number("starts", starts, 1, 10_000),

@@ -19,6 +19,19 @@ def clock(times: Array, weights: Array | None = None) -> Array:
     return np.column_stack([times, np.cumsum(weights) - weights / 2, weights])
 
 
+def evaluate(function: ca.Function, *arguments: Array) -> list[Array]:
+    """The nonzeros of each output. Buffers avoid casadi.DM, whose conversions cost more than the evaluation."""
+    buffer, call = function.buffer()
+    flat = [np.ascontiguousarray(argument, dtype=float).reshape(-1) for argument in arguments]
+    results = [np.empty(function.nnz_out(k)) for k in range(function.n_out())]
+    for attach, arrays in ((buffer.set_arg, flat), (buffer.set_res, results)):
+        for k, array in enumerate(arrays):
+            if array.size:
+                attach(k, array.data)
+    call()
+    return results
+
+
 class Nodal:
     """Expressions of a point and of constants. A call evaluates them for each row of points."""
 
@@ -33,26 +46,17 @@ class Nodal:
 
     def __call__(self, points: Array, constants: Array) -> list[Array]:
         count = len(points)
-        arguments = [np.ascontiguousarray(array, dtype=float) for array in (points, constants)]
+        arguments = [points, constants]
         if arguments[0].shape != (count, self._sizes[0]) or arguments[1].shape != (self._sizes[1],):
             raise ValueError(f"expected sizes {self._sizes}, got {[a.shape for a in arguments]}")
-        results = [np.empty((count, *shape)) for shape in self._shapes]
         if count == 0:
-            return results
+            return [np.empty((0, *shape)) for shape in self._shapes]
         if (mapped := self._maps.get(count)) is None:
             if len(self._maps) > 64:
                 self._maps.clear()
             mapped = self._maps[count] = self._function.map("rows", "serial", count, [1], [])
-        # Buffers avoid the conversions to and from casadi.DM, which cost more than the evaluation.
-        buffer, evaluate = mapped.buffer()
-        for k, argument in enumerate(arguments):
-            if argument.size:
-                buffer.set_arg(k, argument.reshape(-1).data)
-        for k, result in enumerate(results):
-            if result.size:
-                buffer.set_res(k, result.reshape(-1).data)
-        evaluate()
-        return results
+        results = evaluate(mapped, *arguments)
+        return [result.reshape(count, *shape) for result, shape in zip(results, self._shapes, strict=True)]
 
     def once(self, point: Array, constants: Array) -> list[Array]:
         """The outputs at one point."""

@@ -125,7 +125,7 @@ def _inverted(blocks: Iterable[_Block]) -> Operator:
     """The system for D = W^-1. The memory after the last block is the value at time 1."""
     blocks = list(blocks)
     node, memory = 0, sum(len(block.own) for block in blocks)
-    rows, columns, entries = [], [], []
+    rows, columns, entries, positions = [], [], [], [np.arange(memory, dtype=float)]
     for own, recall, decay, store in blocks:
         size, before, after = len(own), recall.shape[1], len(store)
         rates = np.linalg.solve(own, np.hstack([np.eye(size), -recall, np.zeros((size, after))]))
@@ -136,8 +136,9 @@ def _inverted(blocks: Iterable[_Block]) -> Operator:
         columns.append(np.r_[nodes, extras][column])
         entries.append(part[row, column])
         node, memory = node + size, memory + after
+        positions.append(np.full(after, node - 0.5))
     matrix = sparse.csc_array((np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))))
-    return Operator(matrix, np.eye(1, memory, memory - 1)[0])
+    return Operator(matrix, np.eye(1, memory, memory - 1)[0], np.concatenate(positions))
 
 
 def _lower(size: int, extra: int) -> Array:

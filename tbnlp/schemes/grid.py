@@ -24,11 +24,12 @@ class Operator:
     """The Caputo derivative as a sparse system in v = [x - x0 at the nodes, extra unknowns].
 
     `matrix @ v` is the derivative at the nodes, followed by rows that must be zero and so define the extra
-    unknowns. `end @ v` is x - x0 at time 1.
+    unknowns. `end @ v` is x - x0 at time 1. `positions` places each entry of v among the nodes, in time.
     """
 
     matrix: sparse.csc_array
     end: Array
+    positions: Array
 
     def extend(self, y: Array) -> Array:
         """v, from its nodal part."""

@@ -70,7 +70,9 @@ class L1(Grid):
             matrix = _triangle(order, steps) @ differences
         else:
             matrix = self._compressed(order, differences)
-        return Operator(sparse.csc_array(matrix), np.eye(1, matrix.shape[0], steps - 1)[0])
+        boundaries = np.arange(BLOCK, steps, BLOCK) - 0.5
+        positions = np.r_[:steps, np.repeat(boundaries, (matrix.shape[0] - steps) // max(len(boundaries), 1))]
+        return Operator(sparse.csc_array(matrix), np.eye(1, matrix.shape[0], steps - 1)[0], positions)
 
     def _compressed(self, order: float, differences: sparse.sparray) -> sparse.sparray:
         steps, (ratios, weights) = len(self.t), modes(order, len(self.t), self.memory_tol)
