@@ -1,6 +1,5 @@
 """Why a solve failed, in the user's names."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,7 +11,7 @@ from tbnlp.model.diagnosis import explain_not_finite
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.problem import Problem
 from tbnlp.model.symbolic import Condition
-from tbnlp.results.solution import Solution
+from tbnlp.results.solution import last_iterate
 from tbnlp.results.trajectory import Trajectory
 from tbnlp.simulation.forward import Forward
 
@@ -28,22 +27,9 @@ class _Breach:
 
 def failure(problem: Problem, iterate: Iterate) -> SolveError:
     """The error for an iterate that did not converge."""
-    sample = iterate.sample
     with np.errstate(all="ignore"):
         cause = _unbounded(iterate) or _not_finite(iterate) or _infeasible(iterate) or _stalled(iterate)
-        names = [*sample.values.model.measures.names, *sample.values.model.variables, "horizon"]
-        last = Solution(
-            problem=problem,
-            method=sample.grid.name,
-            objective=math.nan,
-            error=math.inf,
-            measures=dict.fromkeys(sample.values.model.measures.names, math.nan),
-            errors=dict.fromkeys(names, math.inf),
-            converged=False,
-            iterations=iterate.iterations,
-            notes=(cause,),
-            trajectory=iterate.start.trajectory,
-        )
+    last = last_iterate(problem, iterate.sample.grid.name, iterate.start.trajectory, iterate.iterations, cause)
     return SolveError(f"{cause} (IPOPT: {iterate.status} after {iterate.iterations} iterations.)", last)
 
 

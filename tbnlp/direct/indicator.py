@@ -63,8 +63,7 @@ class Indicator:
         totals = [iterate.multipliers[condition.key][0] for condition in hamiltonian.totals]
         slopes = np.r_[1, totals] @ hamiltonian.functionals.once(self.sample.atoms, self.values.p)[2]
         self.constants = np.r_[self.values.p, slopes[: len(hamiltonian.integrals)]]
-        bounds = {c.key for c in self.values.model.conditions if c.variable in self.values.model.controls}
-        self.checked = np.array([key not in bounds for key in hamiltonian.paths], dtype=bool)
+        self.checked = np.array(hamiltonian.constraining, dtype=bool)
         self.mixed = self.checked & ~np.array(
             [*map(self.values.model.of_states_alone, hamiltonian.paths.values())], bool
         )

@@ -23,6 +23,9 @@ class Hamiltonian:
         self.paths = {**{c.key: c.gap for c in model.conditions if c.at_all_times}, **peaks}
         self.totals = [condition for condition in model.conditions if not condition.at_all_times]
         self.senses = [c.sense for c in model.conditions if c.at_all_times] + [1] * len(peaks)
+        bounds = {c.key for c in model.conditions if c.variable in model.controls}
+        self.constraining = [key not in bounds for key in self.paths]
+        """For each path, whether it is more than a control's bound."""
         self.peaks = model.atoms_of("peak")
         self.atoms = [*self.integrals, *self.finals, *self.peaks]
         self.costate = ca.SX.sym("costate", len(model.states))

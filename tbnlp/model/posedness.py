@@ -6,14 +6,22 @@ import numpy as np
 from tbnlp.errors import ProblemError, SolveError
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.nodal import CLOCK, Array
+from tbnlp.model.formula import Node
+from tbnlp.model.symbolic import Model
 from tbnlp.model.values import Values
+
+
+def require_objective(model: Model) -> Node:
+    """The objective's formula. A problem without one can only be simulated."""
+    if model.objective_formula is None:
+        raise ProblemError('minimize: the problem has no objective. Add minimize = "..." or use simulate.')
+    return model.objective_formula
 
 
 def refuse_unsolvable(values: Values, fixed: Array) -> None:
     """What the formulas alone rule out. `fixed` is NaN for each free control."""
     model = values.model
-    if model.objective_formula is None:
-        raise ProblemError('minimize: the problem has no objective. Add minimize = "..." or use simulate.')
+    require_objective(model)
     if values.free_horizon and np.any(values.delays > 0):
         raise ProblemError("horizon: a free horizon together with delays is not supported. Scan the horizon.")
     free = [model.u[k] for k in np.flatnonzero(np.isnan(fixed)).tolist()]

@@ -194,6 +194,23 @@ class Solution:
         return text.html_table(self._summary(), caption=self._heading())
 
 
+def last_iterate(problem: Problem, method: str, trajectory: Trajectory, iterations: int, cause: str) -> Solution:
+    """What a SolveError carries. It has no objective and no measures, so it cannot pass for a result."""
+    model = trajectory.values.model
+    return Solution(
+        problem=problem,
+        method=method,
+        objective=np.nan,
+        error=np.inf,
+        measures=dict.fromkeys(model.measures.names, np.nan),
+        errors=dict.fromkeys([*model.measures.names, *model.variables, "horizon"], np.inf),
+        converged=False,
+        iterations=iterations,
+        notes=(cause,),
+        trajectory=trajectory,
+    )
+
+
 def load_solution(path: PathLike, *, functions: Mapping[str, Any] | None = None) -> Solution:
     """A saved solution. `functions` gives back those that its problem names."""
     return Solution(**solution_file.read(path, functions))

@@ -46,10 +46,11 @@ class Trajectory:
         return self._points(times, weights, self.values.model.lags, self.values.delays)
 
     def _points(self, times: Array, weights: Array | None, lags: Sequence[Lag], delays: Array) -> Array:
-        lagged = [self._delayed(lag.variable, times, delay) for lag, delay in zip(lags, delays, strict=True)]
+        lagged = [self.delayed(lag.variable, times, delay) for lag, delay in zip(lags, delays, strict=True)]
         return np.column_stack([clock(times, weights), self.variables(times), *lagged])
 
-    def _delayed(self, name: str, times: Array, delay: float) -> Array:
+    def delayed(self, name: str, times: Array, delay: float) -> Array:
+        """A state or control at t - delay, from its history before time 0."""
         then = times - delay
         column = self.variables(then)[:, self.values.model.variables.index(name)]
         if delay > 0:
@@ -112,6 +113,13 @@ class Trajectory:
             names += [costate_key(name) for name in model.states]
             gaps.append(self.costates(self.t) - other.costates(times))
         return dict(zip(names, root_mean_square(np.hstack(gaps), self.weights).tolist(), strict=True))
+
+
+def control_ranges(run: Trajectory) -> Array:
+    """The distance between each control's bounds; where it lacks one, its largest magnitude; failing that, 1."""
+    spans = (run.values.upper - run.values.lower)[len(run.values.orders) :]
+    sizes = np.where(np.isfinite(spans), spans, np.abs(run.controls.values).max(axis=0))
+    return np.where(sizes > 0, sizes, 1)
 
 
 def costate_key(state: str) -> str:

@@ -12,9 +12,6 @@ class Anderson:
         self.depth, self.damping, self.weights = depth, damping, weights
         self._history: list[tuple[Array, Array]] = []
 
-    def forget(self) -> None:
-        self._history.clear()
-
     def __call__(self, x: Array, image: Array) -> Array:
         """The next iterate, from the present one and its image under the map."""
         residual = image - x

@@ -24,6 +24,7 @@ class GivenControls:
         self._problem, self._values = problem, values_of(problem)
         self.jumps: list[float] = []
         self.kinks: list[float] = []
+        self.notes: list[str] = []
         self.horizon = self._values.horizon
         if isinstance(controls, str | os.PathLike):
             needed = [problem.controls[k] for k in active_controls(problem)]
@@ -94,6 +95,11 @@ class GivenControls:
         if self._values.free_horizon and len(times):
             self.horizon = float(times[-1])
         check_curve(times, values, self.horizon, place)
+        if times[-1] - times[0] > 1.05 * self.horizon:
+            self.notes.append(
+                f"{place}: the times run from {times[0]:g} to {times[-1]:g}, and only 0 to {self.horizon:g} is used. "
+                "Check their unit."
+            )
         repeated = np.diff(times) <= SAME_TIME * self.horizon
         self.jumps += times[1:][repeated].tolist()
         with np.errstate(all="ignore"):

@@ -1,12 +1,13 @@
 """Halve a second-order method's mesh until its Richardson extrapolation settles."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from tbnlp.errors import AccuracyWarning
+from tbnlp.errors import AccuracyWarning, number_between, whole_number
 from tbnlp.model.nodal import Array
 from tbnlp.model.problem import Problem
 from tbnlp.results.piecewise import Piecewise
@@ -17,8 +18,17 @@ from tbnlp.simulation.mesh import halved
 Run = Callable[[Array, Trajectory | None], Trajectory]
 """The method on a mesh, given its result on the mesh before."""
 
+MOST_STEPS = 100_000
+_FIRST_STEPS = 200
 _ROUNDING = 1e-11
 _WARN_ABOVE = 1e-3
+
+
+def resolution(steps: int | None, tol: float) -> tuple[int, float]:
+    """The steps of the first mesh, and the tolerance. Given `steps`, the third mesh has them and is the last."""
+    if steps is None:
+        return _FIRST_STEPS, number_between("tol", tol, 1e-14, 1)
+    return math.ceil(whole_number("steps", steps, 4, MOST_STEPS) / 4), math.inf
 
 
 def extrapolated(coarse: Trajectory, fine: Trajectory, limits: Array | None = None) -> Trajectory:

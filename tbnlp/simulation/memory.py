@@ -47,6 +47,14 @@ def memory(steps: Array, order: float, block: int) -> Memory:
     )
 
 
+def kernel_means(mesh: Array, order: float, end: float) -> Array:
+    """The mean of (end - t)^(a-1) / Gamma(a) under each node's hat; 0 after `end`. It is finite at `end` too."""
+    steps = np.diff(mesh)
+    before = np.clip(end - mesh[:-1], 0, steps)
+    total, left = _kernel_moments(np.maximum(end - mesh[1:], 0), np.where(before > 0, before, 1), order)
+    return _hats(total * (before > 0), left * (before > 0)) / _hats(steps, steps / 2)
+
+
 def _hats(total: Array, left: Array) -> Array:
     """Weights of nodes, from each step's whole weight and the share of its left end."""
     weights = np.zeros((*total.shape[:-1], total.shape[-1] + 1))

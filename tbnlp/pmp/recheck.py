@@ -1,0 +1,124 @@
+"""Put a solution's controls through Pontryagin's conditions: simulate, integrate the adjoint, minimise H."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tbnlp.model.hamiltonian import Hamiltonian
+from tbnlp.model.minimiser import ControlCost
+from tbnlp.model.nodal import CLOCK, Array
+from tbnlp.model.problem import fixed_controls
+from tbnlp.pmp.adjoint import Adjoint, Multipliers, control_cost, hamiltonian_rows, weigh
+from tbnlp.results.solution import Solution
+from tbnlp.results.trajectory import Trajectory, control_ranges
+from tbnlp.simulation.extrapolation import extrapolated
+from tbnlp.simulation.forward import Forward
+from tbnlp.simulation.mesh import first_mesh, halved
+
+_STEPS = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """States and costates under given controls, and what follows from them at the times of `run`."""
+
+    run: Trajectory
+    multipliers: Multipliers
+    free: list[int]
+
+    @cached_property
+    def _cost(self) -> ControlCost:
+        cost, values = control_cost(self.run, self.multipliers), self.run.values
+        cost.minimise(self.free, values.lower[len(values.orders) :], values.upper[len(values.orders) :])
+        return cost
+
+    @property
+    def linear(self) -> np.ndarray:
+        """For each control, whether H is linear in it."""
+        return self._cost.linear
+
+    @property
+    def best(self) -> Array:
+        """The controls that minimise H."""
+        return self._cost.controls
+
+    @cached_property
+    def switching(self) -> Array:
+        """dH/du at the given controls."""
+        cost, u = control_cost(self.run, self.multipliers), self.run.controls(self.run.t)
+        return np.array([cost.along(k, column)[1] for k, column in enumerate(u.T)]).reshape(-1, len(u)).T
+
+    @cached_property
+    def functionals(self) -> Array:
+        """The objective, and the gap of each constraint on functionals."""
+        return self.run.functionals()[0]
+
+    @cached_property
+    def paths(self) -> Array:
+        values = self.run.values
+        return values.model.derived(Hamiltonian).parts(self.run.points(self.run.t), values.p)[2]
+
+    @cached_property
+    def horizon_slope(self) -> Array:
+        """d Lagrangian / d horizon as all of time stretches, in its two parts: outside the integrals, and inside."""
+        run, values, step = self.run, self.run.values, 1e-6
+        hamiltonian, rows = values.model.derived(Hamiltonian), hamiltonian_rows(run, self.multipliers, run.t)
+        atoms, constants = run.atoms(hamiltonian.query), weigh(run, self.multipliers)[0]
+        width, first, count = rows.shape[1] - len(hamiltonian.paths), len(hamiltonian.integrals), len(values.orders)
+
+        def lagrangian(stretch: float) -> Array:
+            p, moved, ends = np.r_[values.p[:-1], stretch * values.horizon], rows.copy(), atoms.copy()
+            moved[:, :CLOCK] *= stretch
+            moved[:, width - count : width] *= stretch ** (values.orders - 1)
+            moved[:, width:] /= stretch
+            inside = stretch * run.weights @ hamiltonian.slopes(moved, np.r_[p, constants[len(p) :]])[0][:, 0]
+            _, _, paths, finals = hamiltonian.parts.once(moved[-1, : width - count], p)
+            ends[first : first + len(finals)] = finals
+            outside = np.r_[1, self.multipliers.totals] @ hamiltonian.functionals.once(ends, p)[0]
+            return np.array([outside + self.multipliers.ends @ paths, inside])
+
+        return (lagrangian(1 + step) - lagrangian(1 - step)) / (2 * step * values.horizon)
+
+
+def replays(solution: Solution, multipliers: Multipliers, shifts: Array) -> tuple[Replay, Replay, Replay]:
+    """The replay; the same without its last refinement; and that with each control moved inward by its shift.
+
+    The second shows this route's own error, and the third what an error in the controls would do. All three
+    are read at the same times.
+    """
+    given, free = solution.trajectory, np.flatnonzero(np.isnan(fixed_controls(solution.problem))).tolist()
+    values, count = given.values, len(solution.problem.states)
+    meshes = [_mesh(solution, bool(np.any(multipliers.densities.values)))]
+    meshes += [halved(meshes[0]), halved(halved(meshes[0]))]
+    systems = [Adjoint(Forward(values, mesh), multipliers) for mesh in meshes]
+
+    def run(system: Adjoint, moved: bool) -> Trajectory:
+        mesh = system.forward.mesh
+        u = given.controls(mesh)
+        if moved:
+            u += shifts * np.where(values.upper[count:] - u.mean(axis=0) < u.mean(axis=0) - values.lower[count:], -1, 1)
+            u = np.clip(u, np.minimum(values.lower[count:], u.min(axis=0) + shifts), np.maximum(values.upper[count:], u.max(axis=0) - shifts))
+        x = system.forward(u, given.states(mesh))
+        return system.forward.trajectory(x, u, system.costates(x, u, None))
+
+    runs = [run(system, False) for system in systems]
+    best, rough = extrapolated(*runs[1:]), extrapolated(*runs[:2])
+    moved = extrapolated(run(systems[0], True), run(systems[1], True))
+
+    def replay(curves: Trajectory) -> Replay:
+        return Replay(Trajectory(values, best.t, best.weights, curves.states, curves.controls, curves.costates), multipliers, free)
+
+    return replay(best), replay(rough), replay(moved)
+
+
+def _mesh(solution: Solution, with_densities: bool) -> Array:
+    """A mesh that follows the solution's controls, with their kinks and jumps."""
+    run = solution.trajectory
+    if solution.method in ("simulation", "sweep"):
+        return run.states.mesh[::2]
+    edges, jumps = run.states.mesh[1:-1], np.empty(0)
+    if solution.method == "gauss":
+        steps = np.abs(run.controls(np.nextafter(edges, np.inf)) - run.controls(edges)) / control_ranges(run)
+        jumps = edges[np.any(steps > 1e-6, axis=1) | with_densities]
+    return first_mesh(run.values, _STEPS, jumps, run.t[:: 1 + len(run.t) // 10_000] if not with_densities else run.t)

@@ -1,0 +1,135 @@
+"""The forward-backward sweep: states forward, costates backward, and the controls that these call for."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from tbnlp.errors import ProblemError, SolveError, whole_number
+from tbnlp.model.nodal import Array
+from tbnlp.model.posedness import refuse_ill_posed, refuse_unsolvable
+from tbnlp.model.hamiltonian import Hamiltonian
+from tbnlp.model.problem import Problem, fixed_controls, values_of
+from tbnlp.pmp.adjoint import Adjoint, Multipliers
+from tbnlp.results.solution import Solution, last_iterate
+from tbnlp.results.trajectory import Trajectory, control_ranges, root_mean_square
+from tbnlp.simulation.anderson import Anderson
+from tbnlp.simulation.extrapolation import converge, resolution
+from tbnlp.simulation.forward import Forward
+from tbnlp.simulation.mesh import first_mesh
+
+_MOST_STEPS = 8000
+_SETTLED = 1e-9
+_PATIENCE = 20
+
+
+class System(Protocol):
+    """An optimality system on one mesh."""
+
+    def costates(self, x: Array, u: Array, guess: Array | None) -> Array: ...
+
+    def law(self, run: Trajectory, free: list[int]) -> Array: ...
+
+
+def sweep(
+    problem: Problem,
+    *,
+    steps: int | None = None,
+    tol: float = 1e-6,
+    max_iterations: int = 400,
+    progress: Callable[[str], object] | None = None,
+) -> Solution:
+    """Solve Pontryagin's conditions by a sweep of second order, with extrapolation. It shares nothing with the NLP.
+
+    The step is halved until the states' relative error is below `tol`, unless `steps` fixes the longest step
+    at horizon / steps. `max_iterations` holds for each mesh.
+    """
+    none = Multipliers.of(values_of(problem).model)
+    most = whole_number("max_iterations", max_iterations, 1, 10**6)
+    return Sweep(problem, lambda forward: Adjoint(forward, none), most, progress).solve(steps, tol)
+
+
+class Sweep:
+    """The sweep of one problem, with the derived system or a claimed one."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        system: Callable[[Forward], System],
+        max_iterations: int = 400,
+        progress: Callable[[str], object] | None = None,
+    ) -> None:
+        self.problem, self.system, self.max_iterations, self.progress = problem, system, max_iterations, progress
+        self.values, self.fixed, self.iterations = values_of(problem), fixed_controls(problem), 0
+        self.free = np.flatnonzero(np.isnan(self.fixed)).tolist()
+        bounds = np.array([self.values.lower, self.values.upper])[:, len(problem.states) :]
+        self.limits = np.where(np.isnan(self.fixed), bounds, self.fixed)
+        refuse_unsolvable(self.values, self.fixed)
+        self._refuse_constraints()
+
+    def _refuse_constraints(self) -> None:
+        model = self.values.model
+        obstacles = ["a free horizon"] * self.values.free_horizon
+        obstacles += [f"the constraint '{c.name}' ({c.text})" for c in model.conditions if c.variable not in model.controls]
+        obstacles += [atom.node.text for atom in model.atoms_of("peak")]
+        if obstacles:
+            raise ProblemError(f"sweep: it cannot handle {obstacles[0]}. Use solve, and then verify.")
+
+    def solve(self, steps: int | None = None, tol: float = 1e-6) -> Solution:
+        first, tol = resolution(steps, tol)
+        mesh = first_mesh(self.values, first)
+        solution = converge(self.problem, "sweep", self._on_mesh, mesh, tol=tol, most=_MOST_STEPS, limits=self.limits)
+        return replace(solution, iterations=self.iterations)
+
+    def _on_mesh(self, mesh: Array, before: Trajectory | None) -> Trajectory:
+        if self.progress:
+            self.progress(f"sweeping on {len(mesh) - 1} steps")
+        forward = Forward(self.values, mesh)
+        system = self.system(forward)
+        if before is None:
+            before = self._start(forward)
+        u, x, costates = before.controls(mesh), before.states(mesh), before.costates and before.costates(mesh)
+        mix = Anderson(10, 0.5, np.sqrt(forward.weights)[:, None] / control_ranges(before))
+        best, least, waited, reason = before, math.inf, 0, ""
+        for _ in range(self.max_iterations):
+            self.iterations += 1
+            try:
+                x = forward(u, x)
+                costates = system.costates(x, u, costates)
+                run = forward.trajectory(x, u, costates)
+                image = self._checked(system.law(run, self.free), mesh)
+            except SolveError as error:
+                waited, reason = _PATIENCE, str(error)
+            else:
+                gap = (root_mean_square(image - u, forward.weights) / control_ranges(run)).max(initial=0)
+                if gap <= _SETTLED:
+                    return run
+                best, least, waited = (run, gap, 0) if gap < 0.9 * least else (best, least, waited + 1)
+                u = np.clip(mix(u, image), *self.limits)
+            if waited >= _PATIENCE:  # Go back to the best so far, and take shorter steps from there.
+                mix, waited = Anderson(mix.depth, mix.damping / 4, mix.weights), 0
+                u, x, costates = best.controls(mesh), best.states(mesh), None
+                if mix.damping < 1e-4 or least == math.inf:
+                    break
+        reason = reason or (
+            f"The controls still change by {least:.2g} of their range. A singular arc or a very cheap control does that."
+        )
+        message = f"The sweep did not settle in {self.iterations} iterations. {reason} Use solve."
+        raise SolveError(message, last_iterate(self.problem, "sweep", best, self.iterations, message))
+
+    def _start(self, forward: Forward) -> Trajectory:
+        lower, upper = self.limits
+        with np.errstate(invalid="ignore"):
+            level = np.where(upper - lower <= 10, (lower + upper) / 2, np.clip(self.values.baseline, lower, upper))
+        u = np.tile(level, (len(forward.mesh), 1))
+        run = forward.trajectory(forward(u), u)
+        atoms = run.atoms(self.values.model.derived(Hamiltonian).query)
+        refuse_ill_posed(self.values, self.fixed, run.points(run.t), atoms)
+        return run
+
+    def _checked(self, u: Array, mesh: Array) -> Array:
+        for node, k in np.argwhere(~(np.abs(u) < 1e30))[:1]:
+            raise SolveError(f"The control {self.problem.controls[k]} has no finite best value at t = {mesh[node]:.6g}.")
+        return u
