@@ -29,7 +29,9 @@ def failure(problem: Problem, iterate: Iterate) -> SolveError:
     """The error for an iterate that did not converge."""
     with np.errstate(all="ignore"):
         cause = _unbounded(iterate) or _not_finite(iterate) or _infeasible(iterate) or _stalled(iterate)
-    last = last_iterate(problem, iterate.sample.grid.name, iterate.start.trajectory, iterate.iterations, cause)
+    last = last_iterate(
+        problem, iterate.sample.grid.name, iterate.start.trajectory, iterate.iterations, cause
+    )
     return SolveError(f"{cause} (IPOPT: {iterate.status} after {iterate.iterations} iterations.)", last)
 
 

@@ -99,7 +99,11 @@ def _estimate(answer: Iterate, three: Sequence[Iterate]) -> Estimate:
         curves = [iterate.start.trajectory for iterate in three]
         early, late = curves[1].distance(curves[0]), curves[2].distance(curves[1])
         gaps = np.array([list(early.values()), list(late.values())])
-        spread = np.maximum(_remainder(*gaps, steps), gaps[1] / (steps[1] / steps[2] - 1)) * own / steps[-1]
+        spread = (
+            np.maximum(_remainder(gaps[0], gaps[1], steps), gaps[1] / (steps[1] / steps[2] - 1))
+            * own
+            / steps[-1]
+        )
     names = ["horizon", *answer.measures, *late]
     return Estimate(
         answer, errors[0] + answer.gap, dict(zip(names, np.r_[errors[1:], spread].tolist(), strict=True))

@@ -14,6 +14,7 @@ from tbnlp.model.breaks import breakpoints, merge
 from tbnlp.model.nodal import Array
 from tbnlp.model.values import Values
 from tbnlp.results.solution import Solution
+from tbnlp.results.trajectory import costate_key
 from tbnlp.schemes.gauss import Gauss
 
 _FIRST_ELEMENTS = 6
@@ -59,18 +60,41 @@ def first_mesh(task: Task, start: Start, elements: int | None, tol: float) -> Ar
     return mesh
 
 
-def borrowed_mesh(task: Task, neighbour: Solution | None) -> Array | None:
-    """The mesh of a neighbour's Gauss solution, if it has this problem's breakpoints and is still lean."""
-    if neighbour is None or neighbour.method != "gauss":
+def on_mesh_of(
+    neighbour: Solution, task: Task, start: Start, memory_tol: float, tol: float
+) -> Estimate | None:
+    """One solve on the mesh of a neighbouring problem's solution, if that meets `tol`.
+
+    The errors of measures and curves would need a second mesh. They are the neighbour's, grown as the root of
+    the objective's.
+    """
+    if (
+        neighbour.method != "gauss"
+        or neighbour.trajectory.values.model.measures.names != task.values.model.measures.names
+    ):
         return None
-    mesh = neighbour.trajectory.states.mesh / neighbour.horizon
-    mesh[-1] = 1
-    same_kind = (neighbour.trajectory.values.orders.min() < 1) == (task.values.orders.min() < 1)
-    return mesh if same_kind and len(merge(mesh, _breaks(task.values))) == len(mesh) else None
+    mesh = np.r_[neighbour.trajectory.states.mesh[:-1] / neighbour.horizon, 1]
+    if len(merge(mesh, _breaks(task.values))) > len(mesh) or neighbour.problem.states != task.problem.states:
+        return None
+    iterate = task.solve(Gauss(mesh, memory_tol), [start], tries=1)
+    if not iterate.converged:
+        return None
+    error = _indicated(task, iterate)[1]
+    growth = math.sqrt(error / neighbour.error)
+    estimate = Estimate(iterate, error, {name: growth * size for name, size in neighbour.errors.items()})
+    return estimate if estimate.relative <= tol else None
+
+
+def _indicated(task: Task, iterate: Iterate) -> tuple[Indication, float]:
+    """Where the objective's error arises, and its total."""
+    with np.errstate(all="ignore"):
+        indication = Indicator(iterate, task.fixed).indicate()
+    compression = iterate.sample.grid.memory_tol * iterate.size * np.any(task.values.orders < 1)
+    return indication, float(indication.errors.sum() + iterate.gap + compression)
 
 
 def _breaks(values: Values) -> Array:
-    inner = [] if values.free_horizon else breakpoints(values, echoes=4, most=24) / values.horizon
+    inner = np.empty(0) if values.free_horizon else breakpoints(values, echoes=4, most=24) / values.horizon
     return np.r_[0.0, inner, 1]
 
 
@@ -80,17 +104,11 @@ def _split(mesh: Array, pieces: np.ndarray) -> Array:
 
 
 def refine(
-    task: Task,
-    starts: Sequence[Start],
-    mesh: Array,
-    memory_tol: float,
-    tol: float | None,
-    *,
-    once: bool = False,
+    task: Task, starts: Sequence[Start], mesh: Array, memory_tol: float, tol: float | None
 ) -> Estimate:
     """Refine until the estimated relative error is below `tol`, or no longer falls. Without `tol`, keep the mesh.
 
-    The errors of measures and curves come from two meshes. `once` waives those, and a second solve with them.
+    The errors of measures and curves come from two meshes.
     """
     estimates: list[Estimate] = []
     failed: list[Iterate] = []
@@ -110,14 +128,16 @@ def refine(
                 raise failure(task.problem, iterate)
             mesh = _split(mesh, np.full(len(mesh) - 1, 2))
             continue
+        indication, error = _indicated(task, iterate)
         with np.errstate(all="ignore"):
-            indication = Indicator(iterate, task.fixed).indicate()
-            estimate = _estimate(iterate, indication, before, estimates[-1] if estimates else None)
+            estimate = _estimate(iterate, indication, error, before, estimates[-1] if estimates else None)
         estimates.append(estimate)
-        if tol is None or (estimate.relative <= tol and (before or once)):
+        if tol is None or (estimate.relative <= tol and before):
             return estimate
         target = min(tol * estimate.error / estimate.relative, estimate.error / 2)
         finer = _refined(task, mesh, indication, target, len(estimates))
+        if before is None and len(finer) == len(mesh):
+            finer = _split(mesh, np.full(len(mesh) - 1, 2))
         stalled = len(estimates) > 5 and estimate.error > 0.7 * min(e.error for e in estimates[:-5])
         if len(finer) == len(mesh) or len(finer) > most_elements(task) or stalled:
             break
@@ -151,15 +171,17 @@ def _refined(task: Task, mesh: Array, indication: Indication, target: float, rou
 
 
 def _estimate(
-    iterate: Iterate, indication: Indication, before: Iterate | None, last: Estimate | None
+    iterate: Iterate, indication: Indication, error: float, before: Iterate | None, last: Estimate | None
 ) -> Estimate:
     values = iterate.sample.values
-    compression = iterate.sample.grid.memory_tol * iterate.size * np.any(values.orders < 1)
-    error = float(indication.errors.sum() + iterate.gap + compression)
     if before is None:
-        return Estimate(
-            iterate, error, dict.fromkeys([*iterate.measures, *values.model.variables, "horizon"], math.inf)
-        )
+        names = [
+            *iterate.measures,
+            *values.model.variables,
+            *map(costate_key, values.model.states),
+            "horizon",
+        ]
+        return Estimate(iterate, error, dict.fromkeys(names, math.inf))
     # The objective's error is of second order in the control's, and a measure's may be of first order.
     share = min(1, 2 * math.sqrt(error / last.error)) if last else 1
     changes = {name: abs(value - before.measures[name]) for name, value in iterate.measures.items()}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -66,19 +67,20 @@ def sensitivities(problem: Problem, iterate: Iterate) -> dict[str, float]:
     with np.errstate(all="ignore"):
         for k, name in enumerate(model.translator.slots):
             if not (name == "horizon" and values.free_horizon):
-                found[name] = slope(
-                    lambda step, k=k: _following_bound(values, values.moved(k, step)), values.slots[k]
-                )  # type: ignore[misc]
+                found[name] = slope(partial(_moved, values, k), values.slots[k])
         for text in dict.fromkeys(lag.node.text for lag in model.lags):
             these = np.array([lag.node.text == text for lag in model.lags])
-            found[text] = slope(
-                lambda step, these=these: replace(values, delays=values.delays + step * these), values.horizon
-            )  # type: ignore[misc]
+            found[text] = slope(partial(_delayed, values, these), values.horizon)
     return found
 
 
-def _following_bound(values: Values, moved: Values) -> Values:
+def _delayed(values: Values, lags: Array, step: float) -> Values:
+    return replace(values, delays=values.delays + step * lags)
+
+
+def _moved(values: Values, slot: int, step: float) -> Values:
     """A free horizon that sits at a bound moves with that bound."""
+    moved = values.moved(slot, step)
     for old, new in zip(values.horizon_range[:2], moved.horizon_range[:2], strict=True):
         if abs(values.horizon - old) <= 1e-6 * old:
             return moved.with_horizon(values.horizon + new - old)

@@ -61,8 +61,15 @@ class Solver:
         )
         self.runner = Runner(ipopt, progress)
 
+    def settings(self) -> dict[str, Any]:
+        """The options that decide a result, with their defaults filled in."""
+        names = "scheme", "tol", "memory_tol", "starts", "seed"
+        steps = self.steps or (_STEPS if self.scheme == "l1" else None)
+        ipopt = {name: str(value) for name, value in self.runner.options.items()}
+        return {**{name: getattr(self, name) for name in names}, "steps": steps, "ipopt": ipopt}
+
     def solve(self, problem: Problem, guess: Solution | None = None, *, brief: bool = False) -> Solution:
-        """`brief` is for a row of a table: it needs no error but the objective's, and keeps the guess's mesh."""
+        """`brief` is for a row of a table: it has no sensitivities, and keeps the guess's mesh if that serves."""
         task, first = self._begin(problem, guess)
         if self.starts == 1:
             optima = [self._descend(task, first, guess if brief else None)]
@@ -123,12 +130,13 @@ class Solver:
     def _descend(self, task: Task, start: Start, neighbour: Solution | None = None) -> Estimate:
         if self.scheme == "l1":
             return ladder.climb(task, [start], self.steps or _STEPS, self.memory_tol, self.tol)
-        mesh = refinement.borrowed_mesh(task, neighbour) if self.tol else None
-        if mesh is None:
-            return refinement.refine(
-                task, [start], self._grid(task, start, 0).mesh, self.memory_tol, self.tol
-            )
-        return refinement.refine(task, [start], mesh, self.memory_tol, self.tol, once=True)
+        if (
+            neighbour
+            and self.tol
+            and (kept := refinement.on_mesh_of(neighbour, task, start, self.memory_tol, self.tol))
+        ):
+            return kept
+        return refinement.refine(task, [start], self._grid(task, start, 0).mesh, self.memory_tol, self.tol)
 
     def _search(self, task: Task, first: Start) -> list[Estimate]:
         """Solve from every start on one coarse grid, and carry the distinct optima to the end. Best first."""

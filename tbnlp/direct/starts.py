@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -62,7 +63,7 @@ class Starts:
             knots = np.linspace(0, values.horizon, generator.integers(1, 7))
             shares = generator.beta(0.5, 0.5, (len(knots), len(self.fixed)))
             rows = self._inside(self.low + shares * (self.high - self.low))
-            yield from self._under(lambda t, knots=knots, rows=rows: _interpolate(t, knots, rows))  # type: ignore[misc]
+            yield from self._under(partial(_interpolate, knots=knots, rows=rows))
 
     def guessed(self, guess: Solution) -> Iterator[Start]:
         """A solution of this problem or a neighbour. Of another model, only the controls of the same name."""
@@ -120,7 +121,7 @@ class Starts:
         forward = self._forward(steps)
         u = controls(forward.mesh)
         try:
-            return forward.trajectory(forward(u, guess and guess.states(forward.mesh)), u)
+            return forward.trajectory(forward(u, guess.states(forward.mesh) if guess else None), u)
         except SolveError:
             return None
 
@@ -148,4 +149,9 @@ def _merit(run: Trajectory) -> tuple[float, ...]:
     ]
     broken = [gap * c.sense > 0 for gap, c in zip(gaps, hamiltonian.totals, strict=True)]
     broken += [np.any(column * sense > 0) for column, sense in zip(paths.T, hamiltonian.senses, strict=False)]
-    return not np.isfinite(objective), np.sum(denominators <= 0), sum(broken), values.model.sense * objective
+    return (
+        not np.isfinite(objective),
+        int(np.sum(denominators <= 0)),
+        sum(broken),
+        values.model.sense * objective,
+    )

@@ -70,7 +70,7 @@ def _value(values: Values, node: Node, points: Array, slopes: bool) -> Array:
 
 
 def _finite(values: Values, node: Node, points: Array, slopes: bool) -> np.ndarray:
-    return np.isfinite(_value(values, node, points, slopes)).all(axis=1)
+    return np.asarray(np.isfinite(_value(values, node, points, slopes)).all(axis=1))
 
 
 def _innermost(values: Values, node: Node, point: Array, slopes: bool) -> Node:

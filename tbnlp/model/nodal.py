@@ -1,12 +1,13 @@
 """CasADi expressions as NumPy functions of many points at once."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 
 CLOCK = 3
 """A point starts with its time and the middle and width of its cell; states, controls and lags follow."""

@@ -4,9 +4,9 @@ import casadi as ca
 import numpy as np
 
 from tbnlp.errors import ProblemError, SolveError
+from tbnlp.model.formula import Node
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.nodal import CLOCK, Array
-from tbnlp.model.formula import Node
 from tbnlp.model.symbolic import Model
 from tbnlp.model.values import Values
 

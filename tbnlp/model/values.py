@@ -9,7 +9,7 @@ import numpy as np
 
 from tbnlp.errors import ProblemError
 from tbnlp.model.nodal import Array, Nodal, clock, column
-from tbnlp.model.schema import Data
+from tbnlp.model.schema import Data, scalar
 from tbnlp.model.symbolic import Model
 from tbnlp.model.translate import Lag, slots
 
@@ -52,6 +52,13 @@ class Values:
     def with_horizon(self, horizon: float) -> "Values":
         """The values once a free horizon is known."""
         return _evaluate(self.model, np.r_[self.p[:-1], horizon]) if self.free_horizon else self
+
+    def number(self, given: object, place: str) -> float:
+        """A number, or the value of a formula of parameters."""
+        if isinstance(value := scalar(given, place), float):
+            return value
+        formula = self.model.translator.constant(value, place)
+        return float(scalar(Nodal(ca.SX(0, 1), self.model.p, formula).once(NO_POINT, self.p)[0][0], place))
 
     def history(self, name: str, times: Array) -> Array:
         """A state or control before time 0."""

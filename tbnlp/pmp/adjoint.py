@@ -75,7 +75,9 @@ def hamiltonian_rows(run: Trajectory, multipliers: Multipliers, times: Array) ->
 
 def control_cost(run: Trajectory, multipliers: Multipliers) -> ControlCost:
     """What the controls cost at each node of a trajectory with costates."""
-    return ControlCost(run.values, weigh(run, multipliers)[0], lambda t: hamiltonian_rows(run, multipliers, t), run.t)
+    return ControlCost(
+        run.values, weigh(run, multipliers)[0], lambda t: hamiltonian_rows(run, multipliers, t), run.t
+    )
 
 
 class Adjoint:
@@ -86,7 +88,9 @@ class Adjoint:
         self.backward = Backward(values, forward.mesh)
         self._lags = [
             (k, state, Shift(forward.mesh, -delay), self.backward.reader(delay))
-            for k, (state, delay) in enumerate(zip(values.model.lagged, values.delays, strict=True), len(values.orders))
+            for k, (state, delay) in enumerate(
+                zip(values.model.lagged, values.delays, strict=True), len(values.orders)
+            )
             if state < len(values.orders)
         ]
 
@@ -97,7 +101,10 @@ class Adjoint:
         densities = self.multipliers.densities(forward.mesh / forward.mesh[-1])
         rows = np.hstack([forward.points(x, u), np.zeros_like(x), densities])
         sources, matrices = forward.values.model.derived(_linearised)(rows, constants)
-        later = [(state, shift(sources[:, k], 0), shift(matrices[:, k], 0), read) for k, state, shift, read in self._lags]
+        later = [
+            (state, shift(sources[:, k], 0), shift(matrices[:, k], 0), read)
+            for k, state, shift, read in self._lags
+        ]
 
         def rates(nodes: slice, costates: Array) -> tuple[Array, Array]:
             rate = sources[nodes, :count] + np.einsum("tij,tj->ti", matrices[nodes, :count], costates[nodes])
@@ -124,6 +131,12 @@ def _share_negative(times: Array, values: Array) -> Array:
     middles, halves = (values[:-1] + values[1:]) / 2, np.diff(times) / 2
 
     def covered(ends: Array) -> Array:
-        return halves * (np.maximum(-ends, 0) + np.maximum(-middles, 0)) / (np.abs(ends) + np.abs(middles) + 1e-300)
+        return (
+            halves
+            * (np.maximum(-ends, 0) + np.maximum(-middles, 0))
+            / (np.abs(ends) + np.abs(middles) + 1e-300)
+        )
 
-    return (np.r_[covered(values[:-1]), 0] + np.r_[0, covered(values[1:])]) / (np.r_[halves, 0] + np.r_[0, halves])
+    return (np.r_[covered(values[:-1]), 0] + np.r_[0, covered(values[1:])]) / (
+        np.r_[halves, 0] + np.r_[0, halves]
+    )

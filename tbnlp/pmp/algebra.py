@@ -33,7 +33,12 @@ class Algebra:
 
     def __init__(self, data: Data, costates: Mapping[str, str]) -> None:
         self.data, self._named = data, named_formulas(data)
-        self.varying = {*data["states"], *data.get("controls", ()), *data.get("inputs", ()), *costates.values()}
+        self.varying = {
+            *data["states"],
+            *data.get("controls", ()),
+            *data.get("inputs", ()),
+            *costates.values(),
+        }
         self.atoms: dict[Expr, tuple[str, Expr]] = {}
         self.definitions: dict[Expr, Expr] = {}
         self._slopes: dict[tuple[Expr, Expr], Expr] = {}
@@ -61,7 +66,11 @@ class Algebra:
             self.definitions[symbol(name)] = body
             if body.has(TIME) or self.varying & {str(s) for s in body.free_symbols}:
                 self.varying.add(name)
-        return sp.pi if name in CONSTANTS and name not in self._named and name not in self.varying else symbol(name)
+        return (
+            sp.pi
+            if name in CONSTANTS and name not in self._named and name not in self.varying
+            else symbol(name)
+        )
 
     def _call(self, node: Node) -> Expr:
         name, parts = node.label, [self(part) for part in node.parts]
@@ -92,7 +101,11 @@ class Algebra:
 
     def written_out(self, expression: Expr, using: Expr | None = None) -> Expr:
         """The expression without definitions; or only without those that depend on `using`."""
-        while names := [s for s in expression.free_symbols & self.definitions.keys() if using is None or self.slope(s, using) != 0]:
+        while names := [
+            s
+            for s in expression.free_symbols & self.definitions.keys()
+            if using is None or self.slope(s, using) != 0
+        ]:
             expression = expression.xreplace({name: self.definitions[name] for name in names})
         return expression
 

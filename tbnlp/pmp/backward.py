@@ -23,7 +23,10 @@ class Backward:
         self._kernel = self._kernels(0)
 
     def _kernels(self, advance: float) -> Array:
-        means = {order: kernel_means(self.mesh, order, self.mesh[-1] - advance) for order in set(self.values.orders)}
+        means = {
+            order: kernel_means(self.mesh, order, self.mesh[-1] - advance)
+            for order in set(self.values.orders)
+        }
         return np.column_stack([means[order] for order in self.values.orders])
 
     def reader(self, advance: float) -> Reader:
@@ -44,6 +47,10 @@ class Backward:
             return rate[::-1], jacobian[::-1]
 
         try:
-            return self._marcher((terminal * self._kernel)[::-1], mirrored, None if guess is None else guess[::-1])[::-1]
+            return self._marcher(
+                (terminal * self._kernel)[::-1], mirrored, None if guess is None else guess[::-1]
+            )[::-1]
         except StalledError as stall:
-            raise SolveError(f"The adjoint has no finite value at t = {self.mesh[-1 - stall.node]:.6g}.") from None
+            raise SolveError(
+                f"The adjoint has no finite value at t = {self.mesh[-1 - stall.node]:.6g}."
+            ) from None

@@ -31,7 +31,7 @@ class Checker:
     def __init__(self, solution: Solution, multipliers: Multipliers, tol: float | None) -> None:
         self.solution, self.given, self.tol = solution, solution.trajectory, tol
         self.model, self.ranges = self.given.values.model, control_ranges(self.given)
-        own = np.array([solution.errors[name] for name in self.model.controls])
+        own = np.nan_to_num([solution.errors[name] for name in self.model.controls], posinf=0)
         shifts = np.maximum(own, _FLOOR * self.ranges) if tol is None else tol * self.ranges / _SAFETY
         self.fixed = fixed_controls(solution.problem)
         self.replay, self.rough, self.moved = replays(solution, multipliers, shifts * np.isnan(self.fixed))
@@ -40,7 +40,9 @@ class Checker:
     def _doubt(self, quantity: Callable[[Replay], Array]) -> Array:
         """How far this route's error, and an error in the controls, could move a quantity."""
         with np.errstate(invalid="ignore"):
-            return np.abs(quantity(self.replay) - quantity(self.rough)) + np.abs(quantity(self.moved) - quantity(self.rough))
+            return np.abs(quantity(self.replay) - quantity(self.rough)) + np.abs(
+                quantity(self.moved) - quantity(self.rough)
+            )
 
     def _rms(self, rows: Array) -> Array:
         return root_mean_square(rows, self.weights)
@@ -60,7 +62,9 @@ class Checker:
         if kind == "costate" and self.given.values.orders.min() < 1:
             weights = weights * (self.times < 0.99 * self.times[-1])
         rows = own(self.times) - values(self.replay), self._doubt(values), values(self.replay)
-        for name, gap, doubt, size in zip(self.model.states, *(root_mean_square(r, weights) for r in rows), strict=True):
+        for name, gap, doubt, size in zip(
+            self.model.states, *(root_mean_square(r, weights) for r in rows), strict=True
+        ):
             error = self.solution.errors[name if kind == "state" else costate_key(name)]
             yield Check(f"{kind} {name}", gap, _SAFETY * (error + doubt) + _FLOOR * size)
 
@@ -83,11 +87,16 @@ class Checker:
             yield self._control(f"control {name}", k, gap, tolerance, remark)
 
     def _control(self, name: str, k: int, gap: Array, tolerance: float, remark: str = "") -> Check:
-        size, tolerance = self._rms(gap[:, None])[0], tolerance if self.tol is None else self.tol * self.ranges[k]
+        size, tolerance = (
+            self._rms(gap[:, None])[0],
+            tolerance if self.tol is None else self.tol * self.ranges[k],
+        )
         words = [f"{100 * size / self.ranges[k]:.2g}% of its range", remark]
         if not size <= tolerance:
             worst = np.nan_to_num(gap).argmax()
-            words.append(f"off for t in {_stretches(self.times, gap > tolerance)}, most by {gap[worst]:.2g} at t = {self.times[worst]:.4g}")
+            words.append(
+                f"off for t in {_stretches(self.times, gap > tolerance)}, most by {gap[worst]:.2g} at t = {self.times[worst]:.4g}"
+            )
         return Check(name, size, tolerance, "; ".join(filter(None, words)))
 
     def claim(self) -> Iterator[Check]:
@@ -100,7 +109,9 @@ class Checker:
         gaps, doubts = np.abs(law(self.replay) - self.given.controls(self.times)), self._rms(self._doubt(law))
         for k, name in enumerate(self.model.controls):
             if name in claim.laws and k in self.replay.free:
-                tolerance = _SAFETY * (self.solution.errors[name] + doubts[k]) + _CONTROL_FLOOR * self.ranges[k]
+                tolerance = (
+                    _SAFETY * (self.solution.errors[name] + doubts[k]) + _CONTROL_FLOOR * self.ranges[k]
+                )
                 yield self._control(f"claimed law of {name}", k, gaps[:, k], tolerance)
 
     def objective(self) -> Check:
@@ -116,20 +127,29 @@ class Checker:
         sizes = np.abs(replay.run.functionals()[2]) @ np.abs(replay.run.atoms(hamiltonian.query))
         rows = replay.functionals[1:], self._doubt(lambda r: r.functionals)[1:], sizes[1:]
         for condition, gap, doubt, size in zip(hamiltonian.totals, *rows, strict=True):
-            yield Check(f"constraint {condition.key}", max(condition.excess(gap), 0), _SAFETY * doubt + _FLOOR * size)
+            yield Check(
+                f"constraint {condition.key}", max(condition.excess(gap), 0), _SAFETY * doubt + _FLOOR * size
+            )
         always = [condition for condition in self.model.conditions if condition.at_all_times]
-        for condition, gap, doubt in zip(always, replay.paths.T, self._doubt(lambda r: r.paths).T, strict=False):
+        for condition, gap, doubt in zip(
+            always, replay.paths.T, self._doubt(lambda r: r.paths).T, strict=False
+        ):
             excess = np.maximum(condition.excess(gap), 0)
             if condition.variable in self.model.controls:
                 k = self.model.controls.index(condition.variable)
-                excess = np.maximum(condition.excess(self.given.controls(self.times)[:, k] - self._bound(condition.sense, k)), 0)
+                excess = np.maximum(
+                    condition.excess(self.given.controls(self.times)[:, k] - self._bound(condition.sense, k)),
+                    0,
+                )
                 if k in replay.free and excess.max() > 1e-6 * self.ranges[k]:
                     detail = f"{condition.text} fails for t in {_stretches(self.times, excess > 0)}"
                     yield Check(f"bound {condition.key}", excess.max(), 1e-6 * self.ranges[k], detail)
                 continue
             size, doubt, scale = self._rms(np.column_stack([excess, doubt, gap]))
             error = self._state_error()
-            yield Check(f"constraint {condition.key}", size, _SAFETY * (doubt + error * scale) + _FLOOR * scale)
+            yield Check(
+                f"constraint {condition.key}", size, _SAFETY * (doubt + error * scale) + _FLOOR * scale
+            )
 
     def _bound(self, side: int, control: int) -> float:
         values = self.given.values
@@ -138,7 +158,10 @@ class Checker:
     def _state_error(self) -> float:
         """The largest relative error that the solution admits in a state."""
         sizes = self._rms(self.given.states(self.times))
-        return max((self.solution.errors[n] / s for n, s in zip(self.model.states, sizes, strict=True) if s > 0), default=0)
+        return max(
+            (self.solution.errors[n] / s for n, s in zip(self.model.states, sizes, strict=True) if s > 0),
+            default=0,
+        )
 
     def horizon(self) -> Check:
         """A free horizon gains nothing by a change, except one that its bounds forbid."""

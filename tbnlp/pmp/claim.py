@@ -39,7 +39,11 @@ class Claim:
             nodes = (parse(data.get(table, {}).get(name, 0), f"claim.{table}.{name}") for name in names)
             return column(translator.translate(node, "pointwise") for node in nodes)
 
-        adjoint, law, final = formulas("adjoint", self.costates), formulas("control", self.laws), formulas("final", self.costates)
+        adjoint, law, final = (
+            formulas("adjoint", self.costates),
+            formulas("control", self.laws),
+            formulas("final", self.costates),
+        )
         self.lags, point, p = list(translator.lags.values()), translator.point, translator.p
         self.first_costate = CLOCK + len(model.variables)
         costates = point[self.first_costate : self.first_costate + len(self.costates)]
@@ -62,7 +66,9 @@ class Claim:
     def controls(self, run: Trajectory, convention: int) -> Array:
         """The controls at the nodes, with the claimed laws in place of those that have one."""
         u = run.controls(run.t)
-        u[:, [self.model.controls.index(name) for name in self.laws]] = self.law(self.points(run, run.t, convention), run.values.p)[0]
+        u[:, [self.model.controls.index(name) for name in self.laws]] = self.law(
+            self.points(run, run.t, convention), run.values.p
+        )[0]
         return u
 
 
@@ -79,7 +85,9 @@ def claim_of(model: Model) -> Claim:
 class Claimed:
     """The claimed system on one mesh. A control without a claimed law follows `derived`."""
 
-    def __init__(self, forward: Forward, reading: Reading, derived: Callable[[Trajectory, list[int]], Array]) -> None:
+    def __init__(
+        self, forward: Forward, reading: Reading, derived: Callable[[Trajectory, list[int]], Array]
+    ) -> None:
         self.forward, self.reading, self.derived, values = forward, reading, derived, forward.values
         self.claim, self.backward = values.model.derived(Claim), Backward(values, forward.mesh)
         delays = self.claim.delays.once(NO_POINT, values.p)[0]

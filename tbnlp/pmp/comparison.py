@@ -49,7 +49,9 @@ def compare_claim(problem: Problem) -> Comparison:
         reading = Reading(convention, sign * printed)
         gaps = [np.maximum(*pair) for pair in zip(*(trial.gaps(reading) for trial in trials), strict=True)]
         names = zip((claim.costates, claim.costates, claim.laws), gaps, strict=True)
-        wrong = (tuple(name for name, gap in zip(group, sizes, strict=True) if gap > 0) for group, sizes in names)
+        wrong = (
+            tuple(name for name, gap in zip(group, sizes, strict=True) if gap > 0) for group, sizes in names
+        )
         candidates.append((Comparison(reading, sign < 0, *wrong), gaps[0].sum()))
     return min(candidates, key=lambda pair: (pair[0].faults, pair[0].wrong_sign, pair[1]))[0]
 
@@ -59,7 +61,9 @@ def _moved(values: Values, generator: np.random.Generator) -> Values:
     for k, given in enumerate(values.model.data.get("parameters", {}).values()):
         if isinstance(given, float):
             moved = values.moved(k, (values.slots[k] or 1) * generator.uniform(0.02, 0.1))
-            valid = np.isfinite(moved.slots).all() and np.all(moved.lower <= moved.upper) and moved.horizon > 0
+            valid = (
+                np.isfinite(moved.slots).all() and np.all(moved.lower <= moved.upper) and moved.horizon > 0
+            )
             if valid and np.all(moved.delays >= 0) and np.array_equal(moved.orders, values.orders):
                 values = moved
     return values
@@ -119,7 +123,8 @@ class _Trial:
         return [
             _differs(rates, self.rates, 1e-9 * self.sizes),
             _differs(terminal, self.terminal[None], 1e-9 * np.abs(self.terminal)),
-            _differs(claim.law(points, p)[0], best, 1e-7 * (np.abs(best) + np.minimum(spans, 1))) * np.isin(chosen, self.free),
+            _differs(claim.law(points, p)[0], best, 1e-7 * (np.abs(best) + np.minimum(spans, 1)))
+            * np.isin(chosen, self.free),
         ]
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
-from tbnlp.model.posedness import require_objective
 from tbnlp.model.parser import parse, parse_comparison
+from tbnlp.model.posedness import require_objective
 from tbnlp.model.problem import Problem, active_controls, values_of
 from tbnlp.model.references import known_names
 from tbnlp.pmp.algebra import CBRT, HORIZON, STEP, TIME, Algebra, Expr, symbol, tidy
@@ -27,7 +27,9 @@ class Conditions:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.values, self.data = problem, values_of(problem), problem.to_dict()
         self.model, self._taken = self.values.model, {*known_names(self.data)}
-        self.names = self.data.get("claim", {}).get("costates") or {s: self._fresh(f"lambda_{s}") for s in problem.states}
+        self.names = self.data.get("claim", {}).get("costates") or {
+            s: self._fresh(f"lambda_{s}") for s in problem.states
+        }
         self._taken |= {*self.names.values()}
         self.algebra = algebra = Algebra(self.data, self.names)
         self.costates = [symbol(self.names[state]) for state in problem.states]
@@ -49,7 +51,9 @@ class Conditions:
                 self.running += self._named(weight) * body
             elif kind == "final":
                 self.terminal_cost += self._named(weight) * body
-        self.hamiltonian = self.running + paths + sum(p * f for p, f in zip(self.costates, self.rates, strict=True))
+        self.hamiltonian = (
+            self.running + paths + sum(p * f for p, f in zip(self.costates, self.rates, strict=True))
+        )
         self.adjoint = [self._slope(name) for name in problem.states]
         self.final = [algebra.slope(self.terminal_cost, symbol(name)) for name in problem.states]
         self.laws = {problem.controls[k]: self._law(problem.controls[k]) for k in active_controls(problem)}
@@ -111,8 +115,9 @@ class Conditions:
         slope = self.algebra.written_out(self._slope(name), u)
         lower, upper = (self.algebra(parse(entry[k], k)) if k in entry else None for k in ("min", "max"))
         if not slope.has(u):
-            bounded = lower is not None and upper is not None
-            return Law(slope, lower + (upper - lower) * STEP(-self.model.sense * slope) if bounded else None, True)
+            if lower is None or upper is None:
+                return Law(slope, None, True)
+            return Law(slope, lower + (upper - lower) * STEP(-self.model.sense * slope), True)
         root = self._root(slope, u, self.values.lower[self.model.variables.index(name)] >= 0)
         if root is not None and lower is not None:
             root = sp.Max(lower, root, evaluate=False)
@@ -127,7 +132,13 @@ class Conditions:
         marker = sp.Dummy(real=True)
         marked = slope.xreplace({u**k: marker})
         a = marked.diff(marker)
-        if marked.has(u) or a.has(marker) or not k.is_number or k <= 0 or not self._is_positive(self.model.sense * a):
+        if (
+            marked.has(u)
+            or a.has(marker)
+            or not k.is_number
+            or k <= 0
+            or not self._is_positive(self.model.sense * a)
+        ):
             return None
         value = sp.factor_terms(tidy(-marked.xreplace({marker: 0}), self.costates)) / a
         if k in (1, 3):
@@ -140,13 +151,18 @@ class Conditions:
         factor = self.algebra.written_out(factor)
         if factor.has(*self.costates):
             return False
-        values = {s: sp.Float(known[s.name]) if s.name in known else sp.Dummy(positive=True) for s in factor.free_symbols}
+        values = {
+            s: sp.Float(known[s.name]) if s.name in known else sp.Dummy(positive=True)
+            for s in factor.free_symbols
+        }
         return bool(factor.xreplace(values).is_positive)
 
     def horizon_condition(self) -> tuple[Expr, Expr]:
         """A free horizon inside its bounds makes the first plus the mean over time of the second zero."""
         orders = [sp.nsimplify(order) for order in np.round(self.values.orders, 12).tolist()]
         stretch = sum(a * p * f for a, p, f in zip(orders, self.costates, self.rates, strict=True))
-        explicit = TIME * self.algebra.slope(self.hamiltonian, TIME) + HORIZON * self.algebra.slope(self.hamiltonian, HORIZON)
+        explicit = TIME * self.algebra.slope(self.hamiltonian, TIME) + HORIZON * self.algebra.slope(
+            self.hamiltonian, HORIZON
+        )
         at_end = sum(self.algebra.slope(self.terminal_cost, time) for time in (TIME, HORIZON))
         return self.outer.diff(HORIZON) + at_end, self.running + stretch + explicit

@@ -45,7 +45,9 @@ def latex_name(name: str) -> str:
 
 
 def _word(word: str) -> str:
-    letters = "".join(f"\\{greek_name(c)} " if greek_name(c) else "\\_" if c == "_" else c for c in word).strip()
+    letters = "".join(
+        f"\\{greek_name(c)} " if greek_name(c) else "\\_" if c == "_" else c for c in word
+    ).strip()
     return letters if len(word) == 1 else f"\\mathrm{{{letters}}}"
 
 

@@ -65,7 +65,11 @@ class Replay:
         run, values, step = self.run, self.run.values, 1e-6
         hamiltonian, rows = values.model.derived(Hamiltonian), hamiltonian_rows(run, self.multipliers, run.t)
         atoms, constants = run.atoms(hamiltonian.query), weigh(run, self.multipliers)[0]
-        width, first, count = rows.shape[1] - len(hamiltonian.paths), len(hamiltonian.integrals), len(values.orders)
+        width, first, count = (
+            rows.shape[1] - len(hamiltonian.paths),
+            len(hamiltonian.integrals),
+            len(values.orders),
+        )
 
         def lagrangian(stretch: float) -> Array:
             p, moved, ends = np.r_[values.p[:-1], stretch * values.horizon], rows.copy(), atoms.copy()
@@ -97,17 +101,27 @@ def replays(solution: Solution, multipliers: Multipliers, shifts: Array) -> tupl
         mesh = system.forward.mesh
         u = given.controls(mesh)
         if moved:
-            u += shifts * np.where(values.upper[count:] - u.mean(axis=0) < u.mean(axis=0) - values.lower[count:], -1, 1)
-            u = np.clip(u, np.minimum(values.lower[count:], u.min(axis=0) + shifts), np.maximum(values.upper[count:], u.max(axis=0) - shifts))
+            u += shifts * np.where(
+                values.upper[count:] - u.mean(axis=0) < u.mean(axis=0) - values.lower[count:], -1, 1
+            )
+            u = np.clip(
+                u,
+                np.minimum(values.lower[count:], u.min(axis=0) + shifts),
+                np.maximum(values.upper[count:], u.max(axis=0) - shifts),
+            )
         x = system.forward(u, given.states(mesh))
         return system.forward.trajectory(x, u, system.costates(x, u, None))
 
     runs = [run(system, False) for system in systems]
-    best, rough = extrapolated(*runs[1:]), extrapolated(*runs[:2])
+    best, rough = extrapolated(runs[1], runs[2]), extrapolated(runs[0], runs[1])
     moved = extrapolated(run(systems[0], True), run(systems[1], True))
 
     def replay(curves: Trajectory) -> Replay:
-        return Replay(Trajectory(values, best.t, best.weights, curves.states, curves.controls, curves.costates), multipliers, free)
+        return Replay(
+            Trajectory(values, best.t, best.weights, curves.states, curves.controls, curves.costates),
+            multipliers,
+            free,
+        )
 
     return replay(best), replay(rough), replay(moved)
 
@@ -121,4 +135,6 @@ def _mesh(solution: Solution, with_densities: bool) -> Array:
     if solution.method == "gauss":
         steps = np.abs(run.controls(np.nextafter(edges, np.inf)) - run.controls(edges)) / control_ranges(run)
         jumps = edges[np.any(steps > 1e-6, axis=1) | with_densities]
-    return first_mesh(run.values, _STEPS, jumps, run.t[:: 1 + len(run.t) // 10_000] if not with_densities else run.t)
+    return first_mesh(
+        run.values, _STEPS, jumps, run.t[:: 1 + len(run.t) // 10_000] if not with_densities else run.t
+    )

@@ -8,9 +8,9 @@ from typing import Protocol
 import numpy as np
 
 from tbnlp.errors import ProblemError, SolveError, whole_number
+from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.nodal import Array
 from tbnlp.model.posedness import refuse_ill_posed, refuse_unsolvable
-from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.problem import Problem, fixed_controls, values_of
 from tbnlp.pmp.adjoint import Adjoint, Multipliers
 from tbnlp.results.solution import Solution, last_iterate
@@ -61,7 +61,12 @@ class Sweep:
         max_iterations: int = 400,
         progress: Callable[[str], object] | None = None,
     ) -> None:
-        self.problem, self.system, self.max_iterations, self.progress = problem, system, max_iterations, progress
+        self.problem, self.system, self.max_iterations, self.progress = (
+            problem,
+            system,
+            max_iterations,
+            progress,
+        )
         self.values, self.fixed, self.iterations = values_of(problem), fixed_controls(problem), 0
         self.free = np.flatnonzero(np.isnan(self.fixed)).tolist()
         bounds = np.array([self.values.lower, self.values.upper])[:, len(problem.states) :]
@@ -72,7 +77,11 @@ class Sweep:
     def _refuse_constraints(self) -> None:
         model = self.values.model
         obstacles = ["a free horizon"] * self.values.free_horizon
-        obstacles += [f"the constraint '{c.name}' ({c.text})" for c in model.conditions if c.variable not in model.controls]
+        obstacles += [
+            f"the constraint '{c.name}' ({c.text})"
+            for c in model.conditions
+            if c.variable not in model.controls
+        ]
         obstacles += [atom.node.text for atom in model.atoms_of("peak")]
         if obstacles:
             raise ProblemError(f"sweep: it cannot handle {obstacles[0]}. Use solve, and then verify.")
@@ -80,7 +89,9 @@ class Sweep:
     def solve(self, steps: int | None = None, tol: float = 1e-6) -> Solution:
         first, tol = resolution(steps, tol)
         mesh = first_mesh(self.values, first)
-        solution = converge(self.problem, "sweep", self._on_mesh, mesh, tol=tol, most=_MOST_STEPS, limits=self.limits)
+        solution = converge(
+            self.problem, "sweep", self._on_mesh, mesh, tol=tol, most=_MOST_STEPS, limits=self.limits
+        )
         return replace(solution, iterations=self.iterations)
 
     def _on_mesh(self, mesh: Array, before: Trajectory | None) -> Trajectory:
@@ -90,7 +101,11 @@ class Sweep:
         system = self.system(forward)
         if before is None:
             before = self._start(forward)
-        u, x, costates = before.controls(mesh), before.states(mesh), before.costates and before.costates(mesh)
+        u, x, costates = (
+            before.controls(mesh),
+            before.states(mesh),
+            before.costates(mesh) if before.costates else None,
+        )
         mix = Anderson(10, 0.5, np.sqrt(forward.weights)[:, None] / control_ranges(before))
         best, least, waited, reason = before, math.inf, 0, ""
         for _ in range(self.max_iterations):
@@ -122,14 +137,24 @@ class Sweep:
     def _start(self, forward: Forward) -> Trajectory:
         lower, upper = self.limits
         with np.errstate(invalid="ignore"):
-            level = np.where(upper - lower <= 10, (lower + upper) / 2, np.clip(self.values.baseline, lower, upper))
-        u = np.tile(level, (len(forward.mesh), 1))
-        run = forward.trajectory(forward(u), u)
+            level = np.where(
+                upper - lower <= 10, (lower + upper) / 2, np.clip(self.values.baseline, lower, upper)
+            )
+        for shift in (0, -1, 1):  # Under the first level the states may blow up.
+            u = np.tile(np.clip(level + shift, lower, upper), (len(forward.mesh), 1))
+            try:
+                run = forward.trajectory(forward(u), u)
+                break
+            except SolveError:
+                if shift > 0:
+                    raise
         atoms = run.atoms(self.values.model.derived(Hamiltonian).query)
         refuse_ill_posed(self.values, self.fixed, run.points(run.t), atoms)
         return run
 
     def _checked(self, u: Array, mesh: Array) -> Array:
         for node, k in np.argwhere(~(np.abs(u) < 1e30))[:1]:
-            raise SolveError(f"The control {self.problem.controls[k]} has no finite best value at t = {mesh[node]:.6g}.")
+            raise SolveError(
+                f"The control {self.problem.controls[k]} has no finite best value at t = {mesh[node]:.6g}."
+            )
         return u

@@ -76,13 +76,14 @@ def panels(labels: Sequence[str], xlabel: str, title: str = "") -> tuple[Figure,
 
 def legend(figure: Figure) -> None:
     """One legend below the panels, with each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for panel in figure.axes:
         handles, labels = panel.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if entries:
         columns = min(len(entries), max(2, int(figure.get_figwidth() / 2.3)))
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
+        place: Any = "outside lower center"
+        figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False)
 
 
 def draw_bounds(panel: Axes, trajectory: Trajectory, name: str) -> None:

@@ -194,7 +194,9 @@ class Solution:
         return text.html_table(self._summary(), caption=self._heading())
 
 
-def last_iterate(problem: Problem, method: str, trajectory: Trajectory, iterations: int, cause: str) -> Solution:
+def last_iterate(
+    problem: Problem, method: str, trajectory: Trajectory, iterations: int, cause: str
+) -> Solution:
     """What a SolveError carries. It has no objective and no measures, so it cannot pass for a result."""
     model = trajectory.values.model
     return Solution(

@@ -110,3 +110,8 @@ def json_ready(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [json_ready(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def listed(names: Iterable[str]) -> str:
+    """A set of controls."""
+    return ", ".join(names) or "none"

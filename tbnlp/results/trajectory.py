@@ -81,7 +81,7 @@ class Trajectory:
             if atom.kind == "integral" and self.is_curved and query.needs_own_rule[k]:
                 return _adaptive_integral(body, self.states.mesh)
             if atom.kind == "integral":
-                return self.weights[inside] @ integrands[:, k]
+                return float(self.weights[inside] @ integrands[:, k])
             return ends[0 if atom.kind == "initial" else 1, k]
 
         with np.errstate(invalid="ignore", over="ignore"):

@@ -63,23 +63,43 @@ class Verification:
         from tbnlp.results import plots
 
         problem, run = self.solution.problem, self.solution.trajectory
-        names = [problem.controls[k] for k in active_controls(problem)] or [*problem.controls] or [problem.states[0]]
-        figure, axes = plots.panels([label(problem, name) for name in names], plots.time_label(problem), problem.title)
+        names = (
+            [problem.controls[k] for k in active_controls(problem)]
+            or [*problem.controls]
+            or [problem.states[0]]
+        )
+        figure, axes = plots.panels(
+            [label(problem, name) for name in names], plots.time_label(problem), problem.title
+        )
         own = {"simulation": "Given", "sweep": "Sweep"}.get(self.solution.method, "NLP")
         for panel, name in zip(axes, names, strict=True):
-            panel.plot(run.dense_times(), self.solution.sample(name, run.dense_times()), label=own, **plots.line_style(0))
-            if self._best is not None and name in problem.controls:
-                panel.plot(self._times, self._best[:, problem.controls.index(name)], label="PMP", **plots.line_style(1))
+            panel.plot(
+                run.dense_times(),
+                self.solution.sample(name, run.dense_times()),
+                label=own,
+                **plots.line_style(0),
+            )
+            if self._times is not None and self._best is not None and name in problem.controls:
+                panel.plot(
+                    self._times,
+                    self._best[:, problem.controls.index(name)],
+                    label="PMP",
+                    **plots.line_style(1),
+                )
             if self.optimum is not None:
                 times = self.optimum.trajectory.dense_times()
-                panel.plot(times, self.optimum.sample(name, times), label="Optimum (NLP)", **plots.line_style(3))
+                panel.plot(
+                    times, self.optimum.sample(name, times), label="Optimum (NLP)", **plots.line_style(3)
+                )
             plots.draw_bounds(panel, run, name)
         plots.legend(figure)
         return plots.finish(figure, path)
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain data."""
-        tables = {key: [{**vars(c), "status": c.status} for c in getattr(self, key)] for key in ("checks", "claim")}
+        tables = {
+            key: [{**vars(c), "status": c.status} for c in getattr(self, key)] for key in ("checks", "claim")
+        }
         optimum = self.optimum and self.optimum.objective
         return {"ok": self.ok, **tables, "cost": self.cost, "optimum": optimum, "notes": list(self.notes)}
 
@@ -94,7 +114,9 @@ class Verification:
             numbers = ("" if value is None else f"{value:.2g}" for value in (check.gap, check.tolerance))
             return check.name, *numbers, status, check.detail
 
-        return [row(c, c.status) for c in self.checks] + [row(c, "agrees" if c.ok else "differs") for c in self.claim]
+        return [row(c, c.status) for c in self.checks] + [
+            row(c, "agrees" if c.ok else "differs") for c in self.claim
+        ]
 
     def __repr__(self) -> str:
         table = text.aligned(("", *row) for row in [_HEADER, *self._rows()])

@@ -76,10 +76,10 @@ class Gauss(Grid):
             if order == 1:
                 # Across an element, the change is a fixed combination of the nodal values less the right edge.
                 across = np.linalg.solve(own_block(1).T, SHARES)[::-1]
-                column = [ends]
+                rows = [ends]
                 for element in these.reshape(-1, SIZE, len(ends))[::-1]:
-                    column.append(column[-1] + across @ (element - column[-1]))
-                edges[:, orders == order] = column[::-1]
+                    rows.append(rows[-1] + across @ (element - rows[-1]))
+                edges[:, orders == order] = rows[::-1]
                 continue
             matrix, forward = self._integral(order)
             sources = np.linalg.solve(matrix.T, w * these - np.outer(forward[-1], ends)) / w

@@ -65,4 +65,6 @@ class Shift:
     def __call__(self, column: Array, beyond: Array | float, nodes: slice = slice(None)) -> Array:
         """One column, or several, at these nodes' shifted times; `beyond` where those are outside the horizon."""
         left, share = self.left[nodes], self.share[nodes]
-        return np.where(self.outside[nodes], beyond, column[left].T * (1 - share) + column[left + 1].T * share).T
+        return np.where(
+            self.outside[nodes], beyond, column[left].T * (1 - share) + column[left + 1].T * share
+        ).T

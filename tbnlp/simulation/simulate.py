@@ -17,7 +17,6 @@ from tbnlp.simulation.forward import Forward
 from tbnlp.simulation.mesh import first_mesh
 
 
-
 def simulate(
     problem: Problem,
     controls: Mapping[str, Any] | PathLike | None = None,
@@ -37,7 +36,7 @@ def simulate(
 
     def run(mesh: Array, before: Trajectory | None) -> Trajectory:
         forward, u = Forward(values, mesh), given(mesh)
-        return forward.trajectory(forward(u, before and before.states(mesh)), u)
+        return forward.trajectory(forward(u, before.states(mesh) if before else None), u)
 
     def attempt(count: int) -> Solution:
         mesh = first_mesh(values, count, given.jumps, given.kinks)

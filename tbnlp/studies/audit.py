@@ -39,7 +39,11 @@ class Finding:
     difference: str = ""
 
     def __str__(self) -> str:
-        rows = [("", f"{key}:", getattr(self, key)) for key in ("claimed", "derived", "difference") if getattr(self, key)]
+        rows = [
+            ("", f"{key}:", getattr(self, key))
+            for key in ("claimed", "derived", "difference")
+            if getattr(self, key)
+        ]
         return f"{self.name}: {self.message}\n{text.aligned(rows)}".rstrip()
 
 
@@ -80,7 +84,9 @@ class Audit:
         none, reading = Multipliers.of(values_of(self.problem).model), self._comparison.reading
         try:
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-                claimed = Sweep(self.problem, lambda forward: Claimed(forward, reading, Adjoint(forward, none).law))
+                claimed = Sweep(
+                    self.problem, lambda forward: Claimed(forward, reading, Adjoint(forward, none).law)
+                )
                 return claimed.solve(), ""
         except Error as error:
             return None, str(error)
@@ -91,18 +97,33 @@ class Audit:
             return []
 
         def numbers(solution: Solution) -> list[tuple[float, float]]:
-            return [(solution.objective, solution.error), *((v, solution.errors[n]) for n, v in solution.measures.items())]
+            return [
+                (solution.objective, solution.error),
+                *((v, solution.errors[n]) for n, v in solution.measures.items()),
+            ]
 
         rows = [
-            (name, *(text.supported(v, max(e, 10 ** -5.5 * abs(v) / 3)) for v, e in (own, true)), f"{own[0] - true[0]:+.2g}")
-            for name, own, true in zip(["objective", *claimed.measures], numbers(claimed), numbers(optimum), strict=True)
+            (
+                name,
+                *(text.supported(v, max(e, 10**-5.5 * abs(v) / 3)) for v, e in (own, true)),
+                f"{own[0] - true[0]:+.2g}",
+            )
+            for name, own, true in zip(
+                ["objective", *claimed.measures], numbers(claimed), numbers(optimum), strict=True
+            )
         ]
         gaps = claimed.trajectory.distance(optimum.trajectory)
-        return rows + [(f"{name} (root mean square)", "", "", f"{gaps[name]:.2g}") for name in self.problem.controls]
+        return rows + [
+            (f"{name} (root mean square)", "", "", f"{gaps[name]:.2g}") for name in self.problem.controls
+        ]
 
     def _paragraphs(self) -> list[str]:
         model, count = values_of(self.problem).model, len(self.findings)
-        lines = [f"The claim differs from the derived system in {count} place{'s' * (count > 1)}." if count else "The claim agrees with the derived system."]
+        lines = [
+            f"The claim differs from the derived system in {count} place{'s' * (count > 1)}."
+            if count
+            else "The claim agrees with the derived system."
+        ]
         if self._comparison.reading.convention < 0:
             lines.append("Its costates are the negatives of ours, which is a convention.")
         if model.derived(Hamiltonian).totals or any(model.derived(Hamiltonian).constraining):
@@ -111,14 +132,23 @@ class Audit:
         if self.findings:
             mended = " and ".join(f.name for f in self.findings if f.name in ("sign", "derivative"))
             lead = f"The claimed system{f', with its {mended} mended,' if mended else ''}"
-            lines.append(f"{lead} gives:" if self._effects() else f"{lead} gives no result to compare. {self.reason}")
+            lines.append(
+                f"{lead} gives:" if self._effects() else f"{lead} gives no result to compare. {self.reason}"
+            )
         return lines
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain data."""
         runs = {"claimed": self.claimed, "optimum": self.optimum}
-        numbers = {key: run and {"objective": run.objective, "measures": run.measures} for key, run in runs.items()}
-        return {"ok": self.ok, "findings": [vars(finding) for finding in self.findings], **numbers, "reason": self.reason}
+        numbers = {
+            key: run and {"objective": run.objective, "measures": run.measures} for key, run in runs.items()
+        }
+        return {
+            "ok": self.ok,
+            "findings": [vars(finding) for finding in self.findings],
+            **numbers,
+            "reason": self.reason,
+        }
 
     def __repr__(self) -> str:
         rows = self._effects() if self.findings else []
@@ -127,7 +157,9 @@ class Audit:
 
     def _repr_html_(self) -> str:
         rows = self._effects() if self.findings else []
-        parts = [f'<pre style="white-space: pre-wrap">{text.html_text(line)}</pre>' for line in self._paragraphs()]
+        parts = [
+            f'<pre style="white-space: pre-wrap">{text.html_text(line)}</pre>' for line in self._paragraphs()
+        ]
         return "".join(parts) + (text.html_table(rows, header=_HEADER) if rows else "")
 
 
@@ -143,7 +175,10 @@ def _findings(problem: Problem, comparison: Comparison) -> Iterator[Finding]:
     values = values_of(problem)
     printed = values.model.data["claim"]["derivative"]
     if printed == "time" and values.orders.min() < 1:
-        yield Finding("derivative", "The adjoint has d/dt, but the model is fractional: it needs the right-sided derivative.")
+        yield Finding(
+            "derivative",
+            "The adjoint has d/dt, but the model is fractional: it needs the right-sided derivative.",
+        )
     if comparison.wrong_sign:
         rule = "a right derivative equals +dH/dx" if printed == "right" else "dp/dt equals -dH/dx"
         yield Finding("sign", f"Every adjoint equation has the wrong overall sign: {rule}.")
@@ -155,5 +190,7 @@ def _findings(problem: Problem, comparison: Comparison) -> Iterator[Finding]:
 
         differences = Differences(problem, comparison.reading)
         for table, name, message in faults:
-            aside = " The derived one is shown with the claim's overall sign." * (comparison.wrong_sign and table == "adjoint")
+            aside = " The derived one is shown with the claim's overall sign." * (
+                comparison.wrong_sign and table == "adjoint"
+            )
             yield Finding(name, message + aside, *differences(table, name))

@@ -24,7 +24,9 @@ def verify(solution: Solution, *, tol: float | None = None) -> Verification:
     their range. For a result of `simulate` it is 1e-3 by default, and the report compares with the optimum.
     """
     if not isinstance(solution, Solution):
-        raise ProblemError(f"verify: got {solution!r:.60}, expected a Solution from solve, sweep or simulate.")
+        raise ProblemError(
+            f"verify: got {solution!r:.60}, expected a Solution from solve, sweep or simulate."
+        )
     if not solution.converged:
         return Verification(solution=solution, checks=(Check("all", detail="the solve did not converge"),))
     model, given = solution.trajectory.values.model, solution.method == "simulation"
@@ -41,10 +43,20 @@ def verify(solution: Solution, *, tol: float | None = None) -> Verification:
     if constrained and given and optimum is None:
         controls = [Check("controls", detail="no NLP solution gives multipliers for the constraints")]
     elif constrained:
-        notes.append("The multipliers of constraints and peaks are the NLP's; this route does not find them itself.")
+        notes.append(
+            "The multipliers of constraints and peaks are the NLP's; this route does not find them itself."
+        )
     if solution.method == "sweep":
-        notes.append("A sweep shares its integrator with this check. For a second opinion, compare with solve.")
-    checks = [*checker.curves("state"), *checker.curves("costate"), *controls, checker.objective(), *checker.constraints()]
+        notes.append(
+            "A sweep shares its integrator with this check. For a second opinion, compare with solve."
+        )
+    checks = [
+        *checker.curves("state"),
+        *checker.curves("costate"),
+        *controls,
+        checker.objective(),
+        *checker.constraints(),
+    ]
     if solution.trajectory.values.free_horizon:
         checks.append(checker.horizon())
     best = np.where(np.isfinite(checker.replay.best), checker.replay.best, np.nan)
@@ -70,5 +82,7 @@ def _optimum(given: Solution) -> tuple[Solution | None, list[str]]:
     excess = given.objective - optimum.objective
     share = f" ({abs(excess / optimum.objective):.2g} of it)" if optimum.objective else ""
     side = "above" if excess > 0 else "below"
-    notes.append(f"That is {abs(excess):.2g}{share} {side} the optimum, {with_error(optimum.objective, optimum.error)}.")
+    notes.append(
+        f"That is {abs(excess):.2g}{share} {side} the optimum, {with_error(optimum.objective, optimum.error)}."
+    )
     return optimum, notes
