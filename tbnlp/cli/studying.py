@@ -123,8 +123,9 @@ def reproduce(
     """Recompute a paper's tables and figures, in one HTML report."""
     from tbnlp import papers  # Matplotlib is slow to load.
 
-    build, method = papers.builder(name), options.numbers(steps=steps, tol=tol)
+    papers.check_name(name)
+    method = options.numbers(steps=steps, tol=tol)
     output = Output(as_json, out or Path(f"{name}-report"), "report.html")
     with progress("reproducing") as update:
-        report = build(method, update)
+        report = papers.reproduce(name, method, update)
     output.finish(report.summary(), report.to_dict(), report.save)
