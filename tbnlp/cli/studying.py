@@ -113,7 +113,7 @@ def reproduce(
         str | None, option("--steps", "N", "Solve by L1 on this many steps, not by Gauss.")
     ] = None,
     tol: Annotated[
-        str | None, option("--tol", "X", "The relative error to reach. The default is 1e-8.")
+        str | None, option("--tol", "X", "The relative error to reach. The default is 1e-10.")
     ] = None,
     out: Annotated[
         Path | None, option("--out", "DIR", "The report's folder. The default is NAME-report.")

@@ -28,11 +28,13 @@ _AT_BOUND = 1e-5
 @dataclass(frozen=True, eq=False)
 class Indication:
     """`errors` of the objective for each element; `junctions`, the times on [0, 1] at which a bound or
-    constraint seems to start or stop binding; and the root mean square error that each control shows."""
+    constraint seems to start or stop binding; and the error that each control shows, as a root mean square
+    and as a drift: the mean of what does not cancel within an element."""
 
     errors: Array
     junctions: Array
     controls: Array
+    drifts: Array
 
 
 def top_coefficients(nodal: Array) -> Array:
@@ -115,9 +117,9 @@ class Indicator:
         errors = np.abs(net) + 0.5 * second + self._broken(paths, at_nodes)
         moved = cost.controls - points[:, CLOCK + count : CLOCK + len(values.lower)]
         controls = np.sqrt(self._integral(moved**2).sum(axis=0) / values.horizon)
-        return Indication(
-            np.nan_to_num(errors, nan=self.iterate.size), self._junctions(cost, at_nodes), controls
-        )
+        drifts = np.abs(self._integral(moved)).sum(axis=0) / values.horizon
+        errors = np.nan_to_num(errors, nan=self.iterate.size)
+        return Indication(errors, self._junctions(cost, at_nodes), controls, drifts)
 
     def _moved_to_source(self, points: Array) -> Array:
         """What a lag adds at first order cancels over the element that it reads, so it is charged there."""

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from tbnlp.direct import ladder, refinement
+from tbnlp.direct import ladder, meshes
 from tbnlp.direct.ipopt import Runner
 from tbnlp.direct.packing import Packing
+from tbnlp.direct.refinement import Refinement
 from tbnlp.direct.sample import Start
 from tbnlp.direct.sensitivity import sensitivities
 from tbnlp.direct.task import Estimate, Task
@@ -112,7 +113,7 @@ class Solver:
     def _check_size(self, task: Task) -> None:
         values, steps = task.values, self.steps or (_STEPS if self.scheme == "l1" else 1)
         most = (
-            refinement.most_elements(task)
+            meshes.most_elements(task)
             if self.scheme == "gauss"
             else ladder.most_steps(values, self.memory_tol)
         )
@@ -125,18 +126,14 @@ class Solver:
     def _grid(self, task: Task, start: Start, steps: int) -> Grid:
         if self.scheme == "l1":
             return L1(steps, self.memory_tol)
-        return Gauss(refinement.first_mesh(task, start, self.steps, self.tol or 1e-8), self.memory_tol)
+        return Gauss(meshes.first_mesh(task, start, self.steps, self.tol or 1e-8), self.memory_tol)
 
     def _descend(self, task: Task, start: Start, neighbour: Solution | None = None) -> Estimate:
         if self.scheme == "l1":
             return ladder.climb(task, [start], self.steps or _STEPS, self.memory_tol, self.tol)
-        if (
-            neighbour
-            and self.tol
-            and (kept := refinement.on_mesh_of(neighbour, task, start, self.memory_tol, self.tol))
-        ):
-            return kept
-        return refinement.refine(task, [start], self._grid(task, start, 0).mesh, self.memory_tol, self.tol)
+        refinement = Refinement(task, self.memory_tol, self.tol)
+        kept = refinement.on_mesh_of(neighbour, start) if neighbour else None
+        return kept or refinement.solve(start, self._grid(task, start, 0).mesh)
 
     def _search(self, task: Task, first: Start) -> list[Estimate]:
         """Solve from every start on one coarse grid, and carry the distinct optima to the end. Best first."""

@@ -24,7 +24,6 @@ class Estimate:
     iterate: Iterate
     error: float
     errors: dict[str, float]
-    notes: tuple[str, ...] = ()
 
     @property
     def relative(self) -> float:

@@ -51,15 +51,17 @@ class Paper:
 
     def __init__(self, name: str, method: Mapping[str, Any], progress: Callable[[str], object]) -> None:
         self.problem, self.progress = tbnlp.load(name), progress
-        self.method = dict(method) or {"tol": 1e-8}
+        self.method = dict(method) or {"tol": 1e-10}
         self.solve: Callable[..., Solution] = cache(lambda problem: tbnlp.solve(problem, **self.method))
         self.published = tomllib.loads((BUNDLED / "published" / f"{name}.toml").read_text(encoding="utf-8"))
         self.report = Report(f"{self.problem.title}: a recomputation")
         options = ", ".join(f"{key} = {value:g}" for key, value in self.method.items())
         self.report.paragraph(f"The paper: {self.published['citation']}.")
         self.report.paragraph(
-            f"Every computed number comes from this run of tbnlp {tbnlp.__version__}, with {options}, on the model "
-            "as printed. Tables and figures carry the paper's numbering. A difference is computed less published."
+            f"Every computed number comes from this run of tbnlp {tbnlp.__version__}, on the model "
+            f"as printed. The paper's optimal control problems are solved with {options}; bounds and scans "
+            "use the Gauss scheme. Tables and figures carry the paper's numbering. A difference is computed less "
+            "published. A number without ± is good to the digits shown."
         )
 
     def section(self, heading: str, *paragraphs: str) -> None:

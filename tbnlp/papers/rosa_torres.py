@@ -5,6 +5,7 @@ from scipy.optimize import brentq
 
 import tbnlp
 from tbnlp.papers.paper import Paper, Row, largest_gap, measure
+from tbnlp.results.text import with_error
 
 ASSUMPTIONS = (
     "The treatment rate without control, gamma = 0.7, is not printed. R0, its indices and the equilibrium all imply it.",
@@ -72,22 +73,22 @@ def _printed_adjoint(paper: Paper) -> None:
     caption = "Order 1 by a sweep of equations (7), with their overall sign mended and all else as printed."
     paper.table("table-4-printed-adjoint", caption, rows)
     paper.report.finding(
-        f"At order 1 the printed adjoint, with its overall sign mended, averts {claimed.measures['averted']:.4f} "
+        f"At order 1 the printed adjoint, with its overall sign mended, averts {claimed.measures['averted']:.6g} "
         f"cases and meets the published row within {largest_gap(rows):.1g}. The optimum averts "
-        f"{optimum.measures['averted']:.4f}."
+        f"{with_error(*measure(optimum, 'averted'))}."
     )
 
 
 def _weight(paper: Paper) -> None:
     paper.section("The weight of the control")
-    grid = {"order": [1, 0.9, 0.8], "B": np.linspace(0.05, 1.5, 30)}
-    table = tbnlp.scan(paper.problem, grid, **paper.method)
+    grid: dict[str, list[float]] = {"order": [1, 0.9, 0.8], "B": np.linspace(0.05, 1.5, 30).tolist()}
+    table = tbnlp.scan(paper.problem, grid, tol=1e-7)
     figure = table.plot(columns=["objective", "effectiveness"])
     figure.suptitle("")
     paper.report.figure("figure-5", "Figure 5. The objective and the effectiveness against B.", figure)
 
     def gap(weight: float, name: str) -> float:
-        one, other = (paper.solve(paper.problem.set(B=weight, order=order)) for order in (0.9, 1))
+        one, other = (tbnlp.solve(paper.problem.set(B=weight, order=order), tol=1e-9) for order in (0.9, 1))
         return (
             one.objective - other.objective
             if name == "objective"

@@ -62,9 +62,13 @@ class Checker:
         if kind == "costate" and self.given.values.orders.min() < 1:
             weights = weights * (self.times < 0.99 * self.times[-1])
         rows = own(self.times) - values(self.replay), self._doubt(values), values(self.replay)
-        for name, gap, doubt, size in zip(
-            self.model.states, *(root_mean_square(r, weights) for r in rows), strict=True
-        ):
+        gaps, doubts, sizes = (root_mean_square(part, weights) for part in rows)
+        if kind == "costate":  # One that is 0 throughout still carries the others' rounding.
+            states = self._rms(self.given.states(self.times)) + 1e-300
+            sizes = np.maximum(
+                sizes, 1e-3 * (sizes * states).max() / np.maximum(states, 1e-12 * states.max())
+            )
+        for name, gap, doubt, size in zip(self.model.states, gaps, doubts, sizes, strict=True):
             error = self.solution.errors[name if kind == "state" else costate_key(name)]
             yield Check(f"{kind} {name}", gap, _SAFETY * (error + doubt) + _FLOOR * size)
 
@@ -118,7 +122,9 @@ class Checker:
         if self.solution.method == "simulation":
             return Check("objective", detail="only controls were given")
         cost = self.replay.functionals[0]
-        doubt = self.solution.error + self._doubt(lambda replay: replay.functionals)[0]
+        own = abs(cost - self.rough.functionals[0])
+        moved = self._doubt(lambda replay: replay.functionals)[0]
+        doubt = self.solution.error + np.fmin(moved, own + self.replay.excess)
         return Check("objective", abs(self.solution.objective - cost), _SAFETY * doubt + 1e-9 * abs(cost))
 
     def constraints(self) -> Iterator[Check]:

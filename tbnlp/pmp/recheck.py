@@ -28,20 +28,30 @@ class Replay:
     free: list[int]
 
     @cached_property
-    def _cost(self) -> ControlCost:
+    def _minimum(self) -> tuple[ControlCost, Array]:
         cost, values = control_cost(self.run, self.multipliers), self.run.values
-        cost.minimise(self.free, values.lower[len(values.orders) :], values.upper[len(values.orders) :])
-        return cost
+        bounds = (bound[len(values.orders) :] for bound in (values.lower, values.upper))
+        return cost, cost.minimise(self.free, *bounds)
+
+    @property
+    def excess(self) -> float:
+        """About how far the cost can lie from the optimum's: what H could still gain, and the priced gaps."""
+        run, multipliers = self.run, self.multipliers
+        peaks = len(run.values.model.atoms_of("peak"))
+        gaps = self.paths - np.where(np.arange(self.paths.shape[1])[::-1] < peaks, self.paths.max(axis=0), 0)
+        priced = np.abs(multipliers.densities(run.t / run.t[-1]) * gaps).sum(axis=1)
+        ends = np.abs(np.r_[multipliers.totals * self.functionals[1:], multipliers.ends * gaps[-1]]).sum()
+        return float(run.weights @ (np.abs(self._minimum[1]).sum(axis=1) + priced) + ends)
 
     @property
     def linear(self) -> np.ndarray:
         """For each control, whether H is linear in it."""
-        return self._cost.linear
+        return self._minimum[0].linear
 
     @property
     def best(self) -> Array:
         """The controls that minimise H."""
-        return self._cost.controls
+        return self._minimum[0].controls
 
     @cached_property
     def switching(self) -> Array:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from tbnlp.errors import ProblemError
 from tbnlp.model.files import PathLike, write_file
@@ -62,7 +63,7 @@ def panels(labels: Sequence[str], xlabel: str, title: str = "") -> tuple[Figure,
     columns = 2 if count == 4 else min(count, 3) if count <= 9 else math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
     size = (5.8, 3.8) if count == 1 else (3.7 * columns, 2.6 * rows + 0.6)
-    figure = Plot(figsize=size, layout="constrained")
+    figure = Plot(figsize=size, layout=ConstrainedLayoutEngine(wspace=0.05, hspace=0.05))
     figure.suptitle(plain(title), fontsize=11, wrap=True)
     axes = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
     for panel, text in zip(axes, labels, strict=True):
@@ -81,7 +82,7 @@ def legend(figure: Figure) -> None:
         handles, labels = panel.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if entries:
-        columns = min(len(entries), max(2, int(figure.get_figwidth() / 2.3)))
+        columns = min(len(entries), max(2, int(figure.get_figwidth() / (0.9 + 0.07 * max(map(len, entries))))))
         place: Any = "outside lower center"
         figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False)
 

@@ -93,6 +93,13 @@ class Trajectory:
             zip(query.names, query.combine.once(self.atoms(query), self.values.p)[0].tolist(), strict=True)
         )
 
+    def magnitudes(self, query: Query) -> dict[str, float]:
+        """The size of each functional's terms, which exceeds its own where they cancel."""
+        atoms = self.atoms(query)
+        rows = query.combine(atoms * (1 + 1e-6 * np.eye(len(atoms) + 1, len(atoms))), self.values.p)[0]
+        with np.errstate(invalid="ignore"):
+            return dict(zip(query.names, (1e6 * np.abs(rows - rows[-1]).sum(axis=0)).tolist(), strict=True))
+
     def functionals(self) -> list[Array]:
         """The outputs of `Hamiltonian.functionals`: objective and gaps, denominators, and Jacobian."""
         hamiltonian = self.values.model.derived(Hamiltonian)

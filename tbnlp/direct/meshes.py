@@ -1,0 +1,96 @@
+"""Meshes for the Gauss scheme, on [0, 1]: the first, and finer ones."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from tbnlp.direct.indicator import Indication, top_coefficients
+from tbnlp.direct.sample import Start
+from tbnlp.direct.task import Task
+from tbnlp.model.breaks import breakpoints, merge
+from tbnlp.model.nodal import Array
+from tbnlp.model.values import Values
+from tbnlp.schemes.gauss import Gauss
+
+_FIRST_ELEMENTS = 6
+_GRADING = 0.2
+_SHORTEST = 1e-12
+
+
+def most_elements(task: Task) -> int:
+    """Below order 1 the weights take memory and time as the square of the elements."""
+    return 500 if task.values.orders.min() < 1 else 4000
+
+
+def first_mesh(task: Task, start: Start, elements: int | None, tol: float) -> Array:
+    """Equal elements between the breakpoints, graded toward both ends below order 1.
+
+    Unless their number is given, they are halved until they follow the start's rates: on a mesh that is too
+    coarse for those, the optimiser finds a false optimum that refinement would keep.
+    """
+    values = task.values
+    breaks = known_breaks(values)
+    count = elements or _FIRST_ELEMENTS
+    pieces = [np.linspace(a, b, math.ceil((b - a) * count - 1e-9) + 1) for a, b in pairwise(breaks)]
+    mesh = merge(breaks, np.concatenate(pieces))
+    if len(values.knots) <= most_elements(task) // 2 and not values.free_horizon:
+        mesh = merge(mesh, values.knots / values.horizon)
+    if (order := values.orders.min()) < 1:
+        layers = _GRADING ** np.arange(
+            1, 1 + math.ceil(math.log(1e3 * tol) / math.log(_GRADING) / (1 + order))
+        )
+        mesh = merge(mesh, np.r_[mesh[1] * layers, 1 - (1 - mesh[-2]) * layers], apart=_SHORTEST)
+    for _ in range(0 if elements else 6):
+        sample = start.sample(Gauss(mesh, 0), values, task.fixed)
+        with np.errstate(all="ignore"):
+            columns = np.hstack([*sample.parts[:2], sample.points[:, 3 : 3 + len(sample.end)]])[1:-1]
+            sizes = np.abs(columns).max(axis=0)
+            count = len(sample.end)
+            sizes[:count] = np.maximum(sizes[:count], 0.1 * sizes[-count:] / values.horizon**values.orders)
+            rough = (top_coefficients(columns) > 0.03 * sizes).any(axis=1) & (np.diff(mesh) > 1 / 200)
+        if not rough.any() or len(mesh) + rough.sum() > most_elements(task) / 2:
+            break
+        mesh = _split(mesh, 1 + rough)
+    return mesh
+
+
+def known_breaks(values: Values) -> Array:
+    """Both ends, and the times at which steps and delays make a solution rough."""
+    inner = np.empty(0) if values.free_horizon else breakpoints(values, echoes=4, most=24) / values.horizon
+    return np.r_[0.0, inner, 1]
+
+
+def _split(mesh: Array, pieces: np.ndarray) -> Array:
+    cuts = [np.linspace(a, b, n + 1)[1:-1] for (a, b), n in zip(pairwise(mesh), pieces, strict=True) if n > 1]
+    return merge(mesh, np.concatenate([[], *cuts]), apart=_SHORTEST)
+
+
+def halved(mesh: Array) -> Array:
+    """The mesh with every element cut in two."""
+    return _split(mesh, np.full(len(mesh) - 1, 2))
+
+
+def refined(task: Task, mesh: Array, indication: Indication, target: float, rounds: int) -> Array:
+    """Cut the worst elements, until those left hold a third of the target: at junctions, graded, or evenly."""
+    errors, order = indication.errors, task.values.orders.min()
+    ranked = np.argsort(errors)
+    chosen = ranked[np.cumsum(errors[ranked]) > max(target / 3, 1e-4 * errors.sum())]
+    chosen = chosen[-max(1, (most_elements(task) - len(mesh)) // 3) :]
+    pieces, cuts = np.ones(len(errors), dtype=int), [np.empty(0)]
+    for k in chosen:
+        left, right = mesh[k : k + 2]
+        excess = max(errors[k] * 3 * len(chosen) / target, 2)
+        inside = indication.junctions[(indication.junctions > left) & (indication.junctions < right)]
+        inside = inside[np.minimum(inside - left, right - inside) > 1e-2 * (right - left)]
+        if 0 < len(inside) <= 4:
+            cuts.append(inside)
+        elif k in (0, len(errors) - 1) and (order < 1 or rounds > 2):
+            layers = _GRADING ** np.arange(
+                1, 1 + min(4, math.ceil(math.log(excess) / math.log(5) / (1 + order)))
+            )
+            cuts.append(left + (right - left) * (layers if k == 0 else 1 - layers))
+            pieces[k] = 2 if right - left > 0.1 else 1
+        else:
+            pieces[k] = min(4, math.ceil(excess ** (1 / 6)))
+    return merge(_split(mesh, pieces), np.concatenate(cuts), apart=_SHORTEST)

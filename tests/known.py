@@ -1,0 +1,64 @@
+"""Problems with optima known from closed forms or from independent programs."""
+
+import math
+from functools import cache
+from pathlib import Path
+
+import tbnlp
+
+HERE = Path(__file__).parent
+
+# By a product-trapezoid sweep with Richardson extrapolation, confirmed by a Gauss transcription to 1e-8.
+PAPERS = {"rosa-torres": 1020.412450, "yildiz": -8.4836192e8, "elhia": 1256242.1, "shi": 879035.24}
+AT_ORDER_ONE = {"rosa-torres:1": 1015.159899, "shi:1": 862624.68}
+
+# A name is a file in cases/, with an order after the colon.
+UNCONSTRAINED = {
+    "fractional-lq": 0.17952853,
+    "fractional-lq:1": 0.192909298093,
+    "fractional-lq:0.5": 0.13534366,
+    "fractional-exact": 0.0,
+    "fractional-bang-bang": -0.323444171,
+    "fractional-bang-bang:0.5": -0.372307838,
+    "state-and-control-delay": 2 + math.tanh(1),
+    "delay-terminal-cost": 3.101657269283,
+    "fractional-delay": 0.3551205,
+    "fractional-delay:1": 0.3731129353,
+    "singular-arc": 8 / 15,
+}
+CONSTRAINED = {
+    "minimum-time": (300 * math.gamma(2.8) / (1 - 3 ** (-1 / 0.8))) ** (1 / 1.8),
+    "minimum-time:1": 30.0,
+    "delay-mixed-constraint": 3.10812211,  # Betts, example 10.50, as quoted in opty's gallery.
+    "bryson-denham": 4.0,
+    "sir-budget": 0.5949025,  # The problem is from epirecipes/EpiPolicies.
+}
+CASES = UNCONSTRAINED | CONSTRAINED
+OPTIMA = PAPERS | AT_ORDER_ONE | CASES
+
+
+@cache
+def problem(key):
+    name, _, order = key.partition(":")
+    loaded = tbnlp.load(name if name in PAPERS else HERE / "cases" / f"{name}.toml")
+    return loaded.set(order=order) if order else loaded
+
+
+@cache
+def solved(key, **options):
+    return tbnlp.solve(problem(key), **options)
+
+
+@cache
+def swept(key):
+    return tbnlp.sweep(problem(key))
+
+
+def miss(solution, key):
+    """The true error: relative, or absolute where the optimum is 0."""
+    return abs(solution.objective - OPTIMA[key]) / (abs(OPTIMA[key]) or 1)
+
+
+def estimate(solution, key):
+    """The solution's own estimate, in the terms of `miss`."""
+    return solution.error / (abs(OPTIMA[key]) or 1)
