@@ -82,7 +82,9 @@ def legend(figure: Figure) -> None:
         handles, labels = panel.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if entries:
-        columns = min(len(entries), max(2, int(figure.get_figwidth() / (0.9 + 0.07 * max(map(len, entries))))))
+        columns = min(
+            len(entries), max(2, int(figure.get_figwidth() / (0.9 + 0.07 * max(map(len, entries)))))
+        )
         place: Any = "outside lower center"
         figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False)
 

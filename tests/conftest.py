@@ -1,0 +1,39 @@
+import os
+import subprocess
+import sys
+
+import pytest
+from hypothesis import settings
+from typer.testing import CliRunner
+
+from known import HERE
+from tbnlp.cli import app
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Run a command in this process, in an empty folder. Any traceback fails the test."""
+    monkeypatch.chdir(tmp_path)
+    return lambda *words: CliRunner().invoke(app, [str(word) for word in words], catch_exceptions=False)
+
+
+@pytest.fixture
+def python(tmp_path):
+    """Start Python in a process of its own, in an empty folder."""
+    started = []
+
+    def start(*words, **variables):
+        environment = {**os.environ, "PYTHONPATH": str(HERE.parent), **variables}
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        started.append(
+            subprocess.Popen([sys.executable, *map(str, words)], cwd=tmp_path, env=environment, **pipes)
+        )
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()

@@ -1,0 +1,153 @@
+import json
+import signal
+import time
+from pathlib import Path
+
+import pytest
+
+import tbnlp
+from known import HERE, PAPERS, problem, solved
+
+LQ = HERE / "cases" / "fractional-lq.toml"
+
+
+def test_list_and_show(cli):
+    assert set(json.loads(cli("list", "--json").stdout)["problems"]) == set(PAPERS)
+    Path("mine.toml").write_text(cli("show", "yildiz").stdout, encoding="utf-8")
+    assert tbnlp.load("mine.toml") == problem("yildiz")
+
+
+def test_solve_writes_three_files_and_verify_reads_them(cli):
+    data = json.loads(cli("solve", "rosa-torres", "--out", "run", "--json").stdout)
+    assert {key: data[key] for key in ("objective", "error")} == pytest.approx(
+        {"objective": solved("rosa-torres").objective, "error": solved("rosa-torres").error}
+    )
+    assert {path.name for path in Path("run").iterdir()} == {"solution.json", "trajectory.csv", "plot.png"}
+    assert cli("verify", "run/solution.json").exit_code == 0
+    coarse = cli("verify", "rosa-torres", "--controls", "run/trajectory.csv")
+    assert (
+        coarse.exit_code,
+        "0.33% of its range" in coarse.stdout,
+        "above the optimum" in coarse.stdout,
+    ) == (1, True, True)
+    assert cli("verify", "rosa-torres", "--controls", "run/trajectory.csv", "--tol", 0.01).exit_code == 0
+
+
+def test_flags_change_the_problem(cli):
+    flags = (
+        "--set",
+        "w1=2*w2",
+        "--only",
+        "u1,u3",
+        "--maximize",
+        "final(S)",
+        "--subject-to",
+        "integral(u1) ≤ 5",
+    )
+    data = json.loads(cli("solve", "yildiz", *flags, "--steps", "1e2", "--out", "run", "--json").stdout)
+    expected = problem("yildiz").set(w1="2*w2").only("u1", "u3")
+    expected = expected.replace(maximize="final(S)", constraints={"integral(u1) ≤ 5": "integral(u1) ≤ 5"})
+    assert tbnlp.load_solution("run/solution.json").problem == expected
+    assert data["shadow_prices"]["integral(u1) ≤ 5"] > 0
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "key"),
+    [
+        (["simulate", "rosa-torres", "--control", "u=0.5"], 0, "final"),
+        (["verify", "rosa-torres", "--control", "u=0.5"], 1, "checks"),
+        (["derive", "shi"], 0, "latex"),
+        (["audit", "rosa-torres"], 1, "findings"),
+        (["scan", LQ, "--over", "x=1:2:3", "--jobs", 2, "--out", "run"], 0, "rows"),
+        (["compare", LQ, "--cost", "integral(u^2)", "--burden", "integral(x)", "--out", "run"], 0, "rows"),
+        (["analyze", "elhia", "--control", "v2=1", "--out", "run"], 0, "r0"),
+        (["analyze", LQ], 0, "equilibria"),
+    ],
+)
+def test_json_is_one_strict_object(cli, words, status, key):
+    result = cli(*words, "--json")
+    data = json.loads(result.stdout, parse_constant=pytest.fail)
+    assert (result.exit_code, bool(data[key])) == (status, True)
+    assert all(Path(path).stat().st_size for path in data["written"])
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["solve", "rosa"], "no such file"),
+        (["solve", "shi", "--set", "order=1.2"], "(0, 1]"),
+        (["solve", "shi", "--set", "umax=-1"], "crossed"),
+        (["solve", "shi", "--set", "mu=0,5"], "decimal point"),
+        (["solve", "shi", "--set", "mu=nan"], "finite"),
+        (["solve", "shi", "--set", "mu"], "NAME=VALUE"),
+        (["solve", "shi", "--set", "mu=1", "--set", "mu=2"], "used twice"),
+        (["solve", "shi", "--minimize", "integral(bta)"], "Did you mean 'beta'"),
+        (["solve", "shi", "--steps", "1e9"], "1,000,000"),
+        (["solve", "shi", "--only", "u4"], "no control 'u4'"),
+        (["scan", "shi", "--over", "mu=0:0.1:0.5"], "first:last:count"),
+        (["audit", LQ], "none to audit"),
+        (["reproduce", "other"], "no paper"),
+    ],
+)
+def test_bad_input_has_status_2(cli, words, message):
+    result = cli(*words)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert message in result.stderr
+
+
+def test_a_failed_solve_has_status_3_and_writes_nothing(cli):
+    result = cli("solve", "rosa-torres", "--subject-to", "final(I) <= 1", "--out", "run", "--json")
+    assert (result.exit_code, result.stdout, list(Path("run").iterdir())) == (3, "", [])
+
+
+def test_a_bad_folder_is_found_before_the_solve(cli, monkeypatch):
+    monkeypatch.setattr(tbnlp, "solve", lambda *_, **__: pytest.fail("it solved first"))
+    Path("taken").write_text("a file")
+    result = cli("solve", "shi", "--out", "taken/run")
+    assert (result.exit_code, "cannot write" in result.stderr) == (2, True)
+
+
+def test_a_console_that_is_not_utf_8(python, tmp_path):
+    problem("fractional-lq").replace(title="[red]β \x1b[2J").save(tmp_path / "mine.toml")
+    process = python("-m", "tbnlp", "solve", "mine.toml", PYTHONIOENCODING="ascii")
+    output = process.communicate()[0].decode("ascii")
+    assert process.returncode == 0
+    assert output.startswith(r"[red]\u03b2  [2J")
+    assert "+/-" in output
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "solve(p.replace(constraints={'cap': 'I <= 7e5'}), steps=20000, progress=lambda s: '5000' in s and ready())",
+        "sweep(p, steps=50000, progress=ready)",
+        "scan(p, {'w1': range(10**6, 10**6 + 5000)}, progress=lambda done, _: done and ready())",
+    ],
+    ids=["ipopt", "sweep", "scan"],
+)
+def test_ctrl_c_raises_keyboard_interrupt(python, call):
+    code = f"""if True:
+        import signal, tbnlp
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        p, ready = tbnlp.load('yildiz'), lambda *_: print(flush=True)
+        try:
+            tbnlp.{call}
+        except KeyboardInterrupt:
+            print('interrupted')"""
+    process = python("-c", code)
+    process.stdout.readline()
+    time.sleep(1)
+    process.send_signal(signal.SIGINT)
+    assert process.communicate()[0].strip() == b"interrupted"
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_ctrl_c_has_status_130(python, jobs):
+    code = (
+        "import signal, tbnlp.cli; signal.signal(signal.SIGINT, signal.default_int_handler); tbnlp.cli.main()"
+    )
+    process = python("-c", code, "scan", "yildiz", "--over", "w1=1e5:1e6:5000", "--jobs", jobs)
+    assert b"of 5000" in process.stderr.readline()
+    process.send_signal(signal.SIGINT)
+    output, errors = process.communicate()
+    assert (process.returncode, output, b"Traceback" in errors) == (130, b"", False)

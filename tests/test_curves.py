@@ -1,0 +1,104 @@
+"""Control curves as people export them."""
+
+import numpy as np
+import openpyxl
+import pytest
+from scipy.io import savemat
+
+import tbnlp
+from known import problem, solved
+from tbnlp import Problem, ProblemError
+
+PAIR = Problem(
+    horizon=2, states={"x": 0, "y": 0}, controls={"u": [0, 1], "v": [0, 1]}, dynamics={"x": "u", "y": "v"}
+)
+CLEAN = "t,u,v\n0,0.5,1\n0.5,0.25,0.75\n2,0,0.5\n"
+ROWS = [[0, 0.5, 1], [0.5, 0.25, 0.75], [2, 0, 0.5]]
+AREAS = [0.375, 1.375]
+
+
+def areas(path):
+    run = tbnlp.simulate(PAIR, path)
+    return [run["x"][-1], run["y"][-1]]
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content):
+        (tmp_path / "u.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / "u.csv"
+
+    return write
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", "   "),
+        CLEAN.replace(",", ", "),
+        CLEAN.replace(",", ";").replace(".", ","),
+        CLEAN.replace(",", "\t").replace(".", ",").encode("utf-16"),
+        CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
+        ("Contrôles, run 2\n\n" + CLEAN.replace("\n0.5", "\n,,\n0.5")).encode("cp1252"),
+        "V,note,Time (years),U\n1,a,0,0.5\n0.75,,0.5,0.25\n0.5,c,2,0\n",
+        CLEAN.partition("\n")[2],
+        "   0.0000000e+00   5.0000000e-01   1.0000000e+00\n   5.0000000e-01   2.5000000e-01   7.5000000e-01\n   2.0000000e+00   0.0000000e+00   5.0000000e-01\n",
+        '"t","u","v"\n"0","0,5","1"\n"0,5","0,25","0,75"\n"2","0","0,5"\n',
+    ],
+    ids=range(12),
+)
+def test_an_ordinary_table_gives_the_same_result(write, content):
+    assert areas(write(content)) == pytest.approx(AREAS)
+
+
+def test_a_repeated_time_is_a_jump(write):
+    assert areas(write("t,u,v\n0,1,0\n0.7,1,0\n0.7,0,1\n2,0,1\n")) == pytest.approx([0.7, 1.3])
+
+
+@pytest.mark.parametrize(
+    "content", [dict(zip("tuv", np.transpose(ROWS), strict=True)), {"data": np.array(ROWS)}]
+)
+def test_matlab(content, tmp_path):
+    savemat(tmp_path / "u.mat", content)
+    assert areas(tmp_path / "u.mat") == pytest.approx(AREAS)
+
+
+def test_excel(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["Controls"], [], ["t", "u", "v"], *ROWS]:
+        book.active.append(row)
+    book.save(tmp_path / "u.xlsx")
+    assert areas(tmp_path / "u.xlsx") == pytest.approx(AREAS)
+
+
+def test_our_own_trajectory(tmp_path):
+    solution = solved("rosa-torres", tol=1e-6)
+    run = tbnlp.simulate(problem("rosa-torres"), solution.to_csv(tmp_path / "trajectory.csv"))
+    assert run.objective == pytest.approx(solution.objective, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("0.25", ""), "line 3 has a gap.* u is missing"),
+        (CLEAN.replace("0.25", "NaN"), "gap"),
+        (CLEAN.replace("\n2,", "\n1.5,"), "do not cover the horizon"),
+        (CLEAN.replace("0.5,0.25", "3,0.25"), "go back"),
+        (CLEAN.replace("v", "w"), "no column for the control v"),
+        (CLEAN.replace(".", ","), "decimal commas"),
+        ("0,1,1,1\n2,1,1,1\n", "no header"),
+        ("", "no rows"),
+        (b"\x89PNG\0\0\x01" * 9, "not a text file|no rows"),
+    ],
+    ids=range(9),
+)
+def test_a_doubtful_table_is_refused(write, content, message):
+    with pytest.raises(ProblemError, match=message):
+        areas(write(content))
+
+
+def test_values_outside_the_bounds_are_reported_and_not_clipped(write):
+    with pytest.warns(tbnlp.AccuracyWarning, match="u is outside its bounds"):
+        assert areas(write("t,u,v\n0,2,0\n2,2,0\n")) == pytest.approx([4, 0])

@@ -1,0 +1,105 @@
+import pytest
+
+import tbnlp
+from known import problem
+from tbnlp import Problem, ProblemError
+
+SHI = {"rho2": 0.1, "delta": 0.368, "p": 0.5}
+SIRS = Problem(
+    horizon=1,
+    parameters={"beta": 0.003, "gamma": 1, "omega": 0.5},
+    states={"S": 990, "I": 10, "R": 0, "cases": 0},
+    dynamics={
+        "S": "omega*R - beta*S*I",
+        "I": "beta*S*I - gamma*I",
+        "R": "gamma*I - omega*R",
+        "cases": "beta*S*I",
+    },
+    epidemic={"infected": ["I"], "new_infections": {"I": "beta*S*I"}},
+)
+
+
+@pytest.mark.parametrize(
+    ("key", "controls", "expected"),
+    [
+        ("rosa-torres", None, 7.1343365),
+        ("yildiz:0.85", None, 2.487325),
+        ("yildiz", None, 2.850793),
+        ("yildiz:0.95", None, 3.254799),
+        ("elhia", None, 8.0002796),
+        ("elhia", {"v2": 1, "v3": 1}, 5.4782981),
+    ],
+)
+def test_r0(key, controls, expected):
+    assert tbnlp.r0(problem(key), controls=controls) == pytest.approx(expected, rel=1e-6)
+
+
+def test_indices():
+    known = {"mu": -1.93223, "epsilon": 0.911803, "gamma": -0.605532, "alpha1": -0.376538, "delta": 0.0112215}
+    known |= {"k": 0.100487, "Lambda": 1, "beta": 1, "alpha2": -0.00872783, "u": -0.605532, "B": 0}
+    indices = tbnlp.r0_indices(problem("rosa-torres"))
+    assert {name: float(f"{indices[name]:.6g}") for name in known} == known
+    assert len(indices.plot().axes[0].patches) == 10
+
+
+def test_equilibria_of_the_papers():
+    free, endemic = tbnlp.equilibria(problem("rosa-torres"))
+    assert (free.kind, free.stable, endemic.kind, endemic.stable) == ("disease-free", False, "endemic", True)
+    assert list(endemic.state.values()) == pytest.approx([7779.28, 43511.9, 175.267, 78.4299], rel=2e-6)
+    low = problem("shi").set(SHI, beta=2e-5, l=0.5, epsilon=0.8, rho=0.5, gamma=0.1)
+    (free,) = tbnlp.equilibria(low)
+    assert [tbnlp.r0(low), *free.state.values()] == pytest.approx(
+        [0.3141186, 2778.210, 99221.79, 0, 0, 0], rel=1e-6
+    )
+    assert free.stable
+    high = problem("shi").set(SHI, beta=9e-4, l=0.9, epsilon=0.5, rho=0.7, gamma=0.2)
+    _, endemic = tbnlp.equilibria(high)
+    known = [22.457015, 2429.71, 56842.14, 2083.009, 1098.684, 307.7545]
+    assert [tbnlp.r0(high), *endemic.state.values()] == pytest.approx(known, rel=1e-6)
+    assert endemic.stable
+    assert tbnlp.equilibria(problem("yildiz")) == []
+
+
+def test_stability_is_not_judged_with_delays():
+    assert [found.stable for found in tbnlp.equilibria(problem("elhia"))] == [None, None]
+    assert [found.stable for found in tbnlp.equilibria(problem("elhia").set(tau1=0, tau2=0))] == [False, True]
+
+
+def test_matignon_depends_on_the_order():
+    spiral = Problem(
+        horizon=1, states={"x": 1, "y": 1}, dynamics={"x": "x - y - 1", "y": "x + y + 3"}
+    )  # 1 ± i
+    assert [tbnlp.equilibria(spiral.set(order=order))[0].stable for order in (0.49, 0.51)] == [True, False]
+    assert tbnlp.equilibria(spiral)[0].state == pytest.approx({"x": -1, "y": -2})
+
+
+def test_a_conserved_population_and_a_counter():
+    free, endemic = tbnlp.equilibria(SIRS)
+    assert tbnlp.r0(SIRS) == pytest.approx(3)
+    assert free.state == pytest.approx({"S": 1000, "I": 0, "R": 0})
+    assert endemic.state == pytest.approx({"S": 1000 / 3, "I": 2000 / 9, "R": 4000 / 9})
+    assert (free.stable, endemic.stable) == (False, True)
+
+
+def test_a_closed_epidemic_needs_its_disease_free_state():
+    closed = SIRS.replace(dynamics={"S": "-beta*S*I", "R": "gamma*I"})
+    with pytest.raises(ProblemError, match="disease_free"):
+        tbnlp.r0(closed)
+    assert tbnlp.r0(closed.replace(epidemic={"disease_free": {"S": 1000}})) == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"epidemic": None}, "needs this table"),
+        ({"dynamics": {"I": "beta*S*I*cos(t) - gamma*I"}}, "depends on t"),
+        (
+            {"dynamics": {"I": "beta*S*I - gamma*I + 1"}, "epidemic": {"disease_free": {"S": 1000}}},
+            "nobody is infected",
+        ),
+        ({"epidemic": {"new_infections": {"I": "beta*I"}}}, "do not die out"),
+    ],
+)
+def test_r0_refuses_what_it_cannot_define(keys, message):
+    with pytest.raises(ProblemError, match=message):
+        tbnlp.r0(SIRS.replace(**keys))

@@ -1,0 +1,213 @@
+import math
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import tbnlp
+from known import CASES, OPTIMA, PAPERS, estimate, miss, problem, solved, swept
+from tbnlp import Problem, ProblemError
+
+SCHEMES = [{}, {"tol": 1e-7}]
+REFERENCE_ERROR = 1e-7  # Some known optima have only seven digits.
+
+
+@pytest.mark.parametrize("key", PAPERS)
+def test_papers_by_default(key):
+    solution = solved(key)
+    assert (solution.method, solution.steps) == ("l1", 500)
+    assert miss(solution, key) <= 1e-3
+    assert 1 / 3 <= estimate(solution, key) / miss(solution, key) <= 3
+
+
+@pytest.mark.parametrize("key", CASES)
+def test_cases_by_l1(key):
+    solution = solved(key, steps=1000)
+    assert miss(solution, key) <= min(1e-2, 3 * estimate(solution, key))
+    assert miss(solved(key), key) <= 3 * estimate(solved(key), key)
+
+
+@pytest.mark.parametrize("key", OPTIMA)
+def test_a_tolerance_is_met(key):
+    solution = solved(key, tol=1e-6)
+    assert solution.method == "gauss"
+    assert miss(solution, key) <= min(3e-6, 3 * estimate(solution, key) + REFERENCE_ERROR)
+
+
+@pytest.mark.parametrize("key", PAPERS)
+def test_eight_digits(key):
+    solution = solved(key, tol=1e-8)
+    assert miss(solution, key) <= 3e-8
+    assert abs(solution.objective - swept(key).objective) <= 3 * solution.error + swept(key).error
+
+
+@pytest.mark.parametrize(
+    ("key", "expected"),
+    [
+        ("rosa-torres:1", [87.79765, 616.8403, 7.025704, 0.1001873]),
+        ("rosa-torres", [75.76108, 620.6356, 8.192012, 0.0864522]),
+    ],
+)
+def test_measures_and_their_errors(key, expected):
+    assert list(solved(key, tol=1e-8).measures.values()) == pytest.approx(expected, rel=1e-5)
+    for solution in (solved(key), *(solved(key, tol=tol) for tol in (1e-4, 1e-6, 1e-8, 1e-9))):
+        for (name, value), true in zip(solution.measures.items(), expected, strict=True):
+            assert abs(value - true) <= 3 * solution.errors[name] + 3e-7 * true
+
+
+@pytest.mark.parametrize("key", ["rosa-torres", "elhia", "fractional-lq:1", "state-and-control-delay"])
+def test_l1_is_of_first_order(key):
+    coarse, fine = (miss(solved(key, steps=steps), key) for steps in (300, 1200))
+    assert math.log(coarse / fine, 4) == pytest.approx(1, abs=0.15)
+
+
+def test_gauss_is_of_eighth_order():
+    key = "fractional-lq:1"
+    stretched = problem(key).set(horizon=6)
+    root = math.sqrt(2)
+    exact = 0.5 / (1 + root / math.tanh(6 * root))  # By the Riccati equation.
+    coarse, fine = (abs(tbnlp.solve(stretched, scheme="gauss", steps=n).objective - exact) for n in (6, 12))
+    assert math.log2(coarse / fine) == pytest.approx(8, abs=0.3)
+
+
+def test_compressed_memory_is_still_l1():
+    assert solved("yildiz", steps=400).objective == pytest.approx(-848983279.0, rel=1e-6)
+    assert solved("yildiz", steps=200, memory_tol=0).objective == pytest.approx(-849692968.9, rel=1e-8)
+
+
+def test_the_nlp_grows_linearly_and_order_one_is_bidiagonal():
+    def entries(key, steps):
+        nlp = tbnlp.transcribe(problem(key), steps=steps).nlp
+        return ca.jacobian_sparsity(nlp["g"], nlp["x"]).nnz()
+
+    assert entries("fractional-lq", 2000) < 6 * entries("fractional-lq", 500)
+    assert entries("fractional-lq:1", 500) <= 3 * 500 + 2
+
+
+@pytest.mark.parametrize("scheme", ["l1", "gauss"])
+def test_transcribe_gives_the_same_nlp_to_a_plain_solver(scheme):
+    steps = {"l1": 100, "gauss": 6}[scheme]
+    made = tbnlp.transcribe(problem("rosa-torres"), scheme=scheme, steps=steps)
+    solver = ca.nlpsol(
+        "s", "ipopt", made.nlp, {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+    )
+    result, solution = solver(**made.arguments), solved("rosa-torres", scheme=scheme, steps=steps)
+    assert float(result["f"]) == pytest.approx(solution.objective, rel=1e-7)
+    assert made.unpack(result["x"])["I"] == pytest.approx(solution.at(made.t)["I"], rel=1e-3)
+
+
+@pytest.mark.parametrize("key", ["rosa-torres", "yildiz"])
+def test_costates_give_back_the_controls_through_the_printed_laws(key):
+    run, k = solved(key), problem(key).parameters
+    S, I = run["S"], run["I"]
+    if key == "rosa-torres":
+        laws = {"u": np.clip((run.costate("I") - run.costate("T")) * I / (2 * k["B"] * k["rho"]), 0, 1)}
+    else:
+        l1, l2, l4 = (run.costate(name) for name in "SHL")
+        raw = (
+            (l2 - l1) * k["beta"] * S * I / run["N"] / k["w1"],
+            (l2 - l4) * k["alpha"] * run["H"] / k["w2"],
+            (l2 - l4) * k["p"] * k["r"] * I / k["w3"],
+        )
+        laws = dict(zip(run.problem.controls, np.clip(raw, 0.05, 0.95), strict=True))
+    for name, law in laws.items():
+        assert np.abs(run[name] - law).max() <= 1e-3
+
+
+@pytest.mark.parametrize("key", PAPERS)
+def test_no_control_has_a_spike_at_an_end(key):
+    for name in problem(key).controls:
+        changes = np.abs(np.diff(solved(key)[name]))
+        assert changes[0] <= 2 * changes[1] + 1e-6
+        assert changes[-1] <= 2 * changes[-2] + 1e-6
+
+
+def test_a_costate_is_the_slope_of_the_objective_in_its_state():
+    key, step = "fractional-lq:1", 1e-3
+    up, down = (tbnlp.solve(problem(key).set(x=1 + s), tol=1e-9).objective for s in (step, -step))
+    assert solved(key, tol=1e-9).costate("x")[0] == pytest.approx((up - down) / (2 * step), rel=1e-6)
+
+
+@pytest.mark.parametrize("options", SCHEMES)
+def test_inputs_steps_histories_and_an_order_for_each_state(options):
+    mixed = Problem(
+        horizon=3,
+        order=0.7,
+        minimize="integral((x - target)^2 + (1 + step(t - 1.37))*u^2) + final(y^2)",
+        inputs={"target": {"times": [0, 0.9, 2, 3], "values": [0, 2, 1, 1.5]}},
+        states={"x": {"initial": 1, "history": "cos(3*t) - 0.5"}, "y": {"initial": 0, "order": 1}},
+        controls={"u": {"min": -1, "max": 1, "history": 0.3}},
+        dynamics={"x": "-x(t - 0.413) + u + 0.5*u(t - 0.77)", "y": "x - y(t - 5) - step(t - 2.2)"},
+    )
+    solution, other = tbnlp.solve(mixed, **options), tbnlp.sweep(mixed, steps=2000)
+    assert (
+        abs(solution.objective - other.objective)
+        <= 3 * (solution.error + other.error)
+        <= 0.02 * other.objective
+    )
+    assert tbnlp.verify(solution).ok
+
+
+@pytest.mark.parametrize("options", SCHEMES)
+def test_no_control_is_the_simulation(options):
+    solution = tbnlp.solve(problem("yildiz").only(), **options)
+    assert abs(solution.objective + 3.8201285e8) <= 3 * solution.error + 10
+    assert not solution["u1"].any()
+
+
+def test_a_guess_from_another_grid_or_problem_leads_to_the_same_optimum():
+    neighbour = problem("rosa-torres").set(B=0.2, order=0.8, horizon=6)
+    cold = tbnlp.solve(neighbour, steps=200)
+    for guess in (solved("rosa-torres", tol=1e-6), swept("rosa-torres"), solved("fractional-lq")):
+        assert tbnlp.solve(neighbour, steps=200, guess=guess).objective == pytest.approx(
+            cold.objective, rel=1e-8
+        )
+
+
+def test_starts_find_the_lower_of_two_minima():
+    solution = tbnlp.solve(problem("shi:1").set(umax=2), starts=20, tol=1e-7)
+    assert solution.minima[:2] == pytest.approx([787564, 788055], abs=1)
+    assert solution.objective == solution.minima[0]
+    by_l1 = tbnlp.solve(problem("shi:1").set(umax=2), starts=20)
+    assert abs(by_l1.objective - 787564) <= 1.5 * by_l1.error < 788055 - 787564
+    assert "local optima" in repr(by_l1)
+
+
+def test_l1_reaches_a_tolerance_too():
+    assert miss(solved("fractional-lq", scheme="l1", tol=2e-4), "fractional-lq") <= 2e-4
+
+
+def test_a_tolerance_out_of_reach_warns():
+    with pytest.warns(tbnlp.AccuracyWarning, match="not reached"):
+        solution = tbnlp.solve(problem("fractional-lq:1"), tol=1e-15)
+    assert solution.error > 1e-15 * solution.objective
+
+
+def test_between_nodes_controls_and_constraints_hold():
+    times = np.linspace(0, 1, 5001)
+    u = solved("fractional-bang-bang", tol=1e-6).at(2 * times)["u"]
+    assert (u.min(), u.max()) == pytest.approx((0, 1), abs=1e-6)
+    assert ((u >= 0) & (u <= 1)).all()
+    assert solved("bryson-denham", tol=1e-6).at(times)["x"].max() <= 1 / 9 + 1e-6
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"steps": 10**9}, "steps"),
+        ({"steps": 50_000, "memory_tol": 0}, "memory"),
+        ({"steps": 2.5}, "whole number"),
+        ({"tol": 0}, "tol"),
+        ({"scheme": "gaus"}, "'gauss'"),
+        ({"ipopt": {"max_itr": 3}}, "max_itr"),
+        ({"guess": 1}, "Solution"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(ProblemError, match=message):
+        tbnlp.solve(problem("yildiz"), **options)
+
+
+def test_the_library_is_silent(capfd):
+    tbnlp.solve(problem("bryson-denham"), steps=100)
+    assert capfd.readouterr() == ("", "")

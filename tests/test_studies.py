@@ -1,0 +1,168 @@
+import math
+import multiprocessing
+import shutil
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import tbnlp
+from known import HERE, problem
+from tbnlp import ProblemError
+from tbnlp.studies.batch import Number
+from tbnlp.studies.compare import frontier
+
+ROSA = problem("rosa-torres")
+GRID = {"B": [0.3, 0.1, 0.2], "order": [1, 0.9]}
+
+
+def test_rows_are_those_of_separate_solves():
+    table = tbnlp.scan(ROSA, GRID, tol=1e-6)
+    assert [(row["B"], row["order"]) for row in table.rows] == [
+        (b, a) for b in GRID["B"] for a in GRID["order"]
+    ]
+    for row, errors in zip(table.rows, table.errors, strict=True):
+        alone = tbnlp.solve(ROSA.set(B=row["B"], order=row["order"]), tol=1e-9)
+        assert row["failure"] is None
+        assert abs(row["objective"] - alone.objective) <= 3 * row["error"] <= 3e-6 * alone.objective
+        assert (
+            abs(row["averted"] - alone.measures["averted"]) <= 3 * errors["averted"] + alone.errors["averted"]
+        )
+
+
+@pytest.mark.parametrize(("name", "threshold"), [("objective", 0.2797), ("effectiveness", 0.8814)])
+def test_a_scan_finds_the_thresholds_of_figure_5(name, threshold):
+    weights = np.linspace(threshold - 0.03, threshold + 0.02, 6)
+    classical, fractional = np.reshape(
+        tbnlp.scan(ROSA, {"order": [1, 0.9], "B": weights}, tol=1e-8)[name], (2, -1)
+    )
+    gaps = (fractional - classical) * np.sign(fractional - classical)[-1]
+    assert np.interp(0, gaps, weights) == pytest.approx(threshold, abs=2e-4)
+
+
+def test_a_point_that_fails_is_a_row():
+    capped = ROSA.replace(parameters={"cap": 200}, constraints={"few": "final(I) <= cap"})
+    good, infeasible, invalid, _ = tbnlp.scan(capped, {"order": [1, 1.2], "cap": [190, 1]}, steps=60).rows
+    assert good["failure"] is None
+    assert "'few'" in infeasible["failure"]
+    assert "Caputo order" in invalid["failure"]
+    assert math.isnan(infeasible["objective"])
+
+
+@pytest.mark.parametrize(
+    ("grid", "options", "message"),
+    [
+        ({"bta": [1]}, {}, "'beta'"),
+        ({"B": []}, {}, "0 points"),
+        ({"B": [1]}, {"step": 5}, "'steps'"),
+        ({"B": ["0,5"]}, {}, "decimal"),
+    ],
+)
+def test_bad_input_is_refused_before_any_solve(grid, options, message):
+    with pytest.raises(ProblemError, match=message):
+        tbnlp.scan(ROSA, grid, **options)
+
+
+def test_our_columns_never_overwrite_a_users():
+    named = problem("fractional-lq").replace(parameters={"error": 1}, measures={"objective": "2*error"})
+    (row,) = tbnlp.scan(named, {"error": [3]}, tol=1e-6).rows
+    assert (row["error"], row["objective"]) == (3, 6)
+    assert row["objective_"] == pytest.approx(0.17952853)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_every_executor_gives_the_same_rows(cli):
+    def rows(executor):
+        return tbnlp.scan(ROSA, GRID, steps=100, executor=executor).rows
+
+    expected = [pytest.approx(row, rel=1e-9) for row in rows(None)]
+    for pool in (ThreadPoolExecutor(2), ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))):
+        with pool:
+            assert rows(pool) == expected
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
+    with cluster, Client(cluster) as client:
+        assert rows(client.get_executor()) == expected
+        assert (
+            cli("scan", "rosa-torres", "--over", "B=0.1,0.2", "--dask", cluster.scheduler_address).exit_code
+            == 0
+        )
+
+
+def test_a_killed_scan_resumes(python, tmp_path):
+    weights, out = np.linspace(0.1, 1, 40).round(12).tolist(), tmp_path / "scan"
+    process = python(
+        "-m", "tbnlp", "scan", "rosa-torres", "--over", f"B={weights}", "--steps", 300, "--out", out
+    )
+    while len(list(out.glob("points/*.json"))) < 5 and process.poll() is None:
+        time.sleep(0.01)
+    process.kill()
+    process.wait()
+    kept, counts = {path: path.stat().st_mtime_ns for path in out.glob("points/*.json")}, []
+    table = tbnlp.scan(ROSA, {"B": weights}, steps=300, out=out, progress=lambda done, _: counts.append(done))
+    assert 5 <= len(kept) < 40
+    assert counts == list(range(len(kept), 41))
+    assert all(path.stat().st_mtime_ns == written for path, written in kept.items())
+    assert table["objective"] == pytest.approx(
+        tbnlp.scan(ROSA, {"B": weights}, steps=300)["objective"], rel=1e-8
+    )
+    for other, steps, message in (
+        (ROSA.set(k=0.2), 300, "different problem"),
+        (ROSA, 200, "different options"),
+    ):
+        with pytest.raises(ProblemError, match=message):
+            tbnlp.scan(other, {"B": weights}, steps=steps, out=out)
+
+
+def test_a_scan_of_version_1_resumes_for_ever(tmp_path):
+    folder, counts = shutil.copytree(HERE / "fixtures" / "version-1", tmp_path / "old"), []
+    stored = tbnlp.load(folder / "problem.toml")
+    table = tbnlp.scan(
+        stored, {"w": [0.5, 1]}, steps=40, out=folder / "scan", progress=lambda done, _: counts.append(done)
+    )
+    assert counts == [2]
+    assert table["objective"][0] == pytest.approx(tbnlp.load_solution(folder / "l1.json").objective)
+
+
+def test_two_long_axes_make_a_heat_map():
+    table = tbnlp.scan(
+        problem("fractional-lq:1"), {"x": range(1, 8), "horizon": np.linspace(1, 2, 7)}, steps=40
+    )
+    (mesh,) = table.plot().axes[0].collections
+    assert np.array_equal(mesh.get_array().T.ravel(), table["objective"])
+
+
+def test_compare_on_yildiz():
+    rows = {row["controls"]: row for row in tbnlp.compare(problem("yildiz"), tol=1e-6).rows}
+    known = {
+        (): (-3.8201285e8, 865511.5, 3.651895e7),
+        ("u1",): (-8.3070195e8, 83154.3, 6.724432e7),
+        ("u2", "u3"): (-5.8495642e8, 279788.7, 5.046545e7),
+        ("u1", "u2", "u3"): (-8.4836192e8, 57186.7, 6.749474e7),
+    }
+    assert len(rows) == 8
+    for controls, (objective, *measures) in known.items():
+        assert rows[controls]["objective"] == pytest.approx(objective, rel=1e-6)
+        assert rows[controls]["change"] == pytest.approx(objective + 3.8201285e8, abs=1e3)
+        assert [rows[controls]["infectious"], rows[controls]["susceptible"]] == pytest.approx(
+            measures, rel=5e-5
+        )
+
+
+def test_cost_effectiveness_beside_a_users_acer():
+    none, treated = tbnlp.compare(ROSA, cost="total_cost", burden="integral(I)", tol=1e-8).rows
+    assert treated["ACER"] == pytest.approx(8.192012, rel=1e-5)
+    assert treated["averted_"] == pytest.approx(75.76108, rel=1e-4)  # The baseline is the equilibrium.
+    assert (
+        treated["ACER_"] == treated["ICER"] == pytest.approx((620.6356 - none["cost"]) / 75.76108, rel=1e-4)
+    )
+
+
+def test_dominance():
+    costs, effects = [0, 10, 30, 25, 40, 40, math.nan], [0, 10, 12, 5, 20, 20, math.nan]
+    ratios, marks = frontier(*([Number(x, 0) for x in column] for column in (costs, effects)))
+    assert marks == [None, None, "extendedly dominated", "dominated", None, "dominated", None]
+    assert [ratios[1].value, ratios[4].value] == [1, 3]
