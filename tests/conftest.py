@@ -4,9 +4,9 @@ import sys
 
 import pytest
 from hypothesis import settings
+from known import HERE
 from typer.testing import CliRunner
 
-from known import HERE
 from tbnlp.cli import app
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)

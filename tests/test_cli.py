@@ -4,9 +4,9 @@ import time
 from pathlib import Path
 
 import pytest
+from known import HERE, PAPERS, problem, solved
 
 import tbnlp
-from known import HERE, PAPERS, problem, solved
 
 LQ = HERE / "cases" / "fractional-lq.toml"
 

@@ -3,10 +3,10 @@
 import numpy as np
 import openpyxl
 import pytest
+from known import problem, solved
 from scipy.io import savemat
 
 import tbnlp
-from known import problem, solved
 from tbnlp import Problem, ProblemError
 
 PAIR = Problem(

@@ -1,7 +1,7 @@
 import pytest
+from known import problem
 
 import tbnlp
-from known import problem
 from tbnlp import Problem, ProblemError
 
 SHI = {"rho2": 0.1, "delta": 0.368, "p": 0.5}

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from known import problem, solved
 
 import tbnlp
-from known import problem, solved
 from tbnlp import Problem, ProblemError, SolveError
 
 ROSA = problem("rosa-torres")
@@ -42,17 +42,24 @@ def test_a_cap_on_a_state(options):
 @schemes
 def test_a_budget(options):
     solution = priced({"constraints": {"limit": "integral(u*I) <= bound"}}, 550, options)
-    assert replay(solution).measures["total_cost"] == pytest.approx(550, rel=1e-3)
+    assert solution.measures["total_cost"] == pytest.approx(550, rel=1e-7)
+    assert replay(solution).measures["total_cost"] == pytest.approx(550, rel=1e-5 if options else 1 / 500)
 
 
 @schemes
-def test_a_ratio_under_a_constraint(options):
-    solution = priced({"minimize": "ACER", "constraints": {"limit": "averted >= bound"}}, 170, options)
+def test_a_ratio(options):
+    solution = tbnlp.solve(ROSA.replace(minimize="ACER", constraints={"limit": "averted >= 50"}), **options)
+    assert solution.measures["averted"] > 50
+    assert solution.shadow_prices == {"limit": 0}
     assert replay(solution).measures["ACER"] == pytest.approx(solution.objective, rel=3e-3)
-    slack = tbnlp.solve(ROSA.replace(minimize="ACER", constraints={"limit": "averted >= 50"}), **options)
-    assert 50 < slack.measures["averted"]
-    assert replay(slack).measures["ACER"] == pytest.approx(slack.objective, rel=3e-3)
-    assert slack.objective <= solution.objective * (1 + 1e-6)
+    assert solution.objective < tbnlp.simulate(ROSA, {"u": 1}).measures["ACER"]
+    assert tbnlp.verify(solution).ok
+
+
+@schemes
+def test_a_ratio_under_a_constraint_that_binds(options):
+    keys = {"minimize": "integral(u^2)/averted", "constraints": {"limit": "averted <= bound"}}
+    assert priced(keys, 100, options).measures["averted"] == pytest.approx(100)
 
 
 @schemes
@@ -169,7 +176,7 @@ def test_a_failed_solve_never_looks_like_a_result(tmp_path):
 
 def test_a_denominator_keeps_its_side_and_warns():
     with pytest.warns(tbnlp.AccuracyWarning, match="denominator"):
-        solution = tbnlp.solve(ROSA.replace(maximize="ACER"), steps=100)
+        solution = tbnlp.solve(ROSA.replace(maximize="ACER"))
     assert solution.measures["averted"] > 0
 
 

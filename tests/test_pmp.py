@@ -5,14 +5,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from known import OPTIMA, PAPERS, miss, problem, solved, swept
 
 import tbnlp
-from known import OPTIMA, PAPERS, miss, problem, solved, swept
 from tbnlp import ProblemError
 
 SMOOTH = [
     "fractional-lq:0.5",
-    "fractional-exact",
     "state-and-control-delay",
     "delay-terminal-cost",
     "fractional-delay",
@@ -56,7 +55,7 @@ def test_sweep_refuses_by_name(key, message):
 
 def test_sweep_says_when_it_does_not_settle():
     with pytest.raises(tbnlp.SolveError, match="did not settle") as caught:
-        tbnlp.sweep(problem("shi"), max_iterations=2)
+        tbnlp.sweep(problem("singular-arc"))
     assert not caught.value.solution.converged
 
 
@@ -179,7 +178,7 @@ def test_negated_costates_are_a_convention():
     assert tbnlp.audit(problem("yildiz").replace(claim=negated)).ok
 
 
-@pytest.mark.parametrize("key", [*PAPERS, *SMOOTH, "fractional-bang-bang"])
+@pytest.mark.parametrize("key", [*PAPERS, *SMOOTH, "fractional-exact", "fractional-bang-bang"])
 def test_the_symbolic_system_agrees_with_automatic_differentiation(key):
     assert tbnlp.audit(with_derived_claim(key)).ok
 

@@ -2,9 +2,9 @@ import pickle
 
 import numpy as np
 import pytest
+from known import OPTIMA, problem
 
 import tbnlp
-from known import OPTIMA, problem
 from tbnlp import Problem, ProblemError
 
 CLEAN = """\

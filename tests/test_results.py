@@ -4,9 +4,9 @@ import pickle
 
 import numpy as np
 import pytest
+from known import HERE, problem, solved, swept
 
 import tbnlp
-from known import HERE, problem, solved, swept
 from tbnlp import ProblemError
 from tbnlp.results.text import with_error
 

@@ -2,10 +2,10 @@ import math
 
 import numpy as np
 import pytest
+from known import problem
 from scipy.special import erfcx
 
 import tbnlp
-from known import problem
 from tbnlp import Problem
 
 

@@ -3,9 +3,9 @@ import math
 import casadi as ca
 import numpy as np
 import pytest
+from known import CASES, OPTIMA, PAPERS, estimate, miss, problem, solved, swept
 
 import tbnlp
-from known import CASES, OPTIMA, PAPERS, estimate, miss, problem, solved, swept
 from tbnlp import Problem, ProblemError
 
 SCHEMES = [{}, {"tol": 1e-7}]

@@ -7,9 +7,9 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from known import HERE, problem
 
 import tbnlp
-from known import HERE, problem
 from tbnlp import ProblemError
 from tbnlp.studies.batch import Number
 from tbnlp.studies.compare import frontier
@@ -77,7 +77,7 @@ def test_every_executor_gives_the_same_rows(cli):
     def rows(executor):
         return tbnlp.scan(ROSA, GRID, steps=100, executor=executor).rows
 
-    expected = [pytest.approx(row, rel=1e-9) for row in rows(None)]
+    expected = [{k: v and pytest.approx(v, rel=1e-9) for k, v in row.items()} for row in rows(None)]
     for pool in (ThreadPoolExecutor(2), ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))):
         with pool:
             assert rows(pool) == expected

@@ -47,7 +47,9 @@ _POLISHED = {
     "mu_init": 1e-11,
     "max_iter": 20,
 }
-_STARTS: dict[str, Mapping[str, Any]] = {"cold": {}, "warm": _WARM, "polished": _POLISHED}
+# The usual first barrier pulls every control to the middle of its range, so all starts would end alike.
+_LOCAL = {"mu_init": 1e-5, "bound_push": 1e-3, "bound_frac": 1e-3, "bound_mult_init_method": "mu-based"}
+_STARTS: dict[str, Mapping[str, Any]] = {"cold": {}, "local": _LOCAL, "warm": _WARM, "polished": _POLISHED}
 _KEPT_PROGRAMS = 8
 
 
@@ -60,7 +62,7 @@ class Runner:
         self.options, self.progress = dict(options or {}), progress or (lambda _: None)
         self._programs: dict[tuple[Any, ...], Program] = {}
 
-    def prepare(self, values: Values, fixed: Array, grid: Grid, start: Start) -> Packing:
+    def prepare(self, values: Values, fixed: Array, sides: Array, grid: Grid, start: Start) -> Packing:
         """The NLP on a grid, scaled at a start. `fixed` is NaN for each free control."""
         formulation = values.model.derived(Formulation, tuple(np.flatnonzero(np.isnan(fixed)).tolist()))
         delays = values.delays / values.horizon
@@ -72,16 +74,16 @@ class Runner:
         )
         program = self._programs.pop(key, None) or Program(formulation, grid, values.orders, delays)
         self._programs = dict([*self._programs.items(), (key, program)][-_KEPT_PROGRAMS:])
-        return Packing(program, start.sample(program.grid, values, fixed))
+        return Packing(program, start.sample(program.grid, values, fixed), sides)
 
-    def run(self, values: Values, fixed: Array, grid: Grid, start: Start) -> Iterate:
+    def run(self, packing: Packing, start: Start) -> Iterate:
         """The iterate at which IPOPT stops, converged or not."""
+        grid = packing.program.grid
         unit = "steps" if grid.ends_on_node else "elements"
         self.progress(f"solving on {len(grid.lengths)} {unit}")
-        packing = self.prepare(values, fixed, grid, start)
         # The barrier is not weighted, so it pulls hardest on the controls of short elements.
         barrier = 1e-10 if grid.ends_on_node else max(1e-11 * packing.program.row_factors.min(), 1e-15)
-        arguments, kind = packing.arguments(), "cold"
+        arguments, kind = packing.arguments(), "local" if start.local else "cold"
         if start.warm:
             arguments, kind = arguments | packing.multipliers(start), "warm"
             with np.errstate(all="ignore"):

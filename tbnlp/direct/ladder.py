@@ -86,7 +86,7 @@ def _estimate(answer: Iterate, three: Sequence[Iterate]) -> Estimate:
     own = 1 / len(answer.sample.grid.t)
 
     def numbers(iterate: Iterate) -> list[float]:
-        return [iterate.objective, iterate.sample.values.horizon, *iterate.measures.values()]
+        return [iterate.objective, *iterate.numbers.values()]
 
     table = np.array([numbers(iterate) for iterate in three])
     with np.errstate(all="ignore"):
@@ -104,7 +104,7 @@ def _estimate(answer: Iterate, three: Sequence[Iterate]) -> Estimate:
             * own
             / steps[-1]
         )
-    names = ["horizon", *answer.measures, *late]
+    names = [*answer.numbers, *late]
     return Estimate(
         answer, errors[0] + answer.gap, dict(zip(names, np.r_[errors[1:], spread].tolist(), strict=True))
     )

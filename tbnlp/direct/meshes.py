@@ -18,9 +18,9 @@ _GRADING = 0.2
 _SHORTEST = 1e-12
 
 
-def most_elements(task: Task) -> int:
+def most_elements(values: Values) -> int:
     """Below order 1 the weights take memory and time as the square of the elements."""
-    return 500 if task.values.orders.min() < 1 else 4000
+    return 500 if values.orders.min() < 1 else 4000
 
 
 def first_mesh(task: Task, start: Start, elements: int | None, tol: float) -> Array:
@@ -34,7 +34,7 @@ def first_mesh(task: Task, start: Start, elements: int | None, tol: float) -> Ar
     count = elements or _FIRST_ELEMENTS
     pieces = [np.linspace(a, b, math.ceil((b - a) * count - 1e-9) + 1) for a, b in pairwise(breaks)]
     mesh = merge(breaks, np.concatenate(pieces))
-    if len(values.knots) <= most_elements(task) // 2 and not values.free_horizon:
+    if len(values.knots) <= most_elements(task.values) // 2 and not values.free_horizon:
         mesh = merge(mesh, values.knots / values.horizon)
     if (order := values.orders.min()) < 1:
         layers = _GRADING ** np.arange(
@@ -49,7 +49,7 @@ def first_mesh(task: Task, start: Start, elements: int | None, tol: float) -> Ar
             count = len(sample.end)
             sizes[:count] = np.maximum(sizes[:count], 0.1 * sizes[-count:] / values.horizon**values.orders)
             rough = (top_coefficients(columns) > 0.03 * sizes).any(axis=1) & (np.diff(mesh) > 1 / 200)
-        if not rough.any() or len(mesh) + rough.sum() > most_elements(task) / 2:
+        if not rough.any() or len(mesh) + rough.sum() > most_elements(task.values) / 2:
             break
         mesh = _split(mesh, 1 + rough)
     return mesh
@@ -66,9 +66,16 @@ def _split(mesh: Array, pieces: np.ndarray) -> Array:
     return merge(mesh, np.concatenate([[], *cuts]), apart=_SHORTEST)
 
 
-def halved(mesh: Array) -> Array:
-    """The mesh with every element cut in two."""
-    return _split(mesh, np.full(len(mesh) - 1, 2))
+def halved(mesh: Array, junctions: Array | None = None) -> Array:
+    """The mesh with every element cut in two, and at any junctions."""
+    cuts = [_inside(junctions, *ends) for ends in pairwise(mesh) if junctions is not None]
+    return merge(_split(mesh, np.full(len(mesh) - 1, 2)), np.concatenate([[], *cuts]), apart=_SHORTEST)
+
+
+def _inside(junctions: Array, left: float, right: float) -> Array:
+    """The junctions well inside an element. Many are noise, as on a singular arc, and count as none."""
+    inside = junctions[np.minimum(junctions - left, right - junctions) > 1e-2 * (right - left)]
+    return inside if len(inside) <= 4 else inside[:0]
 
 
 def refined(task: Task, mesh: Array, indication: Indication, target: float, rounds: int) -> Array:
@@ -76,14 +83,12 @@ def refined(task: Task, mesh: Array, indication: Indication, target: float, roun
     errors, order = indication.errors, task.values.orders.min()
     ranked = np.argsort(errors)
     chosen = ranked[np.cumsum(errors[ranked]) > max(target / 3, 1e-4 * errors.sum())]
-    chosen = chosen[-max(1, (most_elements(task) - len(mesh)) // 3) :]
+    chosen = chosen[-max(1, (most_elements(task.values) - len(mesh)) // 3) :]
     pieces, cuts = np.ones(len(errors), dtype=int), [np.empty(0)]
     for k in chosen:
         left, right = mesh[k : k + 2]
         excess = max(errors[k] * 3 * len(chosen) / target, 2)
-        inside = indication.junctions[(indication.junctions > left) & (indication.junctions < right)]
-        inside = inside[np.minimum(inside - left, right - inside) > 1e-2 * (right - left)]
-        if 0 < len(inside) <= 4:
+        if len(inside := _inside(indication.junctions, left, right)):
             cuts.append(inside)
         elif k in (0, len(errors) - 1) and (order < 1 or rounds > 2):
             layers = _GRADING ** np.arange(

@@ -4,6 +4,7 @@ Multipliers are kept as the problem is written: the Lagrangian is the objective,
 its gap, plus the integral of costate * (f - derivative of x).
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,12 +16,13 @@ from tbnlp.direct.scaling import scales
 from tbnlp.model.nodal import Array, clock
 
 _DENOMINATOR_FLOOR = 1e-6
+_SLACK = 1e-8
 
 
 class Packing:
-    """The scaling of one program at one starting sample."""
+    """The scaling of one program at one starting sample. `sides` has the sign that each denominator keeps."""
 
-    def __init__(self, program: Program, sample: Sample) -> None:
+    def __init__(self, program: Program, sample: Sample, sides: Array) -> None:
         self.program, self.sample, self.formulation = program, sample, program.formulation
         formulation, values = self.formulation, sample.values
         self.hamiltonian, self.count = formulation.hamiltonian, len(sample.end)
@@ -31,7 +33,7 @@ class Packing:
         self.below = formulation.written_out.once(sample.atoms, values.p)[1]
         horizon, atoms = [values.horizon] * formulation.free_horizon, [*self.peaks, *formulation.lifted]
         floors = _DENOMINATOR_FLOOR * sizes.denominators
-        self.below = np.where(self.below < 0, np.minimum(self.below, -floors), np.maximum(self.below, floors))
+        self.below = sides * np.maximum(np.abs(self.below), floors)
         self.scalars = np.r_[horizon, sample.atoms[atoms], self.below]
         self.of_scalars = np.r_[horizon, sizes.atoms[atoms], np.abs(self.below)]
         self.of_totals = np.r_[
@@ -176,10 +178,15 @@ class Packing:
         program, sample = self.program, self.unpack(result["x"])
         vector = np.r_[0, result["lam_g"], result["lam_x"]]
         masses: dict[str, Array] = {}
+        scaled: dict[str, float] = defaultdict(float)
         for key, place, where, size, side in self._places():
             masses.setdefault(key, np.zeros(len(sample.points) if key in self.hamiltonian.paths else 1))
             share = side * np.maximum(side * vector[where], 0) if side else vector[where]
             masses[key][place] = share * self.unit / size
+            scaled[key] += np.abs(share).sum()
+        for key, mass in masses.items():  # The barrier leaves a trace on constraints that do not bind.
+            if scaled[key] < _SLACK * len(sample.grid.t):
+                mass[:] = 0
         below = (result["x"][program.size - len(self.below) :] * self.below) / self.scales.denominators
         atoms = self.formulation.denominators
         held = [a.node.text for a, d in zip(atoms, below, strict=True) if abs(d) < 2 * _DENOMINATOR_FLOOR]

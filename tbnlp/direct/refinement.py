@@ -13,11 +13,12 @@ from tbnlp.direct.sample import Iterate, Start
 from tbnlp.direct.task import Estimate, Task
 from tbnlp.model.breaks import merge
 from tbnlp.model.nodal import Array
-from tbnlp.results.solution import Solution
+from tbnlp.results.solution import Solution, price_key, shadow_prices
 from tbnlp.results.trajectory import control_ranges
 from tbnlp.schemes.gauss import Gauss
 
 _ROUNDS = 25
+_NAMED = "states", "controls", "measures", "constraints"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,7 @@ class Refinement:
 
     def __init__(self, task: Task, memory_tol: float, tol: float | None) -> None:
         self.task, self.memory_tol, self.tol = task, memory_tol, tol
-        self.most = meshes.most_elements(task)
+        self.most = meshes.most_elements(task.values)
 
     def solve(self, start: Start, mesh: Array) -> Estimate:
         """Refine until the objective's estimated error is below `tol`, or no longer falls.
@@ -47,7 +48,8 @@ class Refinement:
         level = self._first(start, mesh)
         if self.tol is not None:
             level = self._adapt(level, 2 * self.tol)
-            if 2 * len(level.mesh) <= self.most and (finer := self._next(level, meshes.halved(level.mesh))):
+            mesh = meshes.halved(level.mesh, level.indication.junctions)
+            if len(mesh) <= self.most and (finer := self._next(level, mesh)):
                 return _with_errors(self._adapt(finer, self.tol), level)
             level = self._adapt(level, self.tol)
         coarser = np.union1d(level.mesh[::2], [1]) if len(level.mesh) > 2 else meshes.halved(level.mesh)
@@ -59,7 +61,7 @@ class Refinement:
         The errors of measures and curves are the neighbour's, grown as the root of the objective's.
         """
         model, other = self.task.values.model, neighbour.trajectory.values.model
-        alike = (model.variables, model.measures.names) == (other.variables, other.measures.names)
+        alike = all([*model.data.get(key, ())] == [*other.data.get(key, ())] for key in _NAMED)
         if self.tol is None or neighbour.method != "gauss" or not alike:
             return None
         mesh = np.r_[neighbour.trajectory.states.mesh[:-1] / neighbour.horizon, 1]
@@ -114,18 +116,19 @@ def _with_errors(level: _Level, other: _Level | None) -> Estimate:
     """The errors of measures and curves, from their change between two meshes and what hides from both."""
     iterate, before = level.iterate, (other or level).iterate
     values, run = iterate.sample.values, iterate.start.trajectory
-    changes = {name: abs(value - before.measures[name]) for name, value in iterate.measures.items()}
-    changes["horizon"] = abs(values.horizon - before.sample.values.horizon)
+    changes = {name: abs(value - before.numbers[name]) for name, value in iterate.numbers.items()}
     changes |= run.distance(before.start.trajectory)
     if other is None:
         return replace(level, errors=dict.fromkeys(changes, math.inf))
     # The objective's error is of second order in the control's, and a measure's may be of first order.
-    share = min(1, max(0.25, 2 * math.sqrt(level.error / other.error)))
+    share = min(1, max(0.1, 2 * math.sqrt(level.error / other.error)))
     errors = {name: share * change for name, change in changes.items()}
     relative = level.error / iterate.size
     drift = float((level.indication.drifts / control_ranges(run)).sum())
     for name, size in run.magnitudes(values.model.measures).items():
         errors[name] += (relative + drift) * size
+    for name, price in shadow_prices(values.model, iterate.multipliers).items():
+        errors[price_key(name)] = changes[price_key(name)] + drift * abs(price)
     errors["horizon"] += relative * values.horizon * values.free_horizon
     for name, shown in zip(values.model.controls, level.indication.controls.tolist(), strict=True):
         errors[name] = max(errors[name], shown)

@@ -9,6 +9,7 @@ from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.nodal import Array, clock
 from tbnlp.model.values import Values
 from tbnlp.results.piecewise import Piecewise
+from tbnlp.results.solution import price_key, shadow_prices
 from tbnlp.results.trajectory import Trajectory
 from tbnlp.schemes.grid import Grid
 
@@ -86,11 +87,15 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """A trajectory to start from. With `multipliers`, which are masses on its times, the start is warm."""
+    """A trajectory to start from. With `multipliers`, which are masses on its times, the start is warm.
+
+    A `local` start is to lead to the optimum nearest to it.
+    """
 
     trajectory: Trajectory
     multipliers: dict[str, Array] = field(default_factory=dict)
     warm: bool = False
+    local: bool = False
 
     def sample(self, grid: Grid, values: Values, fixed: Array) -> Sample:
         """The trajectory on a grid, stretched to the horizon. `fixed` is NaN for each free control."""
@@ -150,6 +155,13 @@ class Iterate:
     @cached_property
     def measures(self) -> dict[str, float]:
         return self.start.trajectory.evaluate(self.sample.values.model.measures)
+
+    @cached_property
+    def numbers(self) -> dict[str, float]:
+        """All but the objective whose error is its change between grids, under its key in `errors`."""
+        prices = shadow_prices(self.sample.values.model, self.multipliers)
+        named = {price_key(name): price for name, price in prices.items()}
+        return {"horizon": self.sample.values.horizon, **named, **self.measures}
 
 
 def _keep_start_feasible(trajectory: Trajectory) -> None:

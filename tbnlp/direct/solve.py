@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
 from itertools import chain, islice
@@ -19,8 +20,9 @@ from tbnlp.direct.task import Estimate, Task
 from tbnlp.errors import AccuracyWarning, ProblemError, SolveError, number_between, suggest, whole_number
 from tbnlp.model import limits
 from tbnlp.model.nodal import Array
-from tbnlp.model.posedness import refuse_ill_posed, refuse_unsolvable
-from tbnlp.model.problem import Problem
+from tbnlp.model.posedness import refuse_unsolvable
+from tbnlp.model.problem import Problem, fixed_controls, values_of
+from tbnlp.model.values import Values
 from tbnlp.results.solution import Solution
 from tbnlp.schemes.gauss import Gauss
 from tbnlp.schemes.grid import Grid
@@ -28,6 +30,7 @@ from tbnlp.schemes.l1 import L1
 
 _STEPS, _TOL, _L1_MEMORY_TOL = 500, 1e-6, 1e-6
 _DOUBTFUL = 0.1
+_SEARCH_NODES = 100
 
 
 class Solver:
@@ -71,11 +74,11 @@ class Solver:
 
     def solve(self, problem: Problem, guess: Solution | None = None, *, brief: bool = False) -> Solution:
         """`brief` is for a row of a table: it has no sensitivities, and keeps the guess's mesh if that serves."""
-        task, first = self._begin(problem, guess)
+        task = self._begin(problem, guess)
         if self.starts == 1:
-            optima = [self._descend(task, first, guess if brief else None)]
+            optima = [self._descend(task, task.first, guess if brief else None)]
         else:
-            optima = self._search(task, first)
+            optima = self._search(task)
         best = optima[0]
         iterate, notes = best.iterate, self._notes(best)
         return Solution(
@@ -94,26 +97,20 @@ class Solver:
         )
 
     def transcribe(self, problem: Problem, guess: Solution | None) -> Packing:
-        task, first = self._begin(problem, guess)
-        return self.runner.prepare(
-            task.values, task.fixed, self._grid(task, first, self.steps or _STEPS), first
-        )
+        task = self._begin(problem, guess)
+        return task.prepare(self._grid(task, task.first, self.steps), task.first)
 
-    def _begin(self, problem: Problem, guess: Solution | None) -> tuple[Task, Start]:
+    def _begin(self, problem: Problem, guess: Solution | None) -> Task:
         if not isinstance(guess, Solution | None):
             raise ProblemError(f"guess: got {guess!r:.60}, expected a Solution.")
-        task = Task(problem, self.runner)
-        refuse_unsolvable(task.values, task.fixed)
-        self._check_size(task)
-        first = next(chain(task.starts.guessed(guess) if guess else (), task.simulated()))
-        sample = first.sample(L1(50, 0), task.values, task.fixed)
-        refuse_ill_posed(sample.values, task.fixed, sample.points, sample.atoms)
-        return task, first
+        refuse_unsolvable(values_of(problem), fixed_controls(problem))
+        self._check_size(values_of(problem))
+        return Task(problem, self.runner, guess)
 
-    def _check_size(self, task: Task) -> None:
-        values, steps = task.values, self.steps or (_STEPS if self.scheme == "l1" else 1)
+    def _check_size(self, values: Values) -> None:
+        steps = self.steps or (_STEPS if self.scheme == "l1" else 1)
         most = (
-            meshes.most_elements(task)
+            meshes.most_elements(values)
             if self.scheme == "gauss"
             else ladder.most_steps(values, self.memory_tol)
         )
@@ -123,31 +120,40 @@ class Solver:
                 "Use fewer, or ask for digits with tol=."
             )
 
-    def _grid(self, task: Task, start: Start, steps: int) -> Grid:
+    def _grid(self, task: Task, start: Start, steps: int | None) -> Grid:
         if self.scheme == "l1":
-            return L1(steps, self.memory_tol)
-        return Gauss(meshes.first_mesh(task, start, self.steps, self.tol or 1e-8), self.memory_tol)
+            return L1(steps or _STEPS, self.memory_tol)
+        return Gauss(meshes.first_mesh(task, start, steps, self.tol or 1e-8), self.memory_tol)
 
-    def _descend(self, task: Task, start: Start, neighbour: Solution | None = None) -> Estimate:
+    def _descend(
+        self, task: Task, start: Start, neighbour: Solution | None = None, grid: Grid | None = None
+    ) -> Estimate:
         if self.scheme == "l1":
             return ladder.climb(task, [start], self.steps or _STEPS, self.memory_tol, self.tol)
         refinement = Refinement(task, self.memory_tol, self.tol)
         kept = refinement.on_mesh_of(neighbour, start) if neighbour else None
-        return kept or refinement.solve(start, self._grid(task, start, 0).mesh)
+        return kept or refinement.solve(start, (grid or self._grid(task, start, self.steps)).mesh)
 
-    def _search(self, task: Task, first: Start) -> list[Estimate]:
-        """Solve from every start on one coarse grid, and carry the distinct optima to the end. Best first."""
-        grid = self._grid(task, first, min(self.steps or _STEPS, max(100, ladder.rungs(_STEPS, first)[0])))
+    def _search(self, task: Task) -> list[Estimate]:
+        """Solve from every start on one grid, and carry the distinct optima to the end. Best first.
+
+        The grid has a hundred nodes or more, since a coarser one merges optima.
+        """
+        first = task.first
+        grid = self._grid(task, first, self.steps)
+        if self.scheme == "l1":
+            grid = self._grid(
+                task, first, min(len(grid.t), max(_SEARCH_NODES, ladder.rungs(_STEPS, first)[0]))
+            )
+        while self.scheme == "gauss" and not self.steps and len(grid.t) < 0.9 * _SEARCH_NODES:
+            grid = Gauss(meshes.halved(grid.mesh), self.memory_tol)
         sense = task.values.model.sense
         starts = islice(chain([first], task.starts.random(10 * self.starts, self.seed)), self.starts)
         coarse = [iterate for start in starts if (iterate := task.solve(grid, [start], tries=1)).converged]
-        distinct = _distinct([Estimate(iterate, 0, {}) for iterate in coarse], sense, 0)
         optima = []
-        for estimate in distinct:
-            try:
-                optima.append(self._descend(task, estimate.iterate.start))
-            except SolveError:
-                continue
+        for estimate in _distinct([Estimate(iterate, 0, {}) for iterate in coarse], sense, 0):
+            with suppress(SolveError):
+                optima.append(self._descend(task, estimate.iterate.start, grid=grid))
         return _distinct(optima, sense, self.scheme == "gauss") or [self._descend(task, first)]
 
     def _notes(self, best: Estimate) -> tuple[str, ...]:

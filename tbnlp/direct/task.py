@@ -7,11 +7,16 @@ from itertools import chain
 import numpy as np
 
 from tbnlp.direct.ipopt import Runner
+from tbnlp.direct.packing import Packing
 from tbnlp.direct.sample import Iterate, Start
 from tbnlp.direct.starts import Starts
+from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.nodal import Array
+from tbnlp.model.posedness import refuse_ill_posed
 from tbnlp.model.problem import Problem, fixed_controls, values_of
+from tbnlp.results.solution import Solution
 from tbnlp.schemes.grid import Grid
+from tbnlp.schemes.l1 import L1
 
 FLOOR = 1e-3
 """An objective nearer to 0 than this share of its size is held to an absolute tolerance."""
@@ -33,13 +38,20 @@ class Estimate:
 class Task:
     """Solves on any grid, from the first of several starts that works."""
 
-    def __init__(self, problem: Problem, runner: Runner) -> None:
+    def __init__(self, problem: Problem, runner: Runner, guess: Solution | None) -> None:
         self.problem, self.runner, self.values = problem, runner, values_of(problem)
         self.fixed: Array = fixed_controls(problem)
         self.starts = Starts(self.values, self.fixed)
         self.iterations = 0
         self._simulations = self.starts.simulated()
         self._simulated: list[Start] = []
+        self.first = next(chain(self.starts.guessed(guess) if guess else (), self.simulated()))
+        sample = self.first.sample(L1(50, 0), self.values, self.fixed)
+        refuse_ill_posed(sample.values, self.fixed, sample.points, sample.atoms)
+        denominators = self.values.model.derived(Hamiltonian).functionals.once(sample.atoms, sample.values.p)[
+            1
+        ]
+        self._sides = np.where(denominators < 0, -1.0, 1.0)
 
     def simulated(self) -> Iterator[Start]:
         """`Starts.simulated`, each computed once and only when it is needed."""
@@ -57,8 +69,8 @@ class Task:
                 continue
             seen.append(start)
             iterate = self._run(grid, start)
-            if start.warm and not iterate.converged:
-                iterate = self._run(grid, replace(start, warm=False))
+            if (start.warm or start.local) and not iterate.converged:
+                iterate = self._run(grid, replace(start, warm=False, local=False))
             # A start of the wrong size gives scales, and so tolerances, that mean little.
             if iterate.converged and not start.warm and self._rescaled(iterate):
                 iterate = self._run(grid, replace(iterate.start, warm=False))
@@ -69,11 +81,14 @@ class Task:
                 break
         return next((f for f in failures if f.status != "Invalid_Number_Detected"), failures[0])
 
+    def prepare(self, grid: Grid, start: Start) -> Packing:
+        return self.runner.prepare(self.values, self.fixed, self._sides, grid, start)
+
     def _run(self, grid: Grid, start: Start) -> Iterate:
-        iterate = self.runner.run(self.values, self.fixed, grid, start)
+        iterate = self.runner.run(self.prepare(grid, start), start)
         self.iterations += iterate.iterations
         return iterate
 
     def _rescaled(self, iterate: Iterate) -> bool:
-        packing = self.runner.prepare(self.values, self.fixed, iterate.sample.grid, iterate.start)
+        packing = self.prepare(iterate.sample.grid, iterate.start)
         return bool(np.abs(packing.of_totals[0]) < 1e-2 * iterate.size)

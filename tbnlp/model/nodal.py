@@ -52,7 +52,7 @@ class Nodal:
             raise ValueError(f"expected sizes {self._sizes}, got {[a.shape for a in arguments]}")
         if count == 0:
             return [np.empty((0, *shape)) for shape in self._shapes]
-        if (mapped := self._maps.get(count)) is None:
+        if (mapped := self._function if count == 1 else self._maps.get(count)) is None:
             if len(self._maps) > 64:
                 self._maps.clear()
             mapped = self._maps[count] = self._function.map("rows", "serial", count, [1], [])

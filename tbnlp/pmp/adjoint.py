@@ -29,8 +29,11 @@ class Multipliers:
     ends: Array
 
     @classmethod
-    def of(cls, model: Model, solution: Solution | None = None) -> "Multipliers":
-        """An NLP's multipliers, or zeros. The controls' bounds need none: H is minimised within them."""
+    def of(cls, model: Model, solution: Solution | None = None, *, spread: bool = False) -> "Multipliers":
+        """An NLP's multipliers, or zeros. The controls' bounds need none: H is minimised within them.
+
+        A grid cannot tell a mass at the horizon from a density in its last cell. `spread` takes the second view.
+        """
         hamiltonian, known = model.derived(Hamiltonian), solution.multipliers if solution else {}
         totals = np.array([known.get(condition.key, [0.0])[0] for condition in hamiltonian.totals])
         ends = np.zeros(len(hamiltonian.paths))
@@ -44,6 +47,9 @@ class Multipliers:
                 if model.of_states_alone(body):
                     ends[k], masses[-1, k] = masses[-1, k], 0
         densities = masses[run.weights > 0] / run.weights[run.weights > 0, None]
+        if spread:  # Straight lines give a node at the horizon only half of its cell.
+            densities[-1] += ends / run.weights[run.weights > 0][-1] * (1 + (run.weights[-1] > 0))
+            ends = 0 * ends
         if len(densities) < len(run.controls.values):  # Time 0 is no node of the L1 scheme.
             densities = np.vstack([densities[0], densities])
         return cls(totals, Piecewise(run.states.mesh / run.t[-1], run.controls.points, densities), ends)

@@ -12,7 +12,6 @@ import numpy as np
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.nodal import Array
 from tbnlp.model.problem import fixed_controls
-from tbnlp.pmp.adjoint import Multipliers
 from tbnlp.pmp.claim import Claim
 from tbnlp.pmp.comparison import compare_claim
 from tbnlp.pmp.recheck import Replay, replays
@@ -28,13 +27,13 @@ _CONTROL_FLOOR = 1e-5
 class Checker:
     """`tol`, a share of each control's range, takes the place of the solution's estimate of its controls."""
 
-    def __init__(self, solution: Solution, multipliers: Multipliers, tol: float | None) -> None:
+    def __init__(self, solution: Solution, priced: Solution, tol: float | None) -> None:
         self.solution, self.given, self.tol = solution, solution.trajectory, tol
         self.model, self.ranges = self.given.values.model, control_ranges(self.given)
         own = np.nan_to_num([solution.errors[name] for name in self.model.controls], posinf=0)
         shifts = np.maximum(own, _FLOOR * self.ranges) if tol is None else tol * self.ranges / _SAFETY
         self.fixed = fixed_controls(solution.problem)
-        self.replay, self.rough, self.moved = replays(solution, multipliers, shifts * np.isnan(self.fixed))
+        self.replay, self.rough, self.moved = replays(solution, priced, shifts * np.isnan(self.fixed))
         self.times, self.weights = self.replay.run.t, self.replay.run.weights
 
     def _doubt(self, quantity: Callable[[Replay], Array]) -> Array:

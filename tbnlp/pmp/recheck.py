@@ -95,14 +95,15 @@ class Replay:
         return (lagrangian(1 + step) - lagrangian(1 - step)) / (2 * step * values.horizon)
 
 
-def replays(solution: Solution, multipliers: Multipliers, shifts: Array) -> tuple[Replay, Replay, Replay]:
+def replays(solution: Solution, priced: Solution, shifts: Array) -> tuple[Replay, Replay, Replay]:
     """The replay; the same without its last refinement; and that with each control moved inward by its shift.
 
     The second shows this route's own error, and the third what an error in the controls would do. All three
-    are read at the same times.
+    are read at the same times. The multipliers are those of `priced`, and the third has their other view.
     """
     given, free = solution.trajectory, np.flatnonzero(np.isnan(fixed_controls(solution.problem))).tolist()
     values, count = given.values, len(solution.problem.states)
+    multipliers, spread = (Multipliers.of(values.model, priced, spread=view) for view in (False, True))
     meshes = [_mesh(solution, bool(np.any(multipliers.densities.values)))]
     meshes += [halved(meshes[0]), halved(halved(meshes[0]))]
     systems = [Adjoint(Forward(values, mesh), multipliers) for mesh in meshes]
@@ -124,7 +125,8 @@ def replays(solution: Solution, multipliers: Multipliers, shifts: Array) -> tupl
 
     runs = [run(system, False) for system in systems]
     best, rough = extrapolated(runs[1], runs[2]), extrapolated(runs[0], runs[1])
-    moved = extrapolated(run(systems[0], True), run(systems[1], True))
+    others = [run(Adjoint(system.forward, spread), True) for system in systems[:2]]
+    moved = extrapolated(others[0], others[1])
 
     def replay(curves: Trajectory) -> Replay:
         return Replay(

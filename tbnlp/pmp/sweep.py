@@ -23,6 +23,8 @@ from tbnlp.simulation.mesh import first_mesh
 _MOST_STEPS = 8000
 _SETTLED = 1e-9
 _PATIENCE = 20
+_OVERSHOOT = 30
+_CAUSES = "A singular arc, a very cheap control or unstable dynamics can do that."
 
 
 class System(Protocol):
@@ -98,41 +100,45 @@ class Sweep:
         if self.progress:
             self.progress(f"sweeping on {len(mesh) - 1} steps")
         forward = Forward(self.values, mesh)
-        system = self.system(forward)
-        if before is None:
-            before = self._start(forward)
-        u, x, costates = (
-            before.controls(mesh),
-            before.states(mesh),
-            before.costates(mesh) if before.costates else None,
-        )
-        mix = Anderson(10, 0.5, np.sqrt(forward.weights)[:, None] / control_ranges(before))
-        best, least, waited, reason = before, math.inf, 0, ""
+        system, run = self.system(forward), before or self._start(forward)
+        u, best, least, waited, reason = run.controls(mesh), run, math.inf, 0, ""
+        mix = Anderson(10, 0.5, np.sqrt(forward.weights)[:, None] / control_ranges(run))
         for _ in range(self.max_iterations):
             self.iterations += 1
             try:
-                x = forward(u, x)
-                costates = system.costates(x, u, costates)
-                run = forward.trajectory(x, u, costates)
-                image = self._checked(system.law(run, self.free), mesh)
+                trial, image = self._pass(forward, system, u, run)
+                gap = (root_mean_square(image - u, forward.weights) / control_ranges(best)).max(initial=0)
+                reason = f"The controls still change by {min(gap, least):.2g} of their range. {_CAUSES}"
             except SolveError as error:
-                waited, reason = _PATIENCE, str(error)
-            else:
-                gap = (root_mean_square(image - u, forward.weights) / control_ranges(run)).max(initial=0)
-                if gap <= _SETTLED:
-                    return run
-                best, least, waited = (run, gap, 0) if gap < 0.9 * least else (best, least, waited + 1)
-                u = np.clip(mix(u, image), *self.limits)
+                gap, reason = math.inf, str(error)
+            if gap <= _SETTLED:
+                return trial
+            waited += 1
+            if gap < _OVERSHOOT * least:
+                run, u = trial, np.clip(mix(u, image), *self.limits)
+            else:  # The step was too long.
+                u = (u + 3 * run.controls(mesh)) / 4
+            if gap < 0.9 * least:
+                best, least, waited = run, gap, 0
             if waited >= _PATIENCE:  # Go back to the best so far, and take shorter steps from there.
                 mix, waited = Anderson(mix.depth, mix.damping / 4, mix.weights), 0
-                u, x, costates = best.controls(mesh), best.states(mesh), None
+                run, u = best, best.controls(mesh)
                 if mix.damping < 1e-4 or least == math.inf:
                     break
-        reason = reason or (
-            f"The controls still change by {least:.2g} of their range. A singular arc or a very cheap control does that."
-        )
         message = f"The sweep did not settle in {self.iterations} iterations. {reason} Use solve."
         raise SolveError(message, last_iterate(self.problem, "sweep", best, self.iterations, message))
+
+    def _pass(self, forward: Forward, system: System, u: Array, near: Trajectory) -> tuple[Trajectory, Array]:
+        """States and costates under these controls, and the controls that they call for."""
+        mesh = forward.mesh
+        x = forward(u, near.states(mesh))
+        run = forward.trajectory(x, u, system.costates(x, u, near.costates(mesh) if near.costates else None))
+        image = system.law(run, self.free)
+        for node, k in np.argwhere(~(np.abs(image) < 1e30))[:1]:
+            raise SolveError(
+                f"The control {self.problem.controls[k]} has no finite best value at t = {mesh[node]:.6g}."
+            )
+        return run, image
 
     def _start(self, forward: Forward) -> Trajectory:
         lower, upper = self.limits
@@ -151,10 +157,3 @@ class Sweep:
         atoms = run.atoms(self.values.model.derived(Hamiltonian).query)
         refuse_ill_posed(self.values, self.fixed, run.points(run.t), atoms)
         return run
-
-    def _checked(self, u: Array, mesh: Array) -> Array:
-        for node, k in np.argwhere(~(np.abs(u) < 1e30))[:1]:
-            raise SolveError(
-                f"The control {self.problem.controls[k]} has no finite best value at t = {mesh[node]:.6g}."
-            )
-        return u

@@ -14,7 +14,7 @@ from tbnlp.model.formula import Node, canonical
 from tbnlp.model.nodal import Array
 from tbnlp.model.parser import parse
 from tbnlp.model.problem import Problem
-from tbnlp.model.symbolic import Query
+from tbnlp.model.symbolic import Model, Query
 from tbnlp.results import solution_file, text
 from tbnlp.results.trajectory import Trajectory, costate_key
 
@@ -33,8 +33,8 @@ _METHODS = {
 class Solution:
     """Trajectories with their objective, measures and error estimates.
 
-    `error` is the estimated absolute error of `objective`. `errors` has one for each measure, and the root
-    mean square error of each state, control and costate. `minima` lists the objectives of the distinct local
+    `error` is the estimated absolute error of `objective`. `errors` has one for each measure and
+    shadow price, and the root mean square error of each state, control and costate. `minima` lists the objectives of the distinct local
     optima that `starts=` found, best first. `notes` repeats any warning. `converged` is false only on the
     last iterate that a SolveError carries.
     """
@@ -72,13 +72,7 @@ class Solution:
     @property
     def shadow_prices(self) -> dict[str, float]:
         """For each constraint and state bound: d objective / d bound, for a uniform shift of the bound."""
-        prices: dict[str, float] = {}
-        for condition in self.trajectory.values.model.conditions:
-            if condition.key in self.multipliers and condition.variable not in self.problem.controls:
-                prices[condition.name] = prices.get(condition.name, 0.0) - float(
-                    self.multipliers[condition.key].sum()
-                )
-        return prices
+        return shadow_prices(self.trajectory.values.model, self.multipliers)
 
     def __getitem__(self, formula: str) -> Array:
         """A state, a control or any formula of them, at the times `t`."""
@@ -178,7 +172,8 @@ class Solution:
                 (name, text.with_error(value, self.errors[name])) for name, value in self.measures.items()
             ]
             rows += [
-                (f"shadow price of {name}", f"{price:.4g}") for name, price in self.shadow_prices.items()
+                (price_key(name), text.with_error(price, self.errors[price_key(name)]))
+                for name, price in self.shadow_prices.items()
             ]
         if len(self.minima) > 1:
             rows.append(("local optima", ", ".join(f"{value:.7g}" for value in self.minima)))
@@ -192,6 +187,20 @@ class Solution:
 
     def _repr_html_(self) -> str:
         return text.html_table(self._summary(), caption=self._heading())
+
+
+def shadow_prices(model: Model, multipliers: Mapping[str, Array]) -> dict[str, float]:
+    """By the name of each constraint and state bound."""
+    prices: dict[str, float] = {}
+    for condition in model.conditions:
+        if condition.key in multipliers and condition.variable not in model.controls:
+            prices[condition.name] = prices.get(condition.name, 0.0) - float(multipliers[condition.key].sum())
+    return prices
+
+
+def price_key(name: str) -> str:
+    """What reports and `errors` call a shadow price."""
+    return f"shadow price of {name}"
 
 
 def last_iterate(

@@ -96,11 +96,12 @@ def _estimate(
         *zip(errors[-count:], ends, strict=True),
         *zip([gaps[name] for name in problem.states], sizes, strict=True),
     ]
+    has_objective = best.values.model.objective_formula is not None
     solution = Solution(
         problem=problem,
         method=method,
-        objective=float(numbers[0]),
-        error=float(errors[0]),
+        objective=float(numbers[0]) if has_objective else math.nan,
+        error=float(errors[0]) if has_objective else math.nan,
         measures=dict(zip(names, numbers[1:].tolist(), strict=False)),
         errors={**gaps, **dict(zip(names, errors[1:].tolist(), strict=False)), "horizon": 0.0},
         trajectory=best,

@@ -8,7 +8,6 @@ from tbnlp.direct.solve import Solver
 from tbnlp.errors import Error, ProblemError, SolveError, number_between
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.posedness import require_objective
-from tbnlp.pmp.adjoint import Multipliers
 from tbnlp.pmp.checks import Checker
 from tbnlp.results.solution import Solution
 from tbnlp.results.text import with_error
@@ -36,7 +35,7 @@ def verify(solution: Solution, *, tol: float | None = None) -> Verification:
     hamiltonian = model.derived(Hamiltonian)
     constrained = bool(hamiltonian.totals) or any(hamiltonian.constraining)
     try:
-        checker = Checker(solution, Multipliers.of(model, optimum or solution), tol)
+        checker = Checker(solution, optimum or solution, tol)
     except SolveError as error:
         return Verification(solution=solution, checks=(Check("states", math.inf, 0, str(error)),))
     controls = [*checker.controls()] or [Check("controls", detail="the problem has none")]
