@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tbnlp.direct.sample import Iterate, Sample
+from tbnlp.direct.sample import FALSE_ROOT, Iterate, Sample
 from tbnlp.errors import SolveError
 from tbnlp.model.diagnosis import explain_not_finite
 from tbnlp.model.hamiltonian import Hamiltonian
@@ -130,6 +130,8 @@ def _infeasible(iterate: Iterate) -> str | None:
 
 
 def _stalled(iterate: Iterate) -> str:
+    if iterate.status == FALSE_ROOT:
+        return "The grid is too coarse: on it, states turn negative that cannot. Use more steps, or tol=."
     if iterate.status == "Maximum_Iterations_Exceeded":
         first = "The solve did not converge within its iterations. Raise max_iter in ipopt=, give a guess,"
     else:

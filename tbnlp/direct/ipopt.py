@@ -1,6 +1,7 @@
 """Solve one grid's NLP with IPOPT."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -16,6 +17,8 @@ from tbnlp.model.nodal import Array
 from tbnlp.model.values import Values
 from tbnlp.schemes.grid import Grid
 
+# How far below 0 a guard lies, as a share of its state's size: well clear of IPOPT's push off a bound.
+_GUARD, _WARM_GUARD = 1e-6, 1e-4
 _COMMON = {
     "print_level": 0,
     "sb": "yes",
@@ -47,9 +50,16 @@ _POLISHED = {
     "mu_init": 1e-11,
     "max_iter": 20,
 }
+_COLD = {"bound_push": _GUARD / 10, "bound_frac": _GUARD / 10, "bound_mult_init_method": "mu-based"}
 # The usual first barrier pulls every control to the middle of its range, so all starts would end alike.
-_LOCAL = {"mu_init": 1e-5, "bound_push": 1e-3, "bound_frac": 1e-3, "bound_mult_init_method": "mu-based"}
-_STARTS: dict[str, Mapping[str, Any]] = {"cold": {}, "local": _LOCAL, "warm": _WARM, "polished": _POLISHED}
+_LOCAL = {**_COLD, "mu_init": 1e-5}
+_STARTS: dict[str, Mapping[str, Any]] = {
+    "bold": {**_COLD, "mu_strategy": "adaptive", "max_iter": 200},
+    "cautious": _COLD,
+    "local": _LOCAL,
+    "warm": _WARM,
+    "polished": _POLISHED,
+}
 _KEPT_PROGRAMS = 8
 
 
@@ -76,21 +86,25 @@ class Runner:
         self._programs = dict([*self._programs.items(), (key, program)][-_KEPT_PROGRAMS:])
         return Packing(program, start.sample(program.grid, values, fixed), sides)
 
-    def run(self, packing: Packing, start: Start) -> Iterate:
-        """The iterate at which IPOPT stops, converged or not."""
+    def run(self, packing: Packing, start: Start, guards: np.ndarray) -> Iterate:
+        """The iterate at which IPOPT stops, converged or not.
+
+        `guards` marks states to keep from turning negative on the way. Where one ends at its guard, the answer
+        comes from a second run without any.
+        """
         grid = packing.program.grid
-        unit = "steps" if grid.ends_on_node else "elements"
-        self.progress(f"solving on {len(grid.lengths)} {unit}")
+        self.progress(f"solving on {len(grid.lengths)} {'steps' if grid.ends_on_node else 'elements'}")
         # The barrier is not weighted, so it pulls hardest on the controls of short elements.
         barrier = 1e-10 if grid.ends_on_node else max(1e-11 * packing.program.row_factors.min(), 1e-15)
-        arguments, kind = packing.arguments(), "local" if start.local else "cold"
-        if start.warm:
-            arguments, kind = arguments | packing.multipliers(start), "warm"
-            with np.errstate(all="ignore"):
-                if polish.applies(packing.program) and (
-                    polished := polish.polish(packing.program, arguments)
-                ):
-                    arguments, kind = polished, "polished"
+        kind, arguments = _begin(packing, start)
+        nodes, zeros = packing.zeros(guards & (kind != "polished"))
+        margin = _WARM_GUARD if start.warm else _GUARD
+        if not start.warm:  # IPOPT's own push off the bounds would multiply a small seed of infection.
+            room = (1e-3 if kind == "local" else 1e-2) * np.minimum(arguments["ubx"] - arguments["lbx"], 1)
+            pushed = np.clip(arguments["x0"], arguments["lbx"] + room, arguments["ubx"] - room)
+            pushed[nodes] = arguments["x0"][nodes]
+            arguments["x0"] = pushed
+        arguments["lbx"][nodes] = np.maximum(arguments["lbx"][nodes], zeros - margin)
         solver = self._solver(packing.program, kind, barrier)
         result = solver(**arguments)
         statistics = solver.stats()
@@ -99,7 +113,15 @@ class Runner:
         arrays = {name: value.full().ravel() for name, value in result.items()}
         barrier = statistics.get("iterations", {}).get("mu", [barrier])[-1]
         with np.errstate(all="ignore"):
-            return packing.iterate(arrays, barrier, statistics["return_status"], statistics["iter_count"])
+            iterate = packing.iterate(arrays, barrier, statistics["return_status"], statistics["iter_count"])
+        if iterate.converged and np.any(arrays["x"][nodes] < zeros - 0.9 * margin):
+            again = self.run(
+                Packing(packing.program, iterate.sample, np.sign(packing.below)),
+                iterate.start,
+                guards & False,
+            )
+            return replace(again, iterations=iterate.iterations + again.iterations)
+        return iterate
 
     def _solver(self, program: Program, kind: str, barrier: float) -> ca.Function:
         if kind not in program.solvers:
@@ -127,3 +149,13 @@ class Runner:
                 reason = str(error).strip().splitlines()[-1].rpartition(".cpp:")[2].partition(" ")[2]
                 raise ProblemError(f"ipopt: IPOPT refuses the options {self.options}. {reason}") from None
         return program.solvers[kind]
+
+
+def _begin(packing: Packing, start: Start) -> tuple[str, dict[str, Array]]:
+    """The kind of start, and the solver's arguments."""
+    if not start.warm:
+        return start.manner, packing.arguments()
+    arguments = packing.arguments() | packing.multipliers(start)
+    with np.errstate(all="ignore"):
+        polished = polish.polish(packing.program, arguments) if polish.applies(packing.program) else None
+    return ("polished", polished) if polished else ("warm", arguments)

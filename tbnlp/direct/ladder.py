@@ -14,6 +14,7 @@ from tbnlp.model.values import Values
 from tbnlp.results.trajectory import root_mean_square
 from tbnlp.schemes.l1 import L1
 
+_STEPS_PER_GROWTH = 1.5
 _COARSEST = 25
 _MOST_FOR_TOL = 64_000
 
@@ -27,10 +28,10 @@ def most_steps(values: Values, memory_tol: float) -> int:
     return int(limits.MEMORY_BYTES / (1000 * width + 20 * width**2 + 2500 * fractional**2))
 
 
-def rungs(steps: int, start: Start) -> list[int]:
+def rungs(steps: int, start: Start, growth: float) -> list[int]:
     """Steps of the grids up to `steps`: three or more where they fit, none too coarse for the dynamics."""
     least = _COARSEST
-    while least < steps and not _resolves(least, start):
+    while least < steps and (least < _STEPS_PER_GROWTH * growth or not _resolves(least, start)):
         least *= 2
     ladder = [steps]
     while ladder[0] // 4 >= least:
@@ -68,9 +69,13 @@ def climb(task: Task, starts: Sequence[Start], steps: int, memory_tol: float, to
         if not iterate.converged and (needed or (not solved and hopeless(failed))):
             raise failure(task.problem, iterate)
 
-    for count in rungs(steps, starts[0]):
+    for count in rungs(steps, starts[0], task.growth):
         step(count, count == steps)
     answer = solved[-1]
+    if len(solved) == 3:
+        first, second = np.abs(np.diff([iterate.objective for iterate in solved]))
+        if first > max(20 * second, 0.1 * abs(answer.objective), 1e-2 * answer.size):
+            del solved[0]  # It found another optimum, or a false one.
     while len(solved) < 3:  # Where the coarser grids gave nothing, finer ones tell the error.
         step(2 * len(solved[-1].sample.grid.t), True)
     estimate = _estimate(answer, solved[-3:])

@@ -31,7 +31,7 @@ def first_mesh(task: Task, start: Start, elements: int | None, tol: float) -> Ar
     """
     values = task.values
     breaks = known_breaks(values)
-    count = elements or _FIRST_ELEMENTS
+    count = elements or int(np.clip(task.growth / 2, _FIRST_ELEMENTS, most_elements(values) // 8))
     pieces = [np.linspace(a, b, math.ceil((b - a) * count - 1e-9) + 1) for a, b in pairwise(breaks)]
     mesh = merge(breaks, np.concatenate(pieces))
     if len(values.knots) <= most_elements(task.values) // 2 and not values.free_horizon:
@@ -69,7 +69,8 @@ def _split(mesh: Array, pieces: np.ndarray) -> Array:
 def halved(mesh: Array, junctions: Array | None = None) -> Array:
     """The mesh with every element cut in two, and at any junctions."""
     cuts = [_inside(junctions, *ends) for ends in pairwise(mesh) if junctions is not None]
-    return merge(_split(mesh, np.full(len(mesh) - 1, 2)), np.concatenate([[], *cuts]), apart=_SHORTEST)
+    few = np.concatenate([[], *cuts]) if sum(map(len, cuts)) <= 24 else np.empty(0)
+    return merge(_split(mesh, np.full(len(mesh) - 1, 2)), few, apart=_SHORTEST)
 
 
 def _inside(junctions: Array, left: float, right: float) -> Array:

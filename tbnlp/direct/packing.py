@@ -68,6 +68,10 @@ class Packing:
         p = np.concatenate([data, values.p, values.orders, self.origin, *sizes])
         return {"x0": w, "p": p, **self._variable_bounds(), **self._row_bounds()}
 
+    def zeros(self, states: np.ndarray) -> tuple[np.ndarray, Array]:
+        """The places of these states among the unknowns, a row for each node, and their scaled value of 0."""
+        return self.program.nodal[:, : self.count][:, states], self._scaled(np.zeros(self.count))[states]
+
     def _scaled(self, variables: Array) -> Array:
         count = variables.shape[-1]
         return (variables - self.origin[:count]) / self.scales.variables[:count]

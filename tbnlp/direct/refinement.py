@@ -38,6 +38,7 @@ class Refinement:
     def __init__(self, task: Task, memory_tol: float, tol: float | None) -> None:
         self.task, self.memory_tol, self.tol = task, memory_tol, tol
         self.most = meshes.most_elements(task.values)
+        self._seen: list[tuple[int, float]] = []
 
     def solve(self, start: Start, mesh: Array) -> Estimate:
         """Refine until the objective's estimated error is below `tol`, or no longer falls.
@@ -85,7 +86,20 @@ class Refinement:
         with np.errstate(all="ignore"):
             indication = Indicator(iterate, self.task.fixed).indicate()
         compression = self.memory_tol * iterate.size * np.any(self.task.values.orders < 1)
-        return _Level(iterate, float(indication.errors.sum() + iterate.gap + compression), {}, indication)
+        error = min(indication.errors.sum(), self._observed(iterate))
+        return _Level(iterate, float(error + iterate.gap + compression), {}, indication)
+
+    def _observed(self, iterate: Iterate) -> float:
+        """A bound from the objective's own changes, once many rounds have more than doubled a large mesh.
+
+        On a singular arc the control chatters on every mesh, and the indicator stays high at no cost in objective.
+        """
+        count = len(iterate.sample.grid.lengths)
+        self._seen.append((count, iterate.objective))
+        coarse = [k for k, (other, _) in enumerate(self._seen[:-2]) if 2.5 * other <= count]
+        if count < 100 or len(self._seen) < 5 or not coarse:
+            return math.inf
+        return 3 * max(abs(objective - iterate.objective) for _, objective in self._seen[coarse[-1] :])
 
     def _first(self, start: Start, mesh: Array) -> _Level:
         failed: list[Iterate] = []

@@ -13,6 +13,9 @@ from tbnlp.results.solution import price_key, shadow_prices
 from tbnlp.results.trajectory import Trajectory
 from tbnlp.schemes.grid import Grid
 
+FALSE_ROOT = "Negative_States"
+"""The status of an iterate that solves the discrete equations, but not the dynamics."""
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:
@@ -89,13 +92,13 @@ class Sample:
 class Start:
     """A trajectory to start from. With `multipliers`, which are masses on its times, the start is warm.
 
-    A `local` start is to lead to the optimum nearest to it.
+    Otherwise its `manner` is "bold", "cautious", or "local": to the optimum nearest to it.
     """
 
     trajectory: Trajectory
     multipliers: dict[str, Array] = field(default_factory=dict)
     warm: bool = False
-    local: bool = False
+    manner: str = "bold"
 
     def sample(self, grid: Grid, values: Values, fixed: Array) -> Sample:
         """The trajectory on a grid, stretched to the horizon. `fixed` is NaN for each free control."""

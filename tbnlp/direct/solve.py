@@ -143,7 +143,7 @@ class Solver:
         grid = self._grid(task, first, self.steps)
         if self.scheme == "l1":
             grid = self._grid(
-                task, first, min(len(grid.t), max(_SEARCH_NODES, ladder.rungs(_STEPS, first)[0]))
+                task, first, min(len(grid.t), max(_SEARCH_NODES, ladder.rungs(_STEPS, first, task.growth)[0]))
             )
         while self.scheme == "gauss" and not self.steps and len(grid.t) < 0.9 * _SEARCH_NODES:
             grid = Gauss(meshes.halved(grid.mesh), self.memory_tol)

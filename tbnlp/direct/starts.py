@@ -84,7 +84,7 @@ class Starts:
 
     def _under(self, controls: Controls) -> Iterator[Start]:
         if (run := self._run(controls, _STEPS[0]) or self._run(controls, _STEPS[1])) is not None:
-            yield Start(self._resolved(run, controls), local=True)
+            yield Start(self._resolved(run, controls), manner="local")
 
     def _inside(self, u: Array) -> Array:
         """Off the bounds, where a slope may be infinite."""

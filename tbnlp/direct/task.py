@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
 
+from tbnlp.direct import hazards
 from tbnlp.direct.ipopt import Runner
 from tbnlp.direct.packing import Packing
-from tbnlp.direct.sample import Iterate, Start
+from tbnlp.direct.sample import FALSE_ROOT, Iterate, Start
 from tbnlp.direct.starts import Starts
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.nodal import Array
@@ -20,6 +22,8 @@ from tbnlp.schemes.l1 import L1
 
 FLOOR = 1e-3
 """An objective nearer to 0 than this share of its size is held to an absolute tolerance."""
+
+_LOST = "Maximum_Iterations_Exceeded", "Error_In_Step_Computation", "Search_Direction_Becomes_Too_Small"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +52,21 @@ class Task:
         self.first = next(chain(self.starts.guessed(guess) if guess else (), self.simulated()))
         sample = self.first.sample(L1(50, 0), self.values, self.fixed)
         refuse_ill_posed(sample.values, self.fixed, sample.points, sample.atoms)
-        denominators = self.values.model.derived(Hamiltonian).functionals.once(sample.atoms, sample.values.p)[
-            1
-        ]
-        self._sides = np.where(denominators < 0, -1.0, 1.0)
+        functionals = self.values.model.derived(Hamiltonian).functionals.once(sample.atoms, sample.values.p)
+        self._sides = np.where(functionals[1] < 0, -1.0, 1.0)
+        extremes = np.array([self.starts.low, self.starts.high, (self.starts.low + self.starts.high) / 2])
+        self._levels = np.where(np.isnan(self.fixed), extremes, self.fixed)
+
+    @cached_property
+    def growth(self) -> float:
+        """How many times over the horizon a disturbance can grow by a factor e."""
+        run = self.first.trajectory
+        return run.t[-1] / hazards.growth_time(run, self._levels)
+
+    @cached_property
+    def _guards(self) -> np.ndarray:
+        """The states that IPOPT keeps from turning negative on its way."""
+        return hazards.nonnegative(self.first.trajectory, self._levels)
 
     def simulated(self) -> Iterator[Start]:
         """`Starts.simulated`, each computed once and only when it is needed."""
@@ -69,8 +84,10 @@ class Task:
                 continue
             seen.append(start)
             iterate = self._run(grid, start)
-            if (start.warm or start.local) and not iterate.converged:
-                iterate = self._run(grid, replace(start, warm=False, local=False))
+            if (start.warm or start.manner == "local") and not iterate.converged:
+                iterate = self._run(grid, replace(start, warm=False, manner="bold"))
+            if iterate.status in _LOST:
+                iterate = self._run(grid, replace(start, warm=False, manner="cautious"))
             # A start of the wrong size gives scales, and so tolerances, that mean little.
             if iterate.converged and not start.warm and self._rescaled(iterate):
                 iterate = self._run(grid, replace(iterate.start, warm=False))
@@ -85,8 +102,10 @@ class Task:
         return self.runner.prepare(self.values, self.fixed, self._sides, grid, start)
 
     def _run(self, grid: Grid, start: Start) -> Iterate:
-        iterate = self.runner.run(self.prepare(grid, start), start)
+        iterate = self.runner.run(self.prepare(grid, start), start, self._guards)
         self.iterations += iterate.iterations
+        if iterate.converged and hazards.turned_negative(iterate.start.trajectory, self._guards):
+            return replace(iterate, status=FALSE_ROOT)
         return iterate
 
     def _rescaled(self, iterate: Iterate) -> bool:

@@ -16,7 +16,8 @@ from tbnlp.simulation.march import Marcher, StalledError
 from tbnlp.simulation.mesh import Shift, trapezoid_weights
 
 
-def _rates(model: Model) -> Nodal:
+def rates_of(model: Model) -> Nodal:
+    """f and its Jacobian in the states, from points and p."""
     return Nodal(model.point, model.p, model.dynamics, ca.jacobian(model.dynamics, model.x), matrices=1)
 
 
@@ -54,7 +55,7 @@ class Forward:
 
     def __call__(self, u: Array, guess: Array | None = None) -> Array:
         """The states, for controls given at the nodes."""
-        values, function = self.values, self.values.model.derived(_rates)
+        values, function = self.values, self.values.model.derived(rates_of)
 
         def rates(nodes: slice, x: Array) -> tuple[Array, Array]:
             f, jacobian = function(self.points(x, u, nodes), values.p)
