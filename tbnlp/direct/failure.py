@@ -9,8 +9,9 @@ from tbnlp.direct.sample import FALSE_ROOT, Iterate, Sample
 from tbnlp.errors import SolveError
 from tbnlp.model.diagnosis import explain_not_finite
 from tbnlp.model.hamiltonian import Hamiltonian
+from tbnlp.model.nodal import CLOCK
 from tbnlp.model.problem import Problem
-from tbnlp.model.symbolic import Condition
+from tbnlp.model.symbolic import Condition, has_kinks
 from tbnlp.results.solution import last_iterate
 from tbnlp.results.trajectory import Trajectory
 from tbnlp.simulation.forward import Forward
@@ -41,6 +42,8 @@ def hopeless(failed: Sequence[Iterate]) -> bool:
         return False
     if len(failed[-1].sample.grid.t) >= 500 or all(_unbounded(iterate) for iterate in failed[-2:]):
         return True
+    if is_kinked(failed[-1]):
+        return True
     if any(iterate.status not in _INFEASIBLE for iterate in failed[-2:]):
         return False
     with np.errstate(all="ignore"):
@@ -48,6 +51,13 @@ def hopeless(failed: Sequence[Iterate]) -> bool:
             sum(b.amount for b in _breaches(iterate.start.trajectory)) for iterate in failed[-2:]
         )
     return abs(after - before) < 0.3 * after
+
+
+def is_kinked(iterate: Iterate) -> bool:
+    """Whether IPOPT went round in circles on a problem with abs, min or max of its unknowns."""
+    model = iterate.sample.values.model
+    circled = iterate.status == "Maximum_Iterations_Exceeded"
+    return circled and has_kinks(model.derived(Hamiltonian).value, model.point[CLOCK:])
 
 
 def _unbounded(iterate: Iterate) -> str | None:
@@ -132,8 +142,10 @@ def _infeasible(iterate: Iterate) -> str | None:
 def _stalled(iterate: Iterate) -> str:
     if iterate.status == FALSE_ROOT:
         return "The grid is too coarse: on it, states turn negative that cannot. Use more steps, or tol=."
-    if iterate.status == "Maximum_Iterations_Exceeded":
-        first = "The solve did not converge within its iterations. Raise max_iter in ipopt=, give a guess,"
-    else:
-        first = "The solve did not converge. Give a guess,"
-    return f"{first} try starts=10, bound the controls, or smooth any abs, min or max of states and controls."
+    if is_kinked(iterate):
+        return (
+            "The solve did not converge, probably at a kink of abs, min or max. Smooth it, as in sqrt(x^2 + 1e-6), "
+            "or put a new control s in the place of abs(x), with the constraint -s <= x <= s."
+        )
+    more = "raise max_iter in ipopt=, " * (iterate.status == "Maximum_Iterations_Exceeded")
+    return f"The solve did not converge. Give a guess, {more}try starts=10, or bound the controls."

@@ -46,6 +46,7 @@ def nonnegative(run: Trajectory, levels: Array) -> np.ndarray:
     owners = np.r_[: len(model.variables), model.lagged].astype(int)
     base = np.tile(_points(run, levels), (_TRIALS, 1))
     sizes = np.abs(run.states.values).max(axis=0)
+    sizes = np.where(sizes > 0, sizes, 1)
     drawn = (
         generator.uniform(0, 1, (len(base), len(owners))) ** 4
         * np.append(sizes, np.zeros(len(model.controls)))[owners]
@@ -66,15 +67,16 @@ def nonnegative(run: Trajectory, levels: Array) -> np.ndarray:
             return kept
 
 
-def turned_negative(run: Trajectory, states: np.ndarray) -> bool:
-    """Whether one of these states is well below 0, though a simulation of the same controls keeps it above."""
-    x = run.states.values
-    negative = states & (x.min(axis=0) < -_NEGATIVE * np.abs(x).max(axis=0))
-    if not negative.any():
-        return False
+def negative(run: Trajectory) -> np.ndarray:
+    """The states that are well below 0 at some time."""
+    return run.states.values.min(axis=0) < -_NEGATIVE * np.abs(run.states.values).max(axis=0)
+
+
+def is_false_root(run: Trajectory, states: np.ndarray) -> bool:
+    """Whether a simulation of the same controls keeps one of these negative states from being so."""
     forward = Forward(run.values, np.linspace(0, run.t[-1], 2001))
     try:
         simulated = forward(run.controls(forward.mesh))
     except SolveError:
         return True
-    return bool(np.any(negative & (simulated.min(axis=0) > 0.01 * x.min(axis=0))))
+    return bool(np.any(states & (simulated.min(axis=0) > 0.01 * run.states.values.min(axis=0))))

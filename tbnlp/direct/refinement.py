@@ -16,8 +16,10 @@ from tbnlp.model.nodal import Array
 from tbnlp.results.solution import Solution, price_key, shadow_prices
 from tbnlp.results.trajectory import control_ranges
 from tbnlp.schemes.gauss import Gauss
+from tbnlp.schemes.projection import SIZE
 
 _ROUNDS = 25
+_MOST_WORK = 1_000_000
 _NAMED = "states", "controls", "measures", "constraints"
 
 
@@ -78,7 +80,11 @@ class Refinement:
         return self.task.solve(Gauss(mesh, self.memory_tol), starts, tries=tries)
 
     def _next(self, level: _Level, mesh: Array) -> _Level | None:
-        return self._judged(self._run(mesh, [level.iterate.start], 2))
+        """The solve on another mesh; None where it fails, or where IPOPT has laboured too long to go on."""
+        expected = level.iterate.iterations * SIZE * len(mesh)
+        if len(mesh) > len(level.mesh) and self.task.work + expected > _MOST_WORK:
+            return None
+        return self._judged(self._run(mesh, [level.iterate.start], 1))
 
     def _judged(self, iterate: Iterate) -> _Level | None:
         if not iterate.converged:

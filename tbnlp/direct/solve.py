@@ -166,9 +166,7 @@ class Solver:
             notes.append(
                 f"tol={self.tol:g} was not reached: the estimated relative error is {best.relative:.2g}."
             )
-        elif self.tol is None and not best.error <= _DOUBTFUL * max(
-            abs(best.iterate.objective), best.iterate.size
-        ):
+        elif self.tol is None and not best.relative <= _DOUBTFUL:
             notes.append("The grid is too coarse for this problem: see the error. Use more steps, or tol=.")
         return tuple(notes)
 

@@ -8,6 +8,7 @@ from itertools import chain
 import numpy as np
 
 from tbnlp.direct import hazards
+from tbnlp.direct.failure import is_kinked
 from tbnlp.direct.ipopt import Runner
 from tbnlp.direct.packing import Packing
 from tbnlp.direct.sample import FALSE_ROOT, Iterate, Start
@@ -46,7 +47,8 @@ class Task:
         self.problem, self.runner, self.values = problem, runner, values_of(problem)
         self.fixed: Array = fixed_controls(problem)
         self.starts = Starts(self.values, self.fixed)
-        self.iterations = 0
+        self.iterations = self.work = 0
+        """IPOPT's iterations so far; and the same, each times the nodes of its grid."""
         self._simulations = self.starts.simulated()
         self._simulated: list[Start] = []
         self.first = next(chain(self.starts.guessed(guess) if guess else (), self.simulated()))
@@ -56,17 +58,13 @@ class Task:
         self._sides = np.where(functionals[1] < 0, -1.0, 1.0)
         extremes = np.array([self.starts.low, self.starts.high, (self.starts.low + self.starts.high) / 2])
         self._levels = np.where(np.isnan(self.fixed), extremes, self.fixed)
+        self._guards = hazards.nonnegative(self.first.trajectory, self._levels)
 
     @cached_property
     def growth(self) -> float:
         """How many times over the horizon a disturbance can grow by a factor e."""
         run = self.first.trajectory
         return run.t[-1] / hazards.growth_time(run, self._levels)
-
-    @cached_property
-    def _guards(self) -> np.ndarray:
-        """The states that IPOPT keeps from turning negative on its way."""
-        return hazards.nonnegative(self.first.trajectory, self._levels)
 
     def simulated(self) -> Iterator[Start]:
         """`Starts.simulated`, each computed once and only when it is needed."""
@@ -86,7 +84,7 @@ class Task:
             iterate = self._run(grid, start)
             if (start.warm or start.manner == "local") and not iterate.converged:
                 iterate = self._run(grid, replace(start, warm=False, manner="bold"))
-            if iterate.status in _LOST:
+            if iterate.status in _LOST and not is_kinked(iterate):
                 iterate = self._run(grid, replace(start, warm=False, manner="cautious"))
             # A start of the wrong size gives scales, and so tolerances, that mean little.
             if iterate.converged and not start.warm and self._rescaled(iterate):
@@ -94,7 +92,7 @@ class Task:
             if iterate.converged:
                 return iterate
             failures.append(iterate)
-            if len(failures) >= tries:
+            if len(failures) >= tries or is_kinked(iterate):
                 break
         return next((f for f in failures if f.status != "Invalid_Number_Detected"), failures[0])
 
@@ -104,8 +102,14 @@ class Task:
     def _run(self, grid: Grid, start: Start) -> Iterate:
         iterate = self.runner.run(self.prepare(grid, start), start, self._guards)
         self.iterations += iterate.iterations
-        if iterate.converged and hazards.turned_negative(iterate.start.trajectory, self._guards):
-            return replace(iterate, status=FALSE_ROOT)
+        self.work += iterate.iterations * len(grid.t)
+        if (
+            iterate.converged
+            and (negative := self._guards & hazards.negative(iterate.start.trajectory)).any()
+        ):
+            if hazards.is_false_root(iterate.start.trajectory, negative):
+                return replace(iterate, status=FALSE_ROOT)
+            self._guards &= ~negative
         return iterate
 
     def _rescaled(self, iterate: Iterate) -> bool:

@@ -6,6 +6,7 @@ control that is off by its estimated error, and the error of this route.
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,15 +34,19 @@ class Checker:
         own = np.nan_to_num([solution.errors[name] for name in self.model.controls], posinf=0)
         shifts = np.maximum(own, _FLOOR * self.ranges) if tol is None else tol * self.ranges / _SAFETY
         self.fixed = fixed_controls(solution.problem)
-        self.replay, self.rough, self.moved = replays(solution, priced, shifts * np.isnan(self.fixed))
+        self.replay, self.rough, self.moved, self.own = replays(
+            solution, priced, shifts * np.isnan(self.fixed)
+        )
         self.times, self.weights = self.replay.run.t, self.replay.run.weights
 
-    def _doubt(self, quantity: Callable[[Replay], Array]) -> Array:
-        """How far this route's error, and an error in the controls, could move a quantity."""
+    def _doubt(self, quantity: Callable[[Replay], Array], *, of_adjoint: bool = False) -> Array:
+        """How far this route's error, and an error in the controls, could move a quantity.
+
+        What follows from the adjoint also moves with the gap in the states, which has a check of its own.
+        """
+        others = [self.replay, self.moved, *[self.own] * of_adjoint]
         with np.errstate(invalid="ignore"):
-            return np.abs(quantity(self.replay) - quantity(self.rough)) + np.abs(
-                quantity(self.moved) - quantity(self.rough)
-            )
+            return np.abs([quantity(other) - quantity(self.rough) for other in others]).sum(axis=0)
 
     def _rms(self, rows: Array) -> Array:
         return root_mean_square(rows, self.weights)
@@ -60,21 +65,28 @@ class Checker:
         weights = self.weights
         if kind == "costate" and self.given.values.orders.min() < 1:
             weights = weights * (self.times < 0.99 * self.times[-1])
-        rows = own(self.times) - values(self.replay), self._doubt(values), values(self.replay)
+        rows = (
+            own(self.times) - values(self.replay),
+            self._doubt(values, of_adjoint=kind == "costate"),
+            values(self.replay),
+        )
         gaps, doubts, sizes = (root_mean_square(part, weights) for part in rows)
         if kind == "costate":  # One that is 0 throughout still carries the others' rounding.
             states = self._rms(self.given.states(self.times)) + 1e-300
-            sizes = np.maximum(
-                sizes, 1e-3 * (sizes * states).max() / np.maximum(states, 1e-12 * states.max())
-            )
+            sizes = np.maximum(sizes, 0.1 * (sizes * states).max() / np.maximum(states, 1e-12 * states.max()))
         for name, gap, doubt, size in zip(self.model.states, gaps, doubts, sizes, strict=True):
             error = self.solution.errors[name if kind == "state" else costate_key(name)]
             yield Check(f"{kind} {name}", gap, _SAFETY * (error + doubt) + _FLOOR * size)
 
     def controls(self) -> Iterator[Check]:
         u, replay = self.given.controls(self.times), self.replay
-        gaps, doubts = np.abs(u - replay.best), self._rms(self._doubt(lambda r: r.best))
-        slopes, unsure = np.abs(replay.switching), self._doubt(lambda r: r.switching)
+        gaps, doubts = np.abs(u - replay.best), self._rms(self._doubt(lambda r: r.best, of_adjoint=True))
+        if self.given.costates is not None and np.any(replay.multipliers.densities.values):
+            # The NLP's multipliers fit the NLP's costates, so they carry the gap that has its own check.
+            as_given = replace(replay, run=replace(self.given, t=self.times, weights=self.weights))
+            with np.errstate(invalid="ignore"):
+                doubts += np.nan_to_num(self._rms(as_given.best - replay.best), posinf=0) / _SAFETY
+        slopes, unsure = np.abs(replay.switching), self._doubt(lambda r: r.switching, of_adjoint=True)
         for k, name in enumerate(self.model.controls):
             if k not in replay.free:
                 yield Check(f"control {name}", detail="it is not optimised")
@@ -90,6 +102,10 @@ class Checker:
             yield self._control(f"control {name}", k, gap, tolerance, remark)
 
     def _control(self, name: str, k: int, gap: Array, tolerance: float, remark: str = "") -> Check:
+        if (
+            self.solution.method == "l1"
+        ):  # Its last node speaks for the step before it, and misses a switch there.
+            gap = np.where(self.times > self.given.t[max(-3, 1 - len(self.given.t))], 0, gap)
         size, tolerance = (
             self._rms(gap[:, None])[0],
             tolerance if self.tol is None else self.tol * self.ranges[k],
@@ -109,7 +125,10 @@ class Checker:
         def law(replay: Replay) -> Array:
             return claim.controls(replay.run, convention)
 
-        gaps, doubts = np.abs(law(self.replay) - self.given.controls(self.times)), self._rms(self._doubt(law))
+        gaps, doubts = (
+            np.abs(law(self.replay) - self.given.controls(self.times)),
+            self._rms(self._doubt(law, of_adjoint=True)),
+        )
         for k, name in enumerate(self.model.controls):
             if name in claim.laws and k in self.replay.free:
                 tolerance = (

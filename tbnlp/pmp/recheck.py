@@ -1,6 +1,6 @@
 """Put a solution's controls through Pontryagin's conditions: simulate, integrate the adjoint, minimise H."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -95,47 +95,40 @@ class Replay:
         return (lagrangian(1 + step) - lagrangian(1 - step)) / (2 * step * values.horizon)
 
 
-def replays(solution: Solution, priced: Solution, shifts: Array) -> tuple[Replay, Replay, Replay]:
-    """The replay; the same without its last refinement; and that with each control moved inward by its shift.
+def replays(solution: Solution, priced: Solution, shifts: Array) -> list[Replay]:
+    """Four replays, read at the same times and with the multipliers of `priced`.
 
-    The second shows this route's own error, and the third what an error in the controls would do. All three
-    are read at the same times. The multipliers are those of `priced`, and the third has their other view.
+    The first is the best. The second lacks its last refinement, and shows this route's own error. The others
+    vary the second, to show what known errors would do: the third moves each control inward by its shift and
+    takes the multipliers' other view, and the fourth keeps the solution's own states.
     """
     given, free = solution.trajectory, np.flatnonzero(np.isnan(fixed_controls(solution.problem))).tolist()
     values, count = given.values, len(solution.problem.states)
     multipliers, spread = (Multipliers.of(values.model, priced, spread=view) for view in (False, True))
-    meshes = [_mesh(solution, bool(np.any(multipliers.densities.values)))]
-    meshes += [halved(meshes[0]), halved(halved(meshes[0]))]
-    systems = [Adjoint(Forward(values, mesh), multipliers) for mesh in meshes]
+    mesh = _mesh(solution, bool(np.any(multipliers.densities.values)))
+    forwards = [Forward(values, part) for part in (mesh, halved(mesh), halved(halved(mesh)))]
 
-    def run(system: Adjoint, moved: bool) -> Trajectory:
-        mesh = system.forward.mesh
-        u = given.controls(mesh)
-        if moved:
-            u += shifts * np.where(
-                values.upper[count:] - u.mean(axis=0) < u.mean(axis=0) - values.lower[count:], -1, 1
-            )
-            u = np.clip(
-                u,
-                np.minimum(values.lower[count:], u.min(axis=0) + shifts),
-                np.maximum(values.upper[count:], u.max(axis=0) - shifts),
-            )
-        x = system.forward(u, given.states(mesh))
-        return system.forward.trajectory(x, u, system.costates(x, u, None))
+    def run(forward: Forward, variant: str = "") -> Trajectory:
+        x, u = given.states(forward.mesh), given.controls(forward.mesh)
+        if variant == "moved":
+            u = _moved_inward(u, shifts, values.lower[count:], values.upper[count:])
+        x = x if variant == "own" else forward(u, x)
+        adjoint = Adjoint(forward, spread if variant == "moved" else multipliers)
+        return forward.trajectory(x, u, adjoint.costates(x, u, None))
 
-    runs = [run(system, False) for system in systems]
-    best, rough = extrapolated(runs[1], runs[2]), extrapolated(runs[0], runs[1])
-    others = [run(Adjoint(system.forward, spread), True) for system in systems[:2]]
-    moved = extrapolated(others[0], others[1])
+    coarse, middle, fine = map(run, forwards)
+    runs = [extrapolated(middle, fine), extrapolated(coarse, middle)]
+    runs += [
+        extrapolated(run(forwards[0], variant), run(forwards[1], variant)) for variant in ("moved", "own")
+    ]
+    return [
+        Replay(replace(curves, t=runs[0].t, weights=runs[0].weights), multipliers, free) for curves in runs
+    ]
 
-    def replay(curves: Trajectory) -> Replay:
-        return Replay(
-            Trajectory(values, best.t, best.weights, curves.states, curves.controls, curves.costates),
-            multipliers,
-            free,
-        )
 
-    return replay(best), replay(rough), replay(moved)
+def _moved_inward(u: Array, shifts: Array, lower: Array, upper: Array) -> Array:
+    u = u + shifts * np.where(upper - u.mean(axis=0) < u.mean(axis=0) - lower, -1, 1)
+    return np.clip(u, np.minimum(lower, u.min(axis=0) + shifts), np.maximum(upper, u.max(axis=0) - shifts))
 
 
 def _mesh(solution: Solution, with_densities: bool) -> Array:
