@@ -1,0 +1,52 @@
+"""Rosa and Torres's problem at order 1 for maptor and rockit, with states in units of their initial values."""
+
+import numpy as np
+
+X0 = np.array([7779.28, 43511.9, 175.267, 78.4299])
+LAMBDA, BETA, MU, K, DELTA, EPSILON, ALPHA1, ALPHA2 = 792.8571, 5e-4, 1 / 70, 0.15, 1.5, 0.00368, 0.3, 0.05
+WEIGHT, HORIZON = 0.15 * 452.758, 5.0
+
+
+def rates_and_cost(scaled, u):
+    S, L, I, T = (size * x for size, x in zip(X0.tolist(), scaled, strict=True))
+    rates = (
+        LAMBDA - BETA * I * S - MU * S,
+        BETA * I * S + (1 - K) * DELTA * T - (MU + EPSILON) * L,
+        EPSILON * L + K * DELTA * T - (MU + u + ALPHA1) * I,
+        u * I - (MU + DELTA + ALPHA2) * T,
+    )
+    return [rate / size for rate, size in zip(rates, X0.tolist(), strict=True)], I + WEIGHT * u**2
+
+
+def by_maptor(tol):
+    import maptor
+
+    problem = maptor.Problem("rosa-torres")
+    phase = problem.set_phase(1)
+    phase.time(initial=0.0, final=HORIZON)
+    states, u = [phase.state(name, initial=1.0) for name in "SLIT"], phase.control("u", boundary=(0.0, 1.0))
+    rates, cost = rates_and_cost(states, u)
+    phase.dynamics(dict(zip(states, rates, strict=True)))
+    problem.minimize(phase.add_integral(cost))
+    phase.mesh([4, 4, 4], np.linspace(-1, 1, 4))
+    options = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": 0}
+    solution = maptor.solve_adaptive(problem, error_tolerance=tol, nlp_options=options, show_summary=False)
+    return solution.status["objective"]
+
+
+def by_rockit(intervals):
+    import rockit
+
+    ocp = rockit.Ocp(T=HORIZON)
+    states, u = [ocp.state() for _ in X0], ocp.control(order=1)
+    rates, cost = rates_and_cost(states, u)
+    for state, rate in zip(states, rates, strict=True):
+        ocp.set_der(state, rate)
+        ocp.subject_to(ocp.at_t0(state) == 1)
+        ocp.set_initial(state, 1)
+    ocp.subject_to(u >= 0)
+    ocp.subject_to(u <= 1)
+    ocp.add_objective(ocp.integral(cost))
+    ocp.solver("ipopt", {"print_time": False, "expand": True, "ipopt": {"print_level": 0, "sb": "yes"}})
+    ocp.method(rockit.DirectCollocation(N=intervals))
+    return float(ocp.solve().value(ocp.objective))

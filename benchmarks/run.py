@@ -1,0 +1,131 @@
+"""Run tbnlp and its peers side by side: `python benchmarks/run.py [--plot FILE] [--only WORD]`."""
+
+import argparse
+import importlib.util
+import json
+import os
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from tbnlp.results.plots import line_style
+
+HERE = Path(__file__).parent
+# By a product-trapezoid sweep with Richardson extrapolation. Their last digits limit errors to about 5e-9 and 5e-10.
+YILDIZ, ROSA = -8.4836192e8, 1015.159899
+
+
+def yildiz(option, value):
+    return "paper", "yildiz", 0.9, option, value
+
+
+def rosa(option, value):
+    return "paper", "rosa-torres", 1, option, value
+
+
+SERIES = {
+    ("yildiz, order 0.9", YILDIZ): {
+        "tbnlp L1": [yildiz("steps", n) for n in (400, 500, 5000)],
+        "tbnlp Gauss": [yildiz("tol", tol) for tol in (1e-4, 1e-6, 1e-8)],
+        "NumPy sweep": [("sweep", n) for n in (500, 5000, 20000)],
+        "dense L1": [("dense", n) for n in (100, 400)],
+    },
+    ("rosa-torres, order 1", ROSA): {
+        "tbnlp L1": [rosa("steps", n) for n in (500, 5000)],
+        "tbnlp Gauss": [rosa("tol", tol) for tol in (1e-4, 1e-6, 1e-8)],
+        "maptor": [("maptor", tol) for tol in (1e-3, 1e-5, 1e-6, 1e-7, 1e-8)],
+        "rockit": [("rockit", n) for n in (10, 40, 160)],
+    },
+}
+OTHERS = [
+    ("paper", "rosa-torres", 0.9, "steps", 50_000),
+    *(("ages", groups, *option) for option in (("steps", 500), ("tol", 1e-6)) for groups in (1, 2, 5, 10)),
+    *(("pmp", name) for name in ("rosa-torres", "yildiz", "elhia", "shi")),
+    ("compare",),
+]
+RATIOS = {
+    "dense L1 over L1, 400 steps": (("dense", 400), yildiz("steps", 400)),
+    "L1 at 5000 steps over L1 at 500": (yildiz("steps", 5000), yildiz("steps", 500)),
+    "NumPy sweep over L1, 5000 steps": (("sweep", 5000), yildiz("steps", 5000)),
+    "NumPy sweep at 20000 steps over Gauss at 1e-6": (("sweep", 20000), yildiz("tol", 1e-6)),
+    "100 separate solves over one scan": (("weights", False), ("weights", True)),
+}
+
+
+@cache
+def measure(job):
+    """The fastest of three fresh processes, or one if it takes over 5 seconds."""
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    runs = []
+    while len(runs) < 3 and not any(run["seconds"] > 5 for run in runs):
+        command = [sys.executable, HERE / "jobs.py", json.dumps(job)]
+        output = subprocess.run(
+            command, env=environment, stdout=subprocess.PIPE, text=True, check=True
+        ).stdout
+        runs.append(json.loads(output.splitlines()[-1]))
+    return min(runs, key=lambda run: run["seconds"])
+
+
+def error(job, exact):
+    return abs(measure(job)["objective"] / exact - 1)
+
+
+def row(*cells):
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def cost(job):
+    return f"{measure(job)['seconds']:.3g}", f"{measure(job)['megabytes']:.0f}"
+
+
+def installed(tool):
+    return tool not in ("maptor", "rockit") or importlib.util.find_spec(tool) is not None
+
+
+def accuracy(path):
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    row("Problem", "Tool", "Steps or tolerance", "Relative error", "Seconds", "MB")
+    for panel, ((problem, exact), tools) in zip(figure.subplots(1, 2), SERIES.items(), strict=True):
+        for k, (tool, jobs) in enumerate(tools.items()):
+            if not installed(tool):
+                row(problem, tool, "not installed: it is in the extra 'peers'")
+                continue
+            for job in jobs:
+                row(problem, tool, f"{job[-1]:g}", f"{error(job, exact):.1e}", *cost(job))
+            points = [measure(job)["seconds"] for job in jobs], [error(job, exact) for job in jobs]
+            panel.loglog(*points, marker="os^D"[k], label=tool, **line_style(k))
+        panel.set(title=problem, xlabel="Time (s)", ylabel="Relative error of the objective")
+        panel.legend(frameon=False)
+    if path:
+        figure.savefig(path, dpi=110)
+
+
+def sizes(_):
+    row("Job", "Seconds", "MB")
+    for job in OTHERS:
+        row(" ".join(map(str, job)), *cost(job))
+
+
+def ratios(_):
+    pairs, ours = dict(RATIOS), rosa("tol", 1e-8)
+    for tool in filter(installed, ("maptor", "rockit")):
+        jobs = SERIES["rosa-torres, order 1", ROSA][tool]
+        peer = next((job for job in jobs if error(job, ROSA) <= 3e-8), jobs[-1])
+        pairs[f"{tool} at an error of {error(peer, ROSA):.0e} over Gauss at 1e-8"] = peer, ours
+    row("Times", "Ratio")
+    for words, (slow, fast) in pairs.items():
+        row(words, f"{measure(slow)['seconds'] / measure(fast)['seconds']:.3g}")
+
+
+if __name__ == "__main__":
+    parts = {"accuracy": accuracy, "sizes": sizes, "ratios": ratios}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plot", help="write the plot of error against time to this file")
+    parser.add_argument("--only", choices=parts, help="run one part")
+    arguments = parser.parse_args()
+    for name in [arguments.only] if arguments.only else parts:
+        parts[name](arguments.plot)
+        print()
