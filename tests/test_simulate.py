@@ -7,6 +7,9 @@ from scipy.special import erfcx
 
 import tbnlp
 from tbnlp import Problem
+from tbnlp.model.problem import values_of
+from tbnlp.simulation.forward import Forward
+from tbnlp.simulation.mesh import first_mesh, halved
 
 
 def scalar(rate, state=1, horizon=1, **keys):
@@ -29,12 +32,17 @@ def test_method_of_steps(history, expected):
     assert run["x"][-1] == pytest.approx(expected, rel=1e-6)
 
 
-def test_order_is_two_or_more_and_the_estimate_holds():
-    decay = scalar("-x", order=0.5, measures={"end": "final(x)"})
-    runs = [tbnlp.simulate(decay, steps=steps) for steps in (100, 400)]
-    errors = [abs(run.measures["end"] - erfcx(1)) for run in runs]
-    assert errors[0] / errors[1] > 15
-    assert all(error <= run.errors["end"] for run, error in zip(runs, errors, strict=True))
+def test_the_integrator_is_of_second_order_before_extrapolation():
+    values = values_of(scalar("-x", order=0.5))
+    mesh = first_mesh(values, 100)
+    coarse, fine = (Forward(values, t)(np.empty((len(t), 0)))[-1, 0] - erfcx(1) for t in (mesh, halved(mesh)))
+    assert math.log2(coarse / fine) == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize("steps", [20, 100, 400])
+def test_the_estimate_holds(steps):
+    run = tbnlp.simulate(scalar("-x", order=0.5, measures={"end": "final(x)"}), steps=steps)
+    assert abs(run.measures["end"] - erfcx(1)) <= run.errors["end"] <= 1 / steps**2
 
 
 def test_the_papers_without_control():

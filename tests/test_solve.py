@@ -211,3 +211,58 @@ def test_bad_options(options, message):
 def test_the_library_is_silent(capfd):
     tbnlp.solve(problem("bryson-denham"), steps=100)
     assert capfd.readouterr() == ("", "")
+
+
+OUTBREAK = Problem(
+    horizon=365,
+    parameters={"N": 6e7},
+    states={"S": "N - 100", "E": 0, "I": 100},
+    controls={"u": [0, 0.8], "v": [0, 0.01]},
+    definitions={"new": "0.6*(1 - u)*S*I/N"},
+    dynamics={"S": "-new - v*S", "E": "new - 0.2*E", "I": "0.2*E - 0.15*I"},
+    minimize="integral(I + 1e6*u^2 + 1e9*v^2)",
+)
+
+
+@pytest.mark.parametrize("order", [1, 0.85])
+def test_an_outbreak_from_a_small_seed_has_no_negative_infected(order):
+    by_l1, by_gauss = (tbnlp.solve(OUTBREAK.set(order=order), **options) for options in SCHEMES)
+    assert min(by_l1["I"].min(), by_gauss["I"].min()) > 0
+    assert abs(by_l1.objective - by_gauss.objective) <= 1.5 * by_l1.error <= 0.05 * by_gauss.objective
+    assert tbnlp.verify(by_gauss).ok
+
+
+def test_a_state_that_may_turn_negative_is_not_held_at_zero():
+    """The pulse is too short for the samples that judge which states stay positive."""
+    pulse = "step(t - 0.5)*step(0.51 - t)"
+    made = Problem(
+        horizon=1,
+        states={"x": 1},
+        controls={"u": [0, 1]},
+        dynamics={"x": f"-200*u*{pulse}"},
+        minimize="final(x)",
+    )
+    assert tbnlp.solve(made).objective == pytest.approx(-1, abs=1e-6)
+
+
+def test_an_age_structured_model_of_40_states():
+    groups, rates = range(10), {}
+    force = f"0.3*({' + '.join(f'I{k}' for k in groups)})"
+    for k in groups:
+        rates |= {
+            f"S{k}": f"-(force + v{k})*S{k}",
+            f"E{k}": f"force*S{k} - 2*E{k}",
+            f"I{k}": f"2*E{k} - I{k}",
+            f"R{k}": f"I{k} + v{k}*S{k}",
+        }
+    made = Problem(
+        order=0.9,
+        horizon=5,
+        states={name: {"S": 0.9, "I": 0.02}.get(name[0], 0) for name in rates},
+        controls={f"v{k}": [0, 1] for k in groups},
+        definitions={"force": force},
+        dynamics=rates,
+        minimize=f"integral({' + '.join(f'{k + 1}*I{k} + v{k}^2' for k in groups)})",
+    )
+    by_l1, by_gauss = tbnlp.solve(made, steps=200), tbnlp.solve(made, tol=1e-5)
+    assert abs(by_l1.objective - by_gauss.objective) <= 1.5 * by_l1.error <= 0.02 * by_gauss.objective

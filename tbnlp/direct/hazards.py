@@ -12,6 +12,9 @@ from tbnlp.model.nodal import CLOCK, Array
 from tbnlp.results.trajectory import Trajectory
 from tbnlp.simulation.forward import Forward, rates_of
 
+STEPS_PER_GROWTH = 1.5
+"""The fewest L1 steps in the time of growth."""
+
 _TIMES = 24
 _TRIALS = 4
 _NEGATIVE = 1e-2

@@ -97,6 +97,8 @@ class Runner:
         # The barrier is not weighted, so it pulls hardest on the controls of short elements.
         barrier = 1e-10 if grid.ends_on_node else max(1e-11 * packing.program.row_factors.min(), 1e-15)
         kind, arguments = _begin(packing, start)
+        if kind == "polished":  # No barrier pulled on it, and its bounds are met to rounding.
+            barrier = max(barrier, 1e-11)
         nodes, zeros = packing.zeros(guards & (kind != "polished"))
         margin = _WARM_GUARD if start.warm else _GUARD
         if not start.warm:  # IPOPT's own push off the bounds would multiply a small seed of infection.

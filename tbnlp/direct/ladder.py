@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from tbnlp.direct.failure import failure, hopeless
+from tbnlp.direct.hazards import STEPS_PER_GROWTH
 from tbnlp.direct.sample import Iterate, Start
 from tbnlp.direct.task import Estimate, Task
 from tbnlp.model import limits
@@ -14,7 +15,6 @@ from tbnlp.model.values import Values
 from tbnlp.results.trajectory import root_mean_square
 from tbnlp.schemes.l1 import L1
 
-_STEPS_PER_GROWTH = 1.5
 _COARSEST = 25
 _MOST_FOR_TOL = 64_000
 
@@ -31,7 +31,7 @@ def most_steps(values: Values, memory_tol: float) -> int:
 def rungs(steps: int, start: Start, growth: float) -> list[int]:
     """Steps of the grids up to `steps`: three or more where they fit, none too coarse for the dynamics."""
     least = _COARSEST
-    while least < steps and (least < _STEPS_PER_GROWTH * growth or not _resolves(least, start)):
+    while least < steps and (least < STEPS_PER_GROWTH * growth or not _resolves(least, start)):
         least *= 2
     ladder = [steps]
     while ladder[0] // 4 >= least:

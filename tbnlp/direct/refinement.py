@@ -8,6 +8,7 @@ import numpy as np
 
 from tbnlp.direct import meshes
 from tbnlp.direct.failure import failure, hopeless
+from tbnlp.direct.hazards import STEPS_PER_GROWTH
 from tbnlp.direct.indicator import Indication, Indicator
 from tbnlp.direct.sample import Iterate, Start
 from tbnlp.direct.task import Estimate, Task
@@ -16,9 +17,11 @@ from tbnlp.model.nodal import Array
 from tbnlp.results.solution import Solution, price_key, shadow_prices
 from tbnlp.results.trajectory import control_ranges
 from tbnlp.schemes.gauss import Gauss
+from tbnlp.schemes.l1 import L1
 from tbnlp.schemes.projection import SIZE
 
 _ROUNDS = 25
+_ROUGH_STEPS = 20
 _MOST_WORK = 1_000_000
 _NAMED = "states", "controls", "measures", "constraints"
 
@@ -109,7 +112,13 @@ class Refinement:
 
     def _first(self, start: Start, mesh: Array) -> _Level:
         failed: list[Iterate] = []
-        while not (level := self._judged(iterate := self._run(mesh, [start], 3))):
+        starts = [start]
+        # Below order 1 the matrix is dense, so the many iterations from a cold start go to a smaller one.
+        steps = max(_ROUGH_STEPS, STEPS_PER_GROWTH * self.task.growth)
+        if not start.warm and self.task.values.orders.min() < 1 and steps < SIZE * len(mesh):
+            rough = self.task.solve(L1(int(steps), 1e-4), starts, tries=1)
+            starts = [rough.start, start] if rough.converged else starts
+        while not (level := self._judged(iterate := self._run(mesh, starts, 3))):
             failed.append(iterate)
             if self.tol is None or len(failed) > 2 or hopeless(failed) or 2 * len(mesh) > self.most:
                 raise failure(self.task.problem, iterate)
