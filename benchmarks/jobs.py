@@ -5,6 +5,7 @@ import json
 import resource
 import sys
 import time
+from pathlib import Path
 
 import baselines
 import casadi as ca
@@ -45,6 +46,13 @@ def weights(together):
     return sum(tbnlp.solve(problem.set(B=value), tol=1e-6).objective for value in values)
 
 
+def peak_bytes():
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, ru_maxrss would start from the parent's size.
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 JOBS = {
     "paper": paper,
     "ages": ages,
@@ -66,5 +74,4 @@ if __name__ == "__main__":
     start = time.perf_counter()
     objective = JOBS[name](*arguments)
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(json.dumps({"objective": objective, "seconds": seconds, "megabytes": peak / 1e6}))
+    print(json.dumps({"objective": objective, "seconds": seconds, "megabytes": peak_bytes() / 1e6}))

@@ -1,4 +1,4 @@
-"""Rosa and Torres's problem at order 1 for maptor and rockit, with states in units of their initial values."""
+"""Rosa and Torres's problem at order 1 for maptor and rockit, with states scaled to start at 1."""
 
 import numpy as np
 

@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 
 from tbnlp.cli import app
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # For the workers, which would crowd each other.
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
 

@@ -44,7 +44,7 @@ def write(tmp_path):
         ("Contrôles, run 2\n\n" + CLEAN.replace("\n0.5", "\n,,\n0.5")).encode("cp1252"),
         "V,note,Time (years),U\n1,a,0,0.5\n0.75,,0.5,0.25\n0.5,c,2,0\n",
         CLEAN.partition("\n")[2],
-        "   0.0000000e+00   5.0000000e-01   1.0000000e+00\n   5.0000000e-01   2.5000000e-01   7.5000000e-01\n   2.0000000e+00   0.0000000e+00   5.0000000e-01\n",
+        "".join("".join(f"{cell:16.7e}" for cell in row) + "\n" for row in ROWS),
         '"t","u","v"\n"0","0,5","1"\n"0,5","0,25","0,75"\n"2","0","0,5"\n',
     ],
     ids=range(12),

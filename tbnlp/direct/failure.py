@@ -112,7 +112,8 @@ def _breaches(run: Trajectory) -> list[_Breach]:
             gap = paths[condition.key]
             excess = condition.excess(gap)
             if (times := run.t[excess > max(1e-6 * np.abs(gap).max(), 0.05 * excess.max())]).size:
-                when = f" at t = {run.t[excess.argmax()]:.4g}, and fails from t = {times[0]:.4g} to {times[-1]:.4g}"
+                worst = run.t[excess.argmax()]
+                when = f" at t = {worst:.4g}, and fails from t = {times[0]:.4g} to {times[-1]:.4g}"
                 found.append(_Breach(condition, excess.max(), when))
     return found
 
@@ -132,8 +133,8 @@ def _infeasible(iterate: Iterate) -> str | None:
     named = {breach.condition.key for breach in breaches}
     breaches = [breach for breach in simulated if breach.condition.key in named] or simulated or breaches
     sentences = [
-        f"The constraint '{b.condition.name}' ({b.condition.text}) cannot be met: the nearest that IPOPT came "
-        f"misses it by {b.amount:.4g}{b.when}."
+        f"The constraint '{b.condition.name}' ({b.condition.text}) cannot be met: "
+        f"the nearest that IPOPT came misses it by {b.amount:.4g}{b.when}."
         for b in breaches[:3]
     ]
     return " ".join([*sentences, "Relax it, or widen the controls' bounds."]) if breaches else None
@@ -144,8 +145,9 @@ def _stalled(iterate: Iterate) -> str:
         return "The grid is too coarse: on it, states turn negative that cannot. Use more steps, or tol=."
     if is_kinked(iterate):
         return (
-            "The solve did not converge, probably at a kink of abs, min or max. Smooth it, as in sqrt(x^2 + 1e-6), "
-            "or put a new control s in the place of abs(x), with the constraint -s <= x <= s."
+            "The solve did not converge, probably at a kink of abs, min or max. Smooth it, "
+            "as in sqrt(x^2 + 1e-6), or put a new control s in the place of abs(x), "
+            "with the constraint -s <= x <= s."
         )
     more = "raise max_iter in ipopt=, " * (iterate.status == "Maximum_Iterations_Exceeded")
     return f"The solve did not converge. Give a guess, {more}try starts=10, or bound the controls."

@@ -126,7 +126,7 @@ class Formulation:
 
 
 class Derivatives:
-    """Rows as functions of unknowns and more: their values, Jacobian, weighted Hessian, and the first's gradient."""
+    """Rows as functions of unknowns: values, Jacobian, weighted Hessian, and the first's gradient."""
 
     def __init__(self, rows: ca.SX, unknowns: ca.SX, more: list[ca.SX]) -> None:
         weights, inputs = ca.SX.sym("weight", rows.numel()), [unknowns, *more]

@@ -1,7 +1,8 @@
 """Two ways in which a discretised epidemic has false solutions, which an optimiser is glad to find.
 
 An implicit step that is longer than the time of growth damps an outbreak or flips its sign. And products of
-states give the discrete equations further roots, in which the infected are negative and cost less than nothing.
+states give the discrete equations further roots, in which the infected are negative and cost less than
+nothing.
 """
 
 import numpy as np

@@ -111,7 +111,7 @@ class Indicator:
 
         net += self._moved_to_source(points)
 
-        # The costates' own error meets the defects too; their change over the plain polynomials stands for it.
+        # The costates' own error meets the defects too. Their gap to the plain polynomials stands for it.
         changes = costates - (_TO_FINE @ _by_element(self.iterate.costates)).reshape(rates.shape)
         second = self._integral(np.abs(changes * defects)).sum(axis=1)
         errors = np.abs(net) + 0.5 * second + self._broken(paths, at_nodes)
@@ -174,7 +174,7 @@ class Indicator:
             self._integral(excess) * _around(_by_element(np.abs(self.densities)).max(axis=1)),
             worst * nearby,
         )
-        # Where no node feels a constraint it has no price yet, and the cost grows as the square of the breach.
+        # A constraint that no node feels has no price yet, and costs the square of the breach.
         points = self.sample.points[:, CLOCK:]
         sizes = np.maximum(np.abs(at_nodes).max(axis=0), 1e-3 * np.minimum(np.abs(points).max(), 1))
         unpriced = (

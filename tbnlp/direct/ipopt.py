@@ -89,8 +89,8 @@ class Runner:
     def run(self, packing: Packing, start: Start, guards: np.ndarray) -> Iterate:
         """The iterate at which IPOPT stops, converged or not.
 
-        `guards` marks states to keep from turning negative on the way. Where one ends at its guard, the answer
-        comes from a second run without any.
+        `guards` marks states to keep from turning negative on the way. Where one ends at its guard, the
+        answer comes from a second run without any.
         """
         grid = packing.program.grid
         self.progress(f"solving on {len(grid.lengths)} {'steps' if grid.ends_on_node else 'elements'}")

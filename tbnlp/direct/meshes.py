@@ -80,7 +80,7 @@ def _inside(junctions: Array, left: float, right: float) -> Array:
 
 
 def refined(task: Task, mesh: Array, indication: Indication, target: float, rounds: int) -> Array:
-    """Cut the worst elements, until those left hold a third of the target: at junctions, graded, or evenly."""
+    """Cut the worst elements, until the rest hold a third of the target: at junctions, graded or evenly."""
     errors, order = indication.errors, task.values.orders.min()
     ranked = np.argsort(errors)
     chosen = ranked[np.cumsum(errors[ranked]) > max(target / 3, 1e-4 * errors.sum())]

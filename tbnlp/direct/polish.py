@@ -1,4 +1,4 @@
-"""Bring a warm start to the NLP's optimum without factorising its KKT matrix, so that IPOPT has only to confirm it.
+"""Bring a warm start to the NLP's optimum without its KKT matrix, so that IPOPT has only to confirm it.
 
 Where the rows only define unknowns from the controls, their Jacobian is square and block triangular in time,
 and one LU of it costs less than one iteration of IPOPT. Each pass corrects the states, then the multipliers,

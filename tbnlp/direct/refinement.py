@@ -101,7 +101,8 @@ class Refinement:
     def _observed(self, iterate: Iterate) -> float:
         """A bound from the objective's own changes, once many rounds have more than doubled a large mesh.
 
-        On a singular arc the control chatters on every mesh, and the indicator stays high at no cost in objective.
+        On a singular arc the control chatters on every mesh, and the indicator stays high at no cost in
+        objective.
         """
         count = len(iterate.sample.grid.lengths)
         self._seen.append((count, iterate.objective))

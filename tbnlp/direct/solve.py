@@ -73,7 +73,7 @@ class Solver:
         return {**{name: getattr(self, name) for name in names}, "steps": steps, "ipopt": ipopt}
 
     def solve(self, problem: Problem, guess: Solution | None = None, *, brief: bool = False) -> Solution:
-        """`brief` is for a row of a table: it has no sensitivities, and keeps the guess's mesh if that serves."""
+        """`brief` is for a row of a table: no sensitivities, and the guess's mesh if that serves."""
         task = self._begin(problem, guess)
         if self.starts == 1:
             optima = [self._descend(task, task.first, guess if brief else None)]
@@ -116,8 +116,8 @@ class Solver:
         )
         if steps > most:
             raise ProblemError(
-                f"steps: {steps:,} would need too much memory; the limit for this problem and scheme is {most:,}. "
-                "Use fewer, or ask for digits with tol=."
+                f"steps: {steps:,} would need too much memory; "
+                f"the limit for this problem and scheme is {most:,}. Use fewer, or ask for digits with tol=."
             )
 
     def _grid(self, task: Task, start: Start, steps: int | None) -> Grid:
@@ -158,8 +158,8 @@ class Solver:
 
     def _notes(self, best: Estimate) -> tuple[str, ...]:
         notes = [
-            f"The denominator {text} is held just off 0, on the side where it started. The ratio has no optimum "
-            "without a constraint on it."
+            f"The denominator {text} is held just off 0, on the side where it started. "
+            "The ratio has no optimum without a constraint on it."
             for text in best.iterate.held
         ]
         if self.tol is not None and not best.relative <= self.tol:
@@ -216,7 +216,8 @@ def solve(
 class Transcription:
     """`casadi.nlpsol("s", "ipopt", nlp)(**arguments)` solves the problem on the nodes `t`.
 
-    The unknowns and constraints are scaled. "f" is the objective in the user's units, negated under `maximize`.
+    The unknowns and constraints are scaled. "f" is the objective in the user's units, negated under
+    `maximize`.
     """
 
     nlp: dict[str, Any] = field(repr=False)

@@ -74,7 +74,7 @@ class Task:
             yield start
 
     def solve(self, grid: Grid, starts: Iterable[Start], *, tries: int = 3) -> Iterate:
-        """The first converged iterate from these starts and then the simulated ones; else the first failure."""
+        """The first converged iterate from these starts or the simulated ones; else the first failure."""
         failures: list[Iterate] = []
         seen: list[Start] = []
         for start in chain(starts, self.simulated()):

@@ -43,7 +43,8 @@ class _Shapes:
 
 
 class ControlCost:
-    """What the choice of the controls at some times costs: H there, and H a delay later where they are lagged.
+    """What the choice of the controls at some times costs: H there, and H a delay later where they are
+    lagged.
 
     `rows` gives the rows of `Hamiltonian` at any times. Under `maximize` the cost is -H.
     """

@@ -21,7 +21,10 @@ def clock(times: Array, weights: Array | None = None) -> Array:
 
 
 def evaluate(function: ca.Function, *arguments: Array) -> list[Array]:
-    """The nonzeros of each output. Buffers avoid casadi.DM, whose conversions cost more than the evaluation."""
+    """The nonzeros of each output.
+
+    Buffers avoid casadi.DM, whose conversions cost more than the evaluation.
+    """
     buffer, call = function.buffer()
     flat = [np.ascontiguousarray(argument, dtype=float).reshape(-1) for argument in arguments]
     results = [np.empty(function.nnz_out(k)) for k in range(function.n_out())]

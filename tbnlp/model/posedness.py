@@ -75,7 +75,7 @@ def _refuse_free_final_state(values: Values, control: int, point: Array) -> None
         if any(ca.depends_on(atom.body, model.x[state]) for atom in hamiltonian.finals):
             name = model.controls[control]
             raise ProblemError(
-                f"controls.{name}: no optimum exists. At order {values.orders[state]:g}, a short spike of the "
-                f"unbounded control {name} moves final({model.states[state]}) at no cost. "
-                f"Bound {name}, or raise the order."
+                f"controls.{name}: no optimum exists. At order {values.orders[state]:g}, "
+                f"a short spike of the unbounded control {name} moves final({model.states[state]}) at no "
+                f"cost. Bound {name}, or raise the order."
             )

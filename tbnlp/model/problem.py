@@ -200,8 +200,8 @@ def _callables(names: list[str], given: Any) -> dict[str, Any]:
     for name in names:
         if not callable(found.get(name)):
             raise ProblemError(
-                f"functions.{name}: this needs a casadi.Function or a callable, and a file keeps only its name. "
-                f"Pass it from Python: functions={{'{name}': ...}}."
+                f"functions.{name}: this needs a casadi.Function or a callable, "
+                f"and a file keeps only its name. Pass it from Python: functions={{'{name}': ...}}."
             )
     return found
 

@@ -86,7 +86,8 @@ def _check(formula: Node, known: Collection[str], extents: dict[str, Extent]) ->
     if size > limits.EXPANDED_SIZE or depth > limits.EXPANDED_DEPTH:
         raise ProblemError(
             f"{formula.source.place}: with its definitions written out, this formula has {size:,} terms in "
-            f"{depth} levels; the limits are {limits.EXPANDED_SIZE:,} and {limits.EXPANDED_DEPTH}. Simplify it."
+            f"{depth} levels; the limits are {limits.EXPANDED_SIZE:,} and {limits.EXPANDED_DEPTH}. "
+            "Simplify it."
         )
     return size, depth
 

@@ -260,8 +260,8 @@ def _refuse_misplaced(given: Data) -> None:
                 is_prose and place != "constraints"
             ):
                 raise ProblemError(
-                    f"{place}.{key}: '{key}' is reserved for the top level, but stands below [{place}], so it "
-                    "belongs to that table. Move it above the first [table], or choose another name."
+                    f"{place}.{key}: '{key}' is reserved for the top level, but stands below [{place}], "
+                    "so it belongs to that table. Move it above the first [table], or choose another name."
                 )
 
 

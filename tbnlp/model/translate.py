@@ -261,7 +261,8 @@ class Translator:
             if self.optimising and kind in ("initial", "final") and ca.depends_on(body, others):
                 raise node.error(
                     f"{kind}(...) of a control or a delayed value cannot be optimised or constrained",
-                    "A control's value at one instant costs nothing. Use integral(...) or peak(...), or a state.",
+                    "A control's value at one instant costs nothing. Use integral(...) or peak(...), "
+                    "or a state.",
                 )
             self.atoms[_key(node)] = Atom(kind, body, ca.SX.sym(kind), node)
         return self.atoms[_key(node)].symbol

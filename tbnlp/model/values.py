@@ -157,7 +157,8 @@ def _check_finite(values: Values) -> None:
         for k in np.flatnonzero(~np.isfinite(numbers)):
             if places[k] not in formulas.absent:
                 raise ProblemError(
-                    f"{places[k]}: its formula gives {numbers[k]}, not a finite number. Check the values it uses."
+                    f"{places[k]}: its formula gives {numbers[k]}, not a finite number. "
+                    "Check the values it uses."
                 )
 
 
@@ -176,7 +177,8 @@ def _check_ranges(values: Values) -> None:
         if lower > upper:
             table = "states" if name in model.states else "controls"
             raise ProblemError(
-                f"{table}.{name}: the bounds are crossed: min = {lower:g} is above max = {upper:g}. Swap or change them."
+                f"{table}.{name}: the bounds are crossed: min = {lower:g} is above max = {upper:g}. "
+                "Swap or change them."
             )
     for k, (name, initial) in enumerate(zip(model.states, values.initial, strict=True)):
         if not values.lower[k] <= initial <= values.upper[k]:

@@ -1,4 +1,4 @@
-"""Elhia et al. (2021): R0 and the controls, the delays (Figures 2 and 3), the strategies (Figures 4 to 8, Table 2)."""
+"""Elhia et al. (2021): R0, the delays (Figures 2 and 3), the strategies (Figures 4 to 8, Table 2)."""
 
 import numpy as np
 
@@ -12,7 +12,8 @@ ASSUMPTIONS = (
     "Our copy is a poor scan, so a misread parameter cannot be ruled out. The recruitment is taken as mu*N.",
     "The control laws (12) and one sign in the second adjoint equation are illegible in our copy. They are "
     "derived, so the audit says nothing about them.",
-    "Before time 0 the states have their initial values. Figure 2 takes tau1 = 1, 2 and 3, the range in the text.",
+    "Before time 0 the states have their initial values. Figure 2 takes tau1 = 1, 2 and 3, "
+    "the range in the text.",
 )
 
 
@@ -60,8 +61,8 @@ def _delays(paper: Paper) -> None:
     paper.table("delays", "E + I + L at t = 5.", rows)
     longer = [rows[k].computed / rows[1].computed - 1 for k in (2, 4)]
     paper.report.finding(
-        f"E + I + L at t = 5 changes by {longer[0]:+.1%} as tau1 goes from 1 to 2, and by {longer[1]:+.2%} as tau2 "
-        "goes from 0.5 to 0.75."
+        f"E + I + L at t = 5 changes by {longer[0]:+.1%} as tau1 goes from 1 to 2, "
+        f"and by {longer[1]:+.2%} as tau2 goes from 0.5 to 0.75."
     )
 
 
@@ -96,8 +97,8 @@ def _combined_controls(paper: Paper, uncontrolled: Solution) -> None:
         f"{r.keys['controls']} ({r.published:.0f} against {r.computed:.1f})" for r in least if r.gap > 0
     )
     paper.report.finding(
-        f"With our weights, Table 2 differs by up to {largest_gap(infected):.1%}. Its E + I + L is below the least "
-        f"reachable, whatever the weights, for: {beyond or 'no row'}."
+        f"With our weights, Table 2 differs by up to {largest_gap(infected):.1%}. "
+        f"Its E + I + L is below the least reachable, whatever the weights, for: {beyond or 'no row'}."
     )
     lines = {"with v1, v2 and v3": paper.solve(paper.problem), "without control": uncontrolled}
     paper.curves("figure-8", "Figure 8. All three controls.", "EIL", lines)

@@ -60,8 +60,8 @@ class Paper:
         self.report.paragraph(
             f"Every computed number comes from this run of tbnlp {tbnlp.__version__}, on the model "
             f"as printed. The paper's optimal control problems are solved with {options}; bounds and scans "
-            "use the Gauss scheme. Tables and figures carry the paper's numbering. A difference is computed less "
-            "published. A number without ± is good to the digits shown."
+            "use the Gauss scheme. Tables and figures carry the paper's numbering. "
+            "A difference is computed less published. A number without ± is good to the digits shown."
         )
 
     def section(self, heading: str, *paragraphs: str) -> None:

@@ -8,7 +8,8 @@ from tbnlp.papers.paper import Paper, Row, largest_gap, measure
 from tbnlp.results.text import with_error
 
 ASSUMPTIONS = (
-    "The treatment rate without control, gamma = 0.7, is not printed. R0, its indices and the equilibrium all imply it.",
+    "The treatment rate without control, gamma = 0.7, is not printed. R0, "
+    "its indices and the equilibrium all imply it.",
     "The weight rho = 452.758 is used as printed. It is I(5) at order 1 under u = 0, not under u = gamma.",
     "Figure 2 is drawn at order 1 over 5 years from the equilibrium, and Figure 5 for B from 0.05 to 1.5.",
 )
@@ -73,9 +74,9 @@ def _printed_adjoint(paper: Paper) -> None:
     caption = "Order 1 by a sweep of equations (7), with their overall sign mended and all else as printed."
     paper.table("table-4-printed-adjoint", caption, rows)
     paper.report.finding(
-        f"At order 1 the printed adjoint, with its overall sign mended, averts {claimed.measures['averted']:.6g} "
-        f"cases and meets the published row within {largest_gap(rows):.1g}. The optimum averts "
-        f"{with_error(*measure(optimum, 'averted'))}."
+        "At order 1 the printed adjoint, with its overall sign mended, "
+        f"averts {claimed.measures['averted']:.6g} cases and meets the published row within "
+        f"{largest_gap(rows):.1g}. The optimum averts {with_error(*measure(optimum, 'averted'))}."
     )
 
 
@@ -103,6 +104,6 @@ def _weight(paper: Paper) -> None:
         rows.append(Row({"quantity": name}, None, round(weight, 4)))
     paper.table("figure-5-crossings", "The B at which the curves of orders 0.9 and 1 cross.", rows)
     paper.report.finding(
-        f"At order 0.9 the objective falls below that of order 1 for B > {rows[0].computed}, and the effectiveness "
-        f"rises above it for B > {rows[1].computed}."
+        f"At order 0.9 the objective falls below that of order 1 for B > {rows[0].computed}, "
+        f"and the effectiveness rises above it for B > {rows[1].computed}."
     )

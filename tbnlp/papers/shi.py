@@ -92,6 +92,6 @@ def _optimal_control(paper: Paper) -> None:
     controls = {name: optima["order 0.9"].sample(name, times) / top for name in paper.problem.controls}
     shares = ", ".join(f"{name} for {np.mean(np.abs(u - 0.5) < 0.499):.0%}" for name, u in controls.items())
     paper.report.finding(
-        f"Example 4.4 describes the optimum as bang-bang. At order 0.9 the controls lie strictly between their "
-        f"bounds for part of the time: {shares}."
+        "Example 4.4 describes the optimum as bang-bang. "
+        f"At order 0.9 the controls lie strictly between their bounds for part of the time: {shares}."
     )

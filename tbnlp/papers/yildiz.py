@@ -5,7 +5,8 @@ from tbnlp import Solution
 from tbnlp.papers.paper import Paper, Row, largest_gap, measure, percent_change, strategy
 
 ASSUMPTIONS = (
-    "A control that is not in use is 0, as in the paper's case without control, though 0.05 bounds one in use.",
+    "A control that is not in use is 0, as in the paper's case without control, "
+    "though 0.05 bounds one in use.",
     "The population grows, so there is no disease-free equilibrium. R0 is taken where S = N.",
     "Time 0 is the year 2015.",
 )
@@ -86,6 +87,6 @@ def _bound(paper: Paper) -> None:
     paper.table("bound", "The published S(2035) of Table 3, against the most that was reached.", rows)
     excess = [1 / (1 + row.gap) - 1 for row in rows]
     paper.report.finding(
-        f"In {sum(share > 0 for share in excess)} of the {len(rows)} rows of Table 3, S(2035) lies above what "
-        f"maximising final(S) gives, by {min(excess):.1%} to {max(excess):.1%}."
+        f"In {sum(share > 0 for share in excess)} of the {len(rows)} rows of Table 3, "
+        f"S(2035) lies above what maximising final(S) gives, by {min(excess):.1%} to {max(excess):.1%}."
     )

@@ -22,7 +22,7 @@ from tbnlp.simulation.mesh import Shift
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    """Those of the constraints on functionals; and of each path, a density over time and a mass at the horizon."""
+    """One for each constraint on functionals; for each path, a density and a mass at the horizon."""
 
     totals: Array
     densities: Piecewise
@@ -32,7 +32,8 @@ class Multipliers:
     def of(cls, model: Model, solution: Solution | None = None, *, spread: bool = False) -> "Multipliers":
         """An NLP's multipliers, or zeros. The controls' bounds need none: H is minimised within them.
 
-        A grid cannot tell a mass at the horizon from a density in its last cell. `spread` takes the second view.
+        A grid cannot tell a mass at the horizon from a density in its last cell. `spread` takes the second
+        view.
         """
         hamiltonian, known = model.derived(Hamiltonian), solution.multipliers if solution else {}
         totals = np.array([known.get(condition.key, [0.0])[0] for condition in hamiltonian.totals])
@@ -121,7 +122,10 @@ class Adjoint:
         return self.backward(terminal, rates, guess)
 
     def law(self, run: Trajectory, free: list[int]) -> Array:
-        """The controls that minimise H. Where H is linear in one, a node has its mean over the node's cell."""
+        """The controls that minimise H.
+
+        Where H is linear in one, a node has its mean over the node's cell.
+        """
         cost, count = control_cost(run, self.multipliers), len(run.values.orders)
         lower, upper = run.values.lower[count:], run.values.upper[count:]
         cost.minimise(free, lower, upper)

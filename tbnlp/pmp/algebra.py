@@ -121,7 +121,7 @@ class Algebra:
 
 
 def tidy(expression: Expr, costates: list[Expr]) -> Expr:
-    """The shortest of a few forms: as it is, gathered by costate, or gathered by what multiplies the costates."""
+    """The shortest form: as it is, gathered by costate, or gathered by what multiplies the costates."""
     forms = [expression]
     if sp.count_ops(expression) < 300:
         by_factor: dict[Expr, Expr] = {}

@@ -1,4 +1,4 @@
-"""March costates backward: p = terminal * (T - t)^(a-1) / Gamma(a) + the right-sided integral of their rates."""
+"""March costates backward: p = terminal * (T - t)^(a-1) / Gamma(a) + the right integral of their rates."""
 
 from collections.abc import Callable
 

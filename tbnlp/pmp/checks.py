@@ -114,7 +114,8 @@ class Checker:
         if not size <= tolerance:
             worst = np.nan_to_num(gap).argmax()
             words.append(
-                f"off for t in {_stretches(self.times, gap > tolerance)}, most by {gap[worst]:.2g} at t = {self.times[worst]:.4g}"
+                f"off for t in {_stretches(self.times, gap > tolerance)}, "
+                f"most by {gap[worst]:.2g} at t = {self.times[worst]:.4g}"
             )
         return Check(name, size, tolerance, "; ".join(filter(None, words)))
 

@@ -26,7 +26,7 @@ class Reading(NamedTuple):
 
 
 class Claim:
-    """The claim's formulas, of a point (clock, states, controls, costates, lags) in which a lag may look ahead."""
+    """The claim's formulas, of a point (clock, states, controls, costates, lags). A lag may look ahead."""
 
     def __init__(self, model: Model) -> None:
         data, self.model = model.data["claim"], model

@@ -70,7 +70,10 @@ def _moved(values: Values, generator: np.random.Generator) -> Values:
 
 
 def _made_up(values: Values, fixed: Array, generator: np.random.Generator) -> Trajectory:
-    """Random curves. The costates' size wanders over many decades, so that each law is seen off its bounds."""
+    """Random curves.
+
+    The costates' size wanders over many decades, so that each law is seen off its bounds.
+    """
     times, count = np.linspace(0, values.horizon, _TIMES), len(values.initial)
     x = np.where(values.initial == 0, 1, values.initial) * generator.lognormal(0, 0.5, (_TIMES, count))
     lower, upper = values.lower[count:], values.upper[count:]

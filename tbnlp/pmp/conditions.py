@@ -140,7 +140,7 @@ class Conditions:
             or not self._is_positive(self.model.sense * a)
         ):
             return None
-        value = sp.factor_terms(tidy(-marked.xreplace({marker: 0}), self.costates)) / a
+        value = _without_minus(sp.factor_terms(tidy(-marked.xreplace({marker: 0}), self.costates)) / a)
         if k in (1, 3):
             return value if k == 1 else CBRT(value)
         return sp.Max(0, value, evaluate=False) ** (1 / k) if positive else None
@@ -166,3 +166,11 @@ class Conditions:
         )
         at_end = sum(self.algebra.slope(self.terminal_cost, time) for time in (TIME, HORIZON))
         return self.outer.diff(HORIZON) + at_end, self.running + stretch + explicit
+
+
+def _without_minus(product: Expr) -> Expr:
+    """-a (p - q) as a (q - p)."""
+    bracket = next((factor for factor in sp.Mul.make_args(product) if factor.is_Add), None)
+    if bracket is None or not (product.is_Mul and product.could_extract_minus_sign()):
+        return product
+    return -product.xreplace({bracket: 1}) * -bracket if product.count(bracket) == 1 else product

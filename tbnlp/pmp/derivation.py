@@ -104,7 +104,8 @@ class Derivation:
                 yield f"The control {control} {verb} the Hamiltonian", formula
             else:
                 yield (
-                    f"The control {control} {verb} the Hamiltonian within its bounds. No closed form was found",
+                    f"The control {control} {verb} the Hamiltonian within its bounds. "
+                    "No closed form was found",
                     [slope],
                 )
 

@@ -4,15 +4,25 @@ import re
 
 import sympy as sp
 from sympy.printing.latex import LatexPrinter, greek_letters_set, tex_greek_dictionary
+from sympy.printing.printer import Printer
 from sympy.printing.str import StrPrinter
 
 from tbnlp.pmp.algebra import HORIZON, STEP, Algebra, Expr
 from tbnlp.results.text import greek_name
 
+_OPERATIONS_PER_LINE = 18
 _SPELLINGS = {"Abs": "abs", "Min": "min", "Max": "max", "gamma": "Gamma"}
 
 
-class _Text(StrPrinter):
+class _PlusFirst(Printer):
+    def _as_ordered_terms(self, expression: Expr, order: str | None = None) -> list[Expr]:
+        """A sum starts with a positive term, as in 1 - u."""
+        terms = super()._as_ordered_terms(expression, order)
+        first = next((term for term in terms if not term.could_extract_minus_sign()), terms[0])
+        return [first, *(term for term in terms if term is not first)]
+
+
+class _Text(_PlusFirst, StrPrinter):
     def _print_Function(self, expression: Expr) -> str:
         own = isinstance(expression, sp.core.function.AppliedUndef)
         name = type(expression).__name__
@@ -51,15 +61,23 @@ def _word(word: str) -> str:
     return letters if len(word) == 1 else f"\\mathrm{{{letters}}}"
 
 
-class Latex(LatexPrinter):
+class Latex(_PlusFirst, LatexPrinter):
     """LaTeX, in which the horizon is t_f."""
 
     def __init__(self, algebra: Algebra) -> None:
-        super().__init__({"full_prec": False})
+        super().__init__({"full_prec": False, "mul_symbol": r" \, "})
         self.algebra = algebra
 
     def __call__(self, expression: Expr) -> str:
-        return self.doprint(_with_steps(expression))
+        """For an `align` environment: a long sum goes on over several lines."""
+        expression = _with_steps(expression)
+        lines: list[list[Expr]] = [[]]
+        for term in self._as_ordered_terms(expression) if expression.is_Add else [expression]:
+            if lines[-1] and sum(map(sp.count_ops, [*lines[-1], term])) > _OPERATIONS_PER_LINE:
+                lines.append([])
+            lines[-1].append(term)
+        texts = (" + ".join(map(self.doprint, line)) for line in lines)
+        return " \\\\\n  &\\quad + ".join(texts).replace("+ -", "-")
 
     def _print_Symbol(self, expression: Expr, style: str = "plain") -> str:
         if expression not in self.algebra.atoms:

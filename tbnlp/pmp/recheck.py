@@ -71,7 +71,7 @@ class Replay:
 
     @cached_property
     def horizon_slope(self) -> Array:
-        """d Lagrangian / d horizon as all of time stretches, in its two parts: outside the integrals, and inside."""
+        """d Lagrangian / d horizon as time stretches, in two parts: outside the integrals, and inside."""
         run, values, step = self.run, self.run.values, 1e-6
         hamiltonian, rows = values.model.derived(Hamiltonian), hamiltonian_rows(run, self.multipliers, run.t)
         atoms, constants = run.atoms(hamiltonian.query), weigh(run, self.multipliers)[0]

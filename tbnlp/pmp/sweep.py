@@ -43,7 +43,9 @@ def sweep(
     max_iterations: int = 400,
     progress: Callable[[str], object] | None = None,
 ) -> Solution:
-    """Solve Pontryagin's conditions by a sweep of second order, with extrapolation. It shares nothing with the NLP.
+    """Solve Pontryagin's conditions by a sweep of second order, with extrapolation.
+
+    It shares nothing with the NLP.
 
     The step is halved until the states' relative error is below `tol`, unless `steps` fixes the longest step
     at horizon / steps. `max_iterations` holds for each mesh.

@@ -34,9 +34,9 @@ class Solution:
     """Trajectories with their objective, measures and error estimates.
 
     `error` is the estimated absolute error of `objective`. `errors` has one for each measure and
-    shadow price, and the root mean square error of each state, control and costate. `minima` lists the objectives of the distinct local
-    optima that `starts=` found, best first. `notes` repeats any warning. `converged` is false only on the
-    last iterate that a SolveError carries.
+    shadow price, and the root mean square error of each state, control and costate. `minima` lists the
+    objectives of the distinct local optima that `starts=` found, best first. `notes` repeats any warning.
+    `converged` is false only on the last iterate that a SolveError carries.
     """
 
     problem: Problem

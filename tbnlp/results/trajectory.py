@@ -123,7 +123,7 @@ class Trajectory:
 
 
 def control_ranges(run: Trajectory) -> Array:
-    """The distance between each control's bounds; where it lacks one, its largest magnitude; failing that, 1."""
+    """The distance between each control's bounds; without one, its largest magnitude; failing that, 1."""
     spans = (run.values.upper - run.values.lower)[len(run.values.orders) :]
     sizes = np.where(np.isfinite(spans), spans, np.abs(run.controls.values).max(axis=0))
     return np.where(sizes > 0, sizes, 1)

@@ -18,7 +18,10 @@ _HEADER = ("check", "gap", "tolerance", "result", "")
 
 @dataclass(frozen=True)
 class Check:
-    """One gap and its tolerance. Gaps between curves are root mean squares. Without a gap, `detail` says why."""
+    """One gap and its tolerance.
+
+    Gaps between curves are root mean squares. Without a gap, `detail` says why.
+    """
 
     name: str
     gap: float | None = None
@@ -39,7 +42,9 @@ class Check:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Verification:
-    """`cost` is the objective of the controls, simulated anew. For controls from elsewhere, `optimum` is the NLP's.
+    """`cost` is the objective of the controls, simulated anew.
+
+    For controls from elsewhere, `optimum` is the NLP's.
 
     `claim` compares with the claimed control laws, and has no say in `ok`.
     """

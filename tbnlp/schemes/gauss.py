@@ -21,7 +21,7 @@ _DENSE_UP_TO = 24 * SIZE
 
 
 class _Block(NamedTuple):
-    """With memory m from the block before: y = own @ f + recall @ m, and the next m is decay @ m + store @ f."""
+    """With earlier memory m: y = own @ f + recall @ m, and the next m is decay @ m + store @ f."""
 
     own: Array
     recall: Array
@@ -74,7 +74,7 @@ class Gauss(Grid):
         for order in set(orders):
             these, ends = costates[:, orders == order], terminal[orders == order]
             if order == 1:
-                # Across an element, the change is a fixed combination of the nodal values less the right edge.
+                # An element's change is a fixed combination of its nodal values less its right edge.
                 across = np.linalg.solve(own_block(1).T, SHARES)[::-1]
                 rows = [ends]
                 for element in these.reshape(-1, SIZE, len(ends))[::-1]:

@@ -70,7 +70,7 @@ class Grid(ABC):
         return self._operators[order]
 
     def shift(self, delay: float) -> Shift:
-        """The projection (1/w_i) * integral of l_i(t) x(t - delay), which needs no alignment with the mesh."""
+        """The projection (1/w_i) * integral of l_i(t) x(t - delay). The delay need not fit the mesh."""
         if delay not in self._shifts:
             self._shifts[delay] = self._shift(delay)
         return self._shifts[delay]

@@ -108,7 +108,10 @@ class L1(Grid):
         return self.control_curve(costates)
 
     def control_curve(self, u: Array) -> tuple[Array, Array]:
-        """Time 0 is no node. Its value is extrapolated by the gentler of two slopes, so that no spike appears."""
+        """Time 0 is no node.
+
+        Its value is extrapolated by the gentler of two slopes, so that no spike appears.
+        """
         first, second = np.diff(u[np.minimum([0, 1, 2], len(u) - 1)], axis=0)
         slope = np.median([first, 2 * second, np.zeros_like(first)], axis=0)
         return np.array([0.0, 1.0]), np.vstack([u[0] - slope, u])

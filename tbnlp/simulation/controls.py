@@ -59,8 +59,8 @@ class GivenControls:
             ):
                 worst = excess.argmax()
                 notes.append(
-                    f"The control {name} is outside its bounds [{lower:g}, {upper:g}]: it is {values[worst]:.9g} "
-                    f"at t = {times[worst]:.6g}. It is used as given, not clipped."
+                    f"The control {name} is outside its bounds [{lower:g}, {upper:g}]: "
+                    f"it is {values[worst]:.9g} at t = {times[worst]:.6g}. It is used as given, not clipped."
                 )
         return notes
 
@@ -97,8 +97,8 @@ class GivenControls:
         check_curve(times, values, self.horizon, place)
         if times[-1] - times[0] > 1.05 * self.horizon:
             self.notes.append(
-                f"{place}: the times run from {times[0]:g} to {times[-1]:g}, and only 0 to {self.horizon:g} is used. "
-                "Check their unit."
+                f"{place}: the times run from {times[0]:g} to {times[-1]:g}, "
+                f"and only 0 to {self.horizon:g} is used. Check their unit."
             )
         repeated = np.diff(times) <= SAME_TIME * self.horizon
         self.jumps += times[1:][repeated].tolist()

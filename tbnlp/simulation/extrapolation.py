@@ -25,7 +25,10 @@ _WARN_ABOVE = 1e-3
 
 
 def resolution(steps: int | None, tol: float) -> tuple[int, float]:
-    """The steps of the first mesh, and the tolerance. Given `steps`, the third mesh has them and is the last."""
+    """The steps of the first mesh, and the tolerance.
+
+    Given `steps`, the third mesh has them and is the last.
+    """
     if steps is None:
         return _FIRST_STEPS, number_between("tol", tol, 1e-14, 1)
     return math.ceil(whole_number("steps", steps, 4, MOST_STEPS) / 4), math.inf
@@ -56,7 +59,7 @@ def converge(
     most: int,
     limits: Array | None = None,
 ) -> Solution:
-    """Run on the mesh halved twice, and further until the relative error is below tol or steps reach `most`."""
+    """Halve the mesh twice, and further until the relative error is below tol or steps reach `most`."""
     runs = [run(mesh, None)]
     while True:
         runs = [*runs[-2:], run(halved(runs[-1].t), runs[-1])]

@@ -83,6 +83,7 @@ class Forward:
         before = points[0, CLOCK : CLOCK + stall.x.shape[1]]
         k = int(np.argmax(np.abs(before) / (np.abs(self.values.initial) + 1)))
         return (
-            f"The simulation stopped at t = {self.mesh[stall.node]:.6g}, where {self.values.model.states[k]} = "
-            f"{before[k]:.6g}: the states grow without bound there, or change too fast for the step."
+            f"The simulation stopped at t = {self.mesh[stall.node]:.6g}, "
+            f"where {self.values.model.states[k]} = {before[k]:.6g}: the states grow without bound there, "
+            "or change too fast for the step."
         )

@@ -48,7 +48,10 @@ def memory(steps: Array, order: float, block: int) -> Memory:
 
 
 def kernel_means(mesh: Array, order: float, end: float) -> Array:
-    """The mean of (end - t)^(a-1) / Gamma(a) under each node's hat; 0 after `end`. It is finite at `end` too."""
+    """The mean of (end - t)^(a-1) / Gamma(a) under each node's hat; 0 after `end`.
+
+    It is finite at `end` too.
+    """
     steps = np.diff(mesh)
     before = np.clip(end - mesh[:-1], 0, steps)
     total, left = _kernel_moments(np.maximum(end - mesh[1:], 0), np.where(before > 0, before, 1), order)

@@ -63,7 +63,7 @@ class Shift:
         self.share = np.clip((self.times - mesh[self.left]) / np.diff(mesh)[self.left], 0, 1)
 
     def __call__(self, column: Array, beyond: Array | float, nodes: slice = slice(None)) -> Array:
-        """One column, or several, at these nodes' shifted times; `beyond` where those are outside the horizon."""
+        """Columns at these nodes' shifted times; `beyond` where those are outside the horizon."""
         left, share = self.left[nodes], self.share[nodes]
         return np.where(
             self.outside[nodes], beyond, column[left].T * (1 - share) + column[left + 1].T * share

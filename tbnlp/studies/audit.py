@@ -50,8 +50,8 @@ class Finding:
 class Audit:
     """The findings, and what they do to the result.
 
-    `claimed` is the sweep of the claimed system, with "sign" and "derivative" mended, and `optimum` that of the
-    derived one. Where one does not settle it is None, and `reason` says why.
+    `claimed` is the sweep of the claimed system, with "sign" and "derivative" mended, and `optimum` that of
+    the derived one. Where one does not settle it is None, and `reason` says why.
     """
 
     def __init__(self, problem: Problem) -> None:

@@ -69,7 +69,7 @@ def compare(
 
 
 def _with_measures(problem: Problem, cost: Any, burden: Any) -> tuple[Problem, list[str]]:
-    """The problem with cost and burden among its measures, which gives them error estimates; and their names."""
+    """The problem with cost and burden as measures, which gives them error estimates; and their names."""
     if cost is None and burden is None:
         return problem, []
     if cost is None or burden is None:

@@ -18,8 +18,9 @@ _STARTS = 200
 class Equilibrium:
     """`kind` is "disease-free" or "endemic"; without an [epidemic] table it is "equilibrium".
 
-    `stable` is Matignon's test: every eigenvalue has |arg| > order * pi/2. It is None, not judged, with delays,
-    with several orders, and on the test's boundary. With delays the eigenvalues are those for delays of 0.
+    `stable` is Matignon's test: every eigenvalue has |arg| > order * pi/2. It is None, not judged, with
+    delays, with several orders, and on the test's boundary. With delays the eigenvalues are those for delays
+    of 0.
     """
 
     kind: str

@@ -19,7 +19,7 @@ _MEND = "Give the state at which to take R0, as in disease_free = { S = 1, R = 0
 
 
 def r0(problem: Problem, controls: Mapping[str, Any] | None = None) -> float:
-    """The spectral radius of F V^-1 at the disease-free state, with the controls at baseline or at these constants."""
+    """The spectral radius of F V^-1 at the disease-free state. Controls are constants, or at baseline."""
     return _r0(Steady(values_of(problem), constant_controls(problem, controls)))
 
 

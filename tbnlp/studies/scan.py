@@ -30,7 +30,9 @@ def scan(
     progress: Progress | None = None,
     **options: Any,
 ) -> Table:
-    """Solve at every combination of the values, which are for anything that `set` takes. The last varies fastest.
+    """Solve at every combination of the values, which are for anything that `set` takes.
+
+    The last varies fastest.
 
     A point that fails is a row that says why. With the folder `out`, finished points are kept as they come,
     and the same call resumes. `progress` is called with the points done and their total. Other keywords go

@@ -19,8 +19,9 @@ _GIVEN_TOL = 1e-3
 def verify(solution: Solution, *, tol: float | None = None) -> Verification:
     """Simulate the controls anew, integrate the adjoint, minimise the Hamiltonian, and report the gaps.
 
-    Tolerances follow the solution's own error estimates. `tol` sets that of the controls instead, as a share of
-    their range. For a result of `simulate` it is 1e-3 by default, and the report compares with the optimum.
+    Tolerances follow the solution's own error estimates. `tol` sets that of the controls instead, as a share
+    of their range. For a result of `simulate` it is 1e-3 by default, and the report compares with the
+    optimum.
     """
     if not isinstance(solution, Solution):
         raise ProblemError(
@@ -82,6 +83,7 @@ def _optimum(given: Solution) -> tuple[Solution | None, list[str]]:
     share = f" ({abs(excess / optimum.objective):.2g} of it)" if optimum.objective else ""
     side = "above" if excess > 0 else "below"
     notes.append(
-        f"That is {abs(excess):.2g}{share} {side} the optimum, {with_error(optimum.objective, optimum.error)}."
+        f"That is {abs(excess):.2g}{share} {side} the optimum, "
+        f"{with_error(optimum.objective, optimum.error)}."
     )
     return optimum, notes

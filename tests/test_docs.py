@@ -1,0 +1,66 @@
+"""The code and commands of the manual, and the notebooks."""
+
+import re
+import shlex
+from pathlib import Path
+
+import nbformat
+import pytest
+from known import HERE
+from nbclient import NotebookClient
+
+import tbnlp
+
+ROOT = HERE.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def run_line(line, cli, python):
+    if line.startswith("python3 -m venv"):  # These install the project, so .ci/run runs them.
+        return
+    words, status = shlex.split(line, comments=True), re.search(r"# exits with (\d+)", line)
+    if words[0] == "python":  # A benchmark takes minutes, so only its options are checked.
+        assert python(ROOT / words[1], *words[2:], "--help").wait() == 0
+        return
+    assert words[0] == "tbnlp"
+    arguments, target = (words[1:-2], words[-1]) if ">" in words else (words[1:], "output.txt")
+    result = cli(*arguments)
+    assert result.exit_code == (int(status[1]) if status else 0), (line, result.output)
+    Path(target).write_text(result.stdout, encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_page(page, cli, python):
+    names = {}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(code, names)
+        elif language == "toml":
+            path = Path(code.partition("\n")[0].removeprefix("# "))
+            path.write_text(code, encoding="utf-8")
+            assert tbnlp.load(path).states
+        else:
+            for line in code.splitlines():
+                run_line(line, cli, python)
+
+
+def test_links():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebook(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    notebook = NotebookClient(nbformat.read(path, 4), resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+    assert "'error'" not in repr(
+        notebook.metadata.get("widgets")
+    )  # A slider's function fails into its widget.
+    assert not [output for output in outputs if output.get("name") == "stderr"]
