@@ -152,3 +152,17 @@ def test_ctrl_c_has_status_130(python, jobs):
     process.send_signal(signal.SIGINT)
     output, errors = process.communicate()
     assert (process.returncode, output, b"Traceback" in errors) == (130, b"", False)
+
+
+def test_a_swallowed_interrupt_is_repeated(python):
+    code = """if True:
+        import contextlib, signal, tbnlp
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        def swallow(words):
+            with contextlib.suppress(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGINT)
+        try:
+            tbnlp.solve(tbnlp.load('shi'), progress=swallow)
+        except KeyboardInterrupt:
+            print(signal.getsignal(signal.SIGINT) is signal.default_int_handler)"""
+    assert python("-c", code).communicate()[0].strip() == b"True"

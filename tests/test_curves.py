@@ -38,6 +38,7 @@ def write(tmp_path):
         CLEAN.replace(",", "\t"),
         CLEAN.replace(",", "   "),
         CLEAN.replace(",", ", "),
+        "t, note, u, v\n0, 1, 0.5, 1\n0.5, 1, 0.25, 0.75\n2, 1, 0, 0.5\n",
         CLEAN.replace(",", ";").replace(".", ","),
         CLEAN.replace(",", "\t").replace(".", ",").encode("utf-16"),
         CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
@@ -47,7 +48,7 @@ def write(tmp_path):
         "".join("".join(f"{cell:16.7e}" for cell in row) + "\n" for row in ROWS),
         '"t","u","v"\n"0","0,5","1"\n"0,5","0,25","0,75"\n"2","0","0,5"\n',
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_an_ordinary_table_gives_the_same_result(write, content):
     assert areas(write(content)) == pytest.approx(AREAS)

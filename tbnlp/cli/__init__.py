@@ -12,6 +12,7 @@ import typer
 import tbnlp
 from tbnlp.cli import checking, solving, studying
 from tbnlp.cli.output import say
+from tbnlp.model.interrupts import interruptible
 
 app = typer.Typer(
     add_completion=False,
@@ -40,7 +41,7 @@ def _with_statuses(command: Callable[..., None]) -> Callable[..., None]:
     def run(**arguments: Any) -> None:
         try:
             # Every report repeats its warnings as notes.
-            with warnings.catch_warnings(action="ignore", category=tbnlp.AccuracyWarning):
+            with warnings.catch_warnings(action="ignore", category=tbnlp.AccuracyWarning), interruptible():
                 return command(**arguments)
         except tbnlp.Error as error:
             message, status = str(error), 2 if isinstance(error, tbnlp.ProblemError) else 3

@@ -31,9 +31,11 @@ def _processes(jobs: int) -> Iterator[Executor]:
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _follow_parent) as pool:
         try:
             yield pool
-        finally:
+        except BaseException:
+            threading.excepthook = lambda _: None  # Python 3.11's pool trips over the cancelled work.
             for child in multiprocessing.active_children():  # Ctrl-C does not wait for the running solves.
                 child.terminate()
+            raise
 
 
 def _follow_parent() -> None:

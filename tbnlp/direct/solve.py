@@ -19,6 +19,7 @@ from tbnlp.direct.sensitivity import sensitivities
 from tbnlp.direct.task import Estimate, Task
 from tbnlp.errors import AccuracyWarning, ProblemError, SolveError, number_between, suggest, whole_number
 from tbnlp.model import limits
+from tbnlp.model.interrupts import interruptible
 from tbnlp.model.nodal import Array
 from tbnlp.model.posedness import refuse_unsolvable
 from tbnlp.model.problem import Problem, fixed_controls, values_of
@@ -72,6 +73,7 @@ class Solver:
         ipopt = {name: str(value) for name, value in self.runner.options.items()}
         return {**{name: getattr(self, name) for name in names}, "steps": steps, "ipopt": ipopt}
 
+    @interruptible()
     def solve(self, problem: Problem, guess: Solution | None = None, *, brief: bool = False) -> Solution:
         """`brief` is for a row of a table: no sensitivities, and the guess's mesh if that serves."""
         task = self._begin(problem, guess)

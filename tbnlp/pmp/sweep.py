@@ -9,6 +9,7 @@ import numpy as np
 
 from tbnlp.errors import ProblemError, SolveError, whole_number
 from tbnlp.model.hamiltonian import Hamiltonian
+from tbnlp.model.interrupts import interruptible
 from tbnlp.model.nodal import Array
 from tbnlp.model.posedness import refuse_ill_posed, refuse_unsolvable
 from tbnlp.model.problem import Problem, fixed_controls, values_of
@@ -90,6 +91,7 @@ class Sweep:
         if obstacles:
             raise ProblemError(f"sweep: it cannot handle {obstacles[0]}. Use solve, and then verify.")
 
+    @interruptible()
     def solve(self, steps: int | None = None, tol: float = 1e-6) -> Solution:
         first, tol = resolution(steps, tol)
         mesh = first_mesh(self.values, first)

@@ -70,7 +70,7 @@ def converge(
             break
     if tol < np.inf and not relative <= max(tol, _WARN_ABOVE):
         note = f"The {method} reached a relative error of only {relative:.1g} in {solution.steps} steps."
-        warnings.warn(note, AccuracyWarning, stacklevel=3)
+        warnings.warn(note, AccuracyWarning, stacklevel=5)
         return replace(solution, notes=(note,))
     return solution
 

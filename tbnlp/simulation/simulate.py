@@ -7,6 +7,7 @@ from typing import Any
 
 from tbnlp.errors import AccuracyWarning, SolveError
 from tbnlp.model.files import PathLike
+from tbnlp.model.interrupts import interruptible
 from tbnlp.model.nodal import Array
 from tbnlp.model.problem import Problem, values_of
 from tbnlp.results.solution import Solution
@@ -17,6 +18,7 @@ from tbnlp.simulation.forward import Forward
 from tbnlp.simulation.mesh import first_mesh
 
 
+@interruptible()
 def simulate(
     problem: Problem,
     controls: Mapping[str, Any] | PathLike | None = None,
@@ -50,5 +52,5 @@ def simulate(
         solution = attempt(16 * first)  # Fast rates can defeat the first mesh.
     notes = [*given.notes, *given.outside_bounds(solution.t)]
     for note in notes:
-        warnings.warn(note, AccuracyWarning, stacklevel=2)
+        warnings.warn(note, AccuracyWarning, stacklevel=3)
     return replace(solution, notes=(*solution.notes, *notes))

@@ -2,10 +2,11 @@
 
 import inspect
 import math
+import pickle
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -61,6 +62,14 @@ class Batch:
                 f"executor: got {executor!r:.60}, expected a concurrent.futures.Executor. "
                 "For Dask, pass client.get_executor()."
             )
+        if isinstance(executor, ProcessPoolExecutor):
+            try:
+                pickle.dumps(self)
+            except (pickle.PicklingError, AttributeError, TypeError) as error:
+                raise ProblemError(
+                    f"executor: a worker cannot be sent this ({error}). "
+                    "Define functions at the top of a module."
+                ) from None
         try:
             yield from self._here(chains) if executor is None else self._on(executor, chains)
         finally:

@@ -8,6 +8,7 @@ from typing import Any
 
 from tbnlp.errors import Error, ProblemError
 from tbnlp.model import limits, schema
+from tbnlp.model.interrupts import interruptible
 from tbnlp.model.parser import parse
 from tbnlp.model.problem import Problem, active_controls, values_of
 from tbnlp.model.symbolic import Query
@@ -16,6 +17,7 @@ from tbnlp.simulation.simulate import simulate
 from tbnlp.studies.batch import Batch, Number, Outcome, Progress, measured, tabulate
 
 
+@interruptible()
 def compare(
     problem: Problem,
     *,

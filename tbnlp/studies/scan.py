@@ -15,12 +15,14 @@ from tbnlp.errors import ProblemError, suggest
 from tbnlp.model import limits
 from tbnlp.model.files import PathLike, prepare_folder, write_file
 from tbnlp.model.formula import canonical
+from tbnlp.model.interrupts import interruptible
 from tbnlp.model.problem import Problem, values_of
 from tbnlp.results.solution_file import encode, read_document
 from tbnlp.results.table import Table
 from tbnlp.studies.batch import Batch, Outcome, Progress, Variant, tabulate
 
 
+@interruptible()
 def scan(
     problem: Problem,
     grid: Mapping[str, Iterable[Any]],

@@ -7,6 +7,7 @@ import numpy as np
 from tbnlp.direct.solve import Solver
 from tbnlp.errors import Error, ProblemError, SolveError, number_between
 from tbnlp.model.hamiltonian import Hamiltonian
+from tbnlp.model.interrupts import interruptible
 from tbnlp.model.posedness import require_objective
 from tbnlp.pmp.checks import Checker
 from tbnlp.results.solution import Solution
@@ -16,6 +17,7 @@ from tbnlp.results.verification import Check, Verification
 _GIVEN_TOL = 1e-3
 
 
+@interruptible()
 def verify(solution: Solution, *, tol: float | None = None) -> Verification:
     """Simulate the controls anew, integrate the adjoint, minimise the Hamiltonian, and report the gaps.
 
