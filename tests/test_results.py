@@ -90,6 +90,8 @@ def test_evaluate_against_closed_forms():
     assert {formula: solution.evaluate(formula) for formula in formulas} == pytest.approx(formulas, rel=1e-5)
     with pytest.raises(ProblemError, match="within the horizon"):
         solution.at([2])
+    with pytest.raises(ProblemError, match="in quotes"):
+        list(solution)
 
 
 @pytest.mark.parametrize(

@@ -71,7 +71,7 @@ def sensitivities(problem: Problem, iterate: Iterate) -> dict[str, float]:
         for text in dict.fromkeys(lag.node.text for lag in model.lags):
             these = np.array([lag.node.text == text for lag in model.lags])
             found[text] = slope(partial(_delayed, values, these), values.horizon)
-    return found
+    return {name: float(value) for name, value in found.items()}
 
 
 def _delayed(values: Values, lags: Array, step: float) -> Values:

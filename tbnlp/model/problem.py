@@ -113,7 +113,7 @@ class Problem:
 
     def only(self, *names: str) -> "Problem":
         """The problem with only these controls active. The others stay at their baseline."""
-        chosen = [canonical(str(name)) for name in names]
+        chosen = [canonical(str(name)) for entry in names for name in np.ravel(entry)]
         for name in chosen:
             if name not in self.controls:
                 raise ProblemError(f"only: there is no control '{name}'. {suggest(name, self.controls)}")

@@ -80,6 +80,8 @@ class Solution:
 
     def sample(self, formula: str, times: ArrayLike) -> Array:
         """A state, a control or any formula of them, at any times of the horizon."""
+        if not isinstance(formula, str):
+            raise ProblemError(f"solution: got {formula!r:.60}, expected a name or a formula in quotes.")
         model, asked = self.trajectory.values.model, self._times(times)
         node = parse(formula, "solution")
         if node.kind == "name" and node.label in model.variables:

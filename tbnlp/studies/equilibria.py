@@ -72,7 +72,7 @@ def _judged(steady: Steady, x: Array, rows: np.ndarray) -> Equilibrium:
     if smooth and not values.delays[steady.functions.lags].any() and len(set(values.orders[rows])) == 1:
         margins = np.abs(np.angle(eigenvalues)) - values.orders[rows][0] * np.pi / 2
         margins[np.abs(eigenvalues) <= 1e-11 * np.abs(jacobian).max()] = 0
-        least = margins.min(initial=np.inf)
+        least = margins.min() if len(margins) else 0
         stable = None if abs(least) < 1e-9 else bool(least > 0)
     kind = (
         "equilibrium"
