@@ -190,3 +190,10 @@ def test_derive_reads_like_a_paper():
     assert system.latex().count("{") == system.latex().count("}")
     assert "l3(t + tau1)" in str(tbnlp.derive(problem("elhia")))
     assert "multiplier nu_budget" in str(tbnlp.derive(problem("sir-budget")))
+
+
+def test_a_control_that_cannot_be_judged_is_not_checked():
+    singular = problem("singular-arc").set(x=0)  # x = t^2 throughout, so the switching function is 0.
+    report = tbnlp.verify(tbnlp.solve(singular, tol=1e-6))
+    assert [check.status for check in report.checks if check.name == "control u"] == ["not checked"]
+    assert "except control u" in repr(report)

@@ -266,3 +266,18 @@ def test_an_age_structured_model_of_40_states():
     )
     by_l1, by_gauss = tbnlp.solve(made, steps=200), tbnlp.solve(made, tol=1e-5)
     assert abs(by_l1.objective - by_gauss.objective) <= 1.5 * by_l1.error <= 0.02 * by_gauss.objective
+
+
+@pytest.mark.filterwarnings("ignore::tbnlp.AccuracyWarning")
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-4}, {"tol": 1e-6}], ids=str)
+@pytest.mark.parametrize("delay", [0, 0.377])
+@pytest.mark.parametrize("order", [0.6, 0.7, 0.85])
+def test_the_estimate_sees_a_spike_in_the_control(order, delay, options):
+    """The optimal control is the kernel (2 - delay - t)^(a-1) / Gamma(a)."""
+    keys = {"states": {"x": 0}, "controls": {"u": {}}, "dynamics": {"x": f"u(t - {delay})"}}
+    solution = tbnlp.solve(
+        Problem(order=order, horizon=2, minimize="integral(u^2/2) - final(x)", **keys), **options
+    )
+    exact = -((2 - delay) ** (2 * order - 1)) / (2 * (2 * order - 1) * math.gamma(order) ** 2)
+    assert abs(solution.objective - exact) <= 3 * solution.error
+    assert solution.notes or solution.error <= options.get("tol", 0.1) * abs(exact)

@@ -166,3 +166,16 @@ def test_dominance():
     ratios, marks = frontier(*([Number(x, 0) for x in column] for column in (costs, effects)))
     assert marks == [None, None, "extendedly dominated", "dominated", None, "dominated", None]
     assert [ratios[1].value, ratios[4].value] == [1, 3]
+
+
+def test_a_far_neighbour_does_not_hold_a_scan_on_a_worse_branch():
+    wells = tbnlp.Problem(
+        horizon=1,
+        parameters={"tilt": 0},
+        states={"x": 0},
+        controls={"u": [-1.2, 1.2]},
+        dynamics={"x": "u"},
+        minimize="(final(x)^2 - 1)^2 + tilt*final(x) + integral(u^2)/10",
+    )
+    table = tbnlp.scan(wells, {"tilt": [-0.3, 0.3]}, steps=40)
+    assert table["objective"][1] == pytest.approx(table["objective"][0])

@@ -114,6 +114,8 @@ def assignments(flag: str, texts: Iterable[str] | None) -> dict[str, str]:
         name, equals, value = (part.strip() for part in text.partition("="))
         if not (name and equals and value):
             raise ProblemError(f"{flag}: got {text!r:.60}, expected NAME=VALUE.")
+        if "=" in value:
+            raise ProblemError(f"{flag}: got {text!r:.60}. Repeat {flag} for each NAME=VALUE.")
         if canonical(name) in found:
             raise ProblemError(f"{flag}: the name '{name}' is used twice. Remove one.")
         found[canonical(name)] = value

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tbnlp.direct.sample import Iterate
+from tbnlp.direct.spikes import spike_errors
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.minimiser import ControlCost
 from tbnlp.model.nodal import CLOCK, Array
@@ -29,12 +30,15 @@ _AT_BOUND = 1e-5
 class Indication:
     """`errors` of the objective for each element; `junctions`, the times on [0, 1] at which a bound or
     constraint seems to start or stop binding; and the error that each control shows, as a root mean square
-    and as a drift: the mean of what does not cancel within an element."""
+    and as a drift: the mean of what does not cancel within an element. `spiked` marks the elements whose
+    error
+    lies at their right end."""
 
     errors: Array
     junctions: Array
     controls: Array
     drifts: Array
+    spiked: np.ndarray
 
 
 def top_coefficients(nodal: Array) -> Array:
@@ -118,8 +122,9 @@ class Indicator:
         moved = cost.controls - points[:, CLOCK + count : CLOCK + len(values.lower)]
         controls = np.sqrt(self._integral(moved**2).sum(axis=0) / values.horizon)
         drifts = np.abs(self._integral(moved)).sum(axis=0) / values.horizon
-        errors = np.nan_to_num(errors, nan=self.iterate.size)
-        return Indication(errors, self._junctions(cost, at_nodes), controls, drifts)
+        spikes = spike_errors(self.iterate, self.free.tolist(), self.constants, self._rows)
+        errors = np.nan_to_num(errors + spikes, nan=self.iterate.size, posinf=self.iterate.size)
+        return Indication(errors, self._junctions(cost, at_nodes), controls, drifts, spikes > errors / 2)
 
     def _moved_to_source(self, points: Array) -> Array:
         """What a lag adds at first order cancels over the element that it reads, so it is charged there."""

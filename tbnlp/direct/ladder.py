@@ -90,6 +90,13 @@ def _estimate(answer: Iterate, three: Sequence[Iterate]) -> Estimate:
     steps = np.array([1 / len(iterate.sample.grid.t) for iterate in three])
     own = 1 / len(answer.sample.grid.t)
 
+    values = answer.sample.values
+    # A cost on the final state can call for a spike in the control, whose error goes as h^(2a - 1).
+    spiked = (
+        values.model.atoms_of("final") and np.isinf(values.upper - values.lower)[len(values.orders) :].any()
+    )
+    slowest = float(np.clip(2 * values.orders.min() - 1, 0.02, 0.4)) if spiked else 0.4
+
     def numbers(iterate: Iterate) -> list[float]:
         return [iterate.objective, *iterate.numbers.values()]
 
@@ -98,14 +105,14 @@ def _estimate(answer: Iterate, three: Sequence[Iterate]) -> Estimate:
         # q(h) = q + a h + b h^2. The two terms are not allowed to cancel.
         _, a, b = np.linalg.inv(np.vander(steps / steps[-1], increasing=True)) @ (table - table[-1])
         first, second = np.diff(table, axis=0)
-        slow = np.where(first * second > 0, _remainder(np.abs(first), np.abs(second), steps), 0)
+        slow = np.where(first * second > 0, _remainder(np.abs(first), np.abs(second), steps, slowest), 0)
         errors = np.maximum(np.abs(a) + np.abs(b), slow) + np.abs(np.array(numbers(answer)) - table[-1])
-        errors += answer.sample.grid.memory_tol * np.abs(table[-1]) * np.any(answer.sample.values.orders < 1)
+        errors += answer.sample.grid.memory_tol * np.abs(table[-1]) * np.any(values.orders < 1)
         curves = [iterate.start.trajectory for iterate in three]
         early, late = curves[1].distance(curves[0]), curves[2].distance(curves[1])
         gaps = np.array([list(early.values()), list(late.values())])
         spread = (
-            np.maximum(_remainder(gaps[0], gaps[1], steps), gaps[1] / (steps[1] / steps[2] - 1))
+            np.maximum(_remainder(gaps[0], gaps[1], steps, 0.4), gaps[1] / (steps[1] / steps[2] - 1))
             * own
             / steps[-1]
         )
@@ -115,9 +122,9 @@ def _estimate(answer: Iterate, three: Sequence[Iterate]) -> Estimate:
     )
 
 
-def _remainder(first: Array, second: Array, steps: Array) -> Array:
-    """The error c h^p of the last grid, at the rate p between 0.4 and 1 that two differences show."""
-    rates = np.linspace(0.4, 1, 13)
+def _remainder(first: Array, second: Array, steps: Array, slowest: float) -> Array:
+    """The error c h^p of the last grid, at the rate p between `slowest` and 1 that two differences show."""
+    rates = np.linspace(slowest, 1, 25)
     powers = (steps / steps[-1])[:, None] ** rates
     ratios = (powers[0] - powers[1]) / (powers[1] - 1)
     return second / np.interp(np.nan_to_num(first / second, nan=np.inf), ratios, powers[1] - 1)

@@ -89,7 +89,10 @@ def refined(task: Task, mesh: Array, indication: Indication, target: float, roun
     for k in chosen:
         left, right = mesh[k : k + 2]
         excess = max(errors[k] * 3 * len(chosen) / target, 2)
-        if len(inside := _inside(indication.junctions, left, right)):
+        if indication.spiked[k]:  # Its error goes as its length to the power 2a - 1.
+            count = min(5, math.ceil(math.log(excess) / math.log(5) / max(2 * order - 1, 0.1)))
+            cuts.append(right - (right - left) * _GRADING ** np.arange(1, 1 + count))
+        elif len(inside := _inside(indication.junctions, left, right)):
             cuts.append(inside)
         elif k in (0, len(errors) - 1) and (order < 1 or rounds > 2):
             layers = _GRADING ** np.arange(

@@ -31,6 +31,10 @@ def scales(formulation: Formulation, sample: Sample) -> Scales:
     """The sizes at this sample. Those of variables are powers of two, so bounds scale without rounding."""
     values, count = sample.values, len(sample.end)
     seen = np.abs(sample.points[:, CLOCK : CLOCK + len(values.lower)]).max(axis=0)
+    # A spike in a control must not set its size.
+    seen[count:] = np.minimum(
+        seen[count:], 10 * np.sqrt(sample.grid.weights @ sample.variables[:, count:] ** 2)
+    )
     sizes = seen.copy()
     spans = (values.upper - values.lower)[count:]
     sizes[count:] = np.maximum(seen[count:], np.where(np.isfinite(spans), 1e-2 * np.minimum(spans, 1), 0))

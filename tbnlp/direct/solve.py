@@ -119,7 +119,12 @@ class Solver:
         if steps > most:
             raise ProblemError(
                 f"steps: {steps:,} would need too much memory; "
-                f"the limit for this problem and scheme is {most:,}. Use fewer, or ask for digits with tol=."
+                f"the limit for this problem and scheme is {most:,}. "
+                + (
+                    "Use fewer, or ask for digits with tol=."
+                    if self.tol is None
+                    else "With tol=, leave steps out."
+                )
             )
 
     def _grid(self, task: Task, start: Start, steps: int | None) -> Grid:

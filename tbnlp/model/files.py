@@ -60,6 +60,13 @@ def _encodings(content: bytes) -> tuple[str, ...]:
     return ("utf-8", "cp1252")
 
 
+def suffix_of(path: PathLike) -> str:
+    """A file's ending, in lower case."""
+    if not isinstance(path, str | os.PathLike):
+        raise ProblemError(f"path: got {path!r:.60}, expected the name of a file.")
+    return Path(path).suffix.lower()
+
+
 def write_file(path: PathLike, content: str | bytes) -> Path:
     """Write a file whole or not at all: a fault leaves what was there before."""
     target = Path(os.path.realpath(path))

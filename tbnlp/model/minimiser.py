@@ -42,6 +42,11 @@ class _Shapes:
             self.coupled |= any(ca.depends_on(slopes[0], model.u[j]) for j in range(len(places)) if j != k)
 
 
+def linear_controls(model: Model) -> np.ndarray:
+    """For each control, whether H is linear in it."""
+    return np.array(model.derived(_Shapes).linear, dtype=bool)
+
+
 class ControlCost:
     """What the choice of the controls at some times costs: H there, and H a delay later where they are
     lagged.
@@ -55,7 +60,7 @@ class ControlCost:
         model, self.constants = values.model, constants
         self.sense, self.shapes = model.sense, model.derived(_Shapes)
         self.rows, self.first = rows(times), CLOCK + len(model.states)
-        self.linear = np.array(self.shapes.linear, dtype=bool)
+        self.linear = linear_controls(model)
         self._later: dict[int, tuple[np.ndarray, Array]] = {}
         for place in (place for own in self.shapes.places for place in own[1:]):
             later = times + values.delays[place - self.first - len(model.controls)]

@@ -35,6 +35,8 @@ _TOKEN = re.compile(
     rf"|(?P<sign>{'|'.join(map(re.escape, sorted(_SIGNS, key=len, reverse=True)))})"
     rf"|(?P<name>{NAME.pattern})"
 )
+# A PDF's 3×10⁻⁵ and 2×10⁶ are pasted as 3×10−5 and 2×106.
+_LOST_EXPONENT = re.compile(r"(?<=[0-9.])\s*[×·⋅]\s*10(\s?[-−–][0-9]{1,2}|[1-9][0-9]?)(?![0-9.])")
 _HINTS = {
     "<": "Write <= in a constraint, and step(b - a) for a < b in a formula.",
     ">": "Write >= in a constraint, and step(a - b) for a > b in a formula.",
@@ -74,7 +76,18 @@ def parse_comparison(text: str, place: str) -> Node:
     return _parse(text, place, True)
 
 
+def comma_mend(before: str, after: str) -> str:
+    """What to write for two groups of digits with a comma between them."""
+    thousands = f", or {before}{after} without a separator of thousands" * (len(after) == 3 and before != "0")
+    return f"Write a decimal point, as in {before}.{after}{thousands}."
+
+
 def _tokens(source: Source) -> Iterator[_Token]:
+    if lost := _LOST_EXPONENT.search(source.text):
+        cause = "this looks like a power of ten whose exponent was lowered in copying"
+        exponent = lost[1].replace("−", "-").strip()
+        mend = f"Write ...e{exponent} for the power, or use * and - for what stands here."
+        raise source.error(lost.start(), lost.end(), cause, mend)
     at = 0
     while at < len(source.text):
         match = _TOKEN.match(source.text, at)
@@ -213,8 +226,9 @@ class _Parser:
         """The error for a token that follows a complete value but is no operator."""
         before, token = self.tokens[self.at - 1], self.next
         if token.kind == "," and self.at_decimal_comma():
-            mend = f"Write a decimal point, as in {before.text}.{self.tokens[self.at + 1].text}, "
-            return self.error(token, "a comma inside a number", mend + "and no separator of thousands.")
+            return self.error(
+                token, "a comma inside a number", comma_mend(before.text, self.tokens[self.at + 1].text)
+            )
         if token.kind == ",":
             return self.error(token, "a comma outside a function's arguments", "Remove it.")
         if token.kind in _CLOSING.values():
@@ -223,4 +237,6 @@ class _Parser:
             mend = "A comparison is a whole constraint. For a switch, write step(a - b)."
             return self.error(token, "a comparison cannot stand here", mend)
         mend = f"Write a product with '*': {before.text}*{token.text}"
+        if before.kind == token.kind == "number":
+            mend = "Write a number without blanks, and a product with '*'."
         return self.source.error(before.start, token.end, "an operator is missing", mend)

@@ -9,7 +9,7 @@ import tomli_w
 from tbnlp.errors import ProblemError, suggest
 from tbnlp.model import limits
 from tbnlp.model.files import PathLike, read_text
-from tbnlp.model.parser import NAME
+from tbnlp.model.parser import NAME, comma_mend
 from tbnlp.model.schema import Data
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -86,7 +86,7 @@ def _explain(path: Path, text: str, message: str) -> ProblemError:
         mend = "Remove the semicolon."
     elif "[" not in unquoted and (comma := re.search(r"(\d+),(\d+)", unquoted)):
         cause = "a comma inside a number"
-        mend = f"Write a decimal point, as in {comma[1]}.{comma[2]}, and no separator of thousands."
+        mend = comma_mend(comma[1], comma[2])
     elif equals and value and not re.search(r"^[\[{]|[\"']", value):
         cause, mend = "this value needs quotes", f'Write {key} = "{value}"'
     elif value.count('"') % 2:

@@ -11,6 +11,17 @@ from tbnlp.model.schema import NAMED_TABLES, Data
 
 Extent = tuple[int, int]
 
+_ELSEWHERE = {
+    "e": "exp(x) for e^x",
+    "log10": "log(x)/log(10)",
+    "log2": "log(x)/log(2)",
+    "heaviside": "step(x)",
+    "sign": "2*step(x) - 1",
+    "power": "x^y",
+    "sinh": "(exp(x) - exp(-x))/2",
+    "cosh": "(exp(x) + exp(-x))/2",
+}
+
 
 def named_formulas(data: Data) -> dict[str, Node]:
     """Everything that a name in a formula can stand for, and that is a formula itself."""
@@ -53,11 +64,16 @@ def known_names(data: Data) -> Collection[str]:
 
 def unknown_name(node: Node, known: Collection[str]) -> ProblemError:
     """The error for a name or call that the problem does not define."""
-    if node.label.lower() in ("nan", "inf", "infinity"):
+    name, mend = node.label, suggest(node.label, known)
+    pairs = ((name[:k], name[k:]) for k in range(1, min(len(name), 40)))
+    factors = next((pair for pair in pairs if pair[0] in known and pair[1] in known), None)
+    if name.lower() in ("nan", "inf", "infinity"):
         mend = "It is not a finite number. Give a finite value."
-    elif node.label == "e":
-        mend = "Write exp(x) for e^x."
-    elif (mend := suggest(node.label, known)).startswith("Choose"):
+    elif name.lower() in _ELSEWHERE and name.swapcase() not in known:
+        mend = f"Write {_ELSEWHERE[name.lower()]}."
+    elif factors:
+        mend = f"Write a product with '*': {'*'.join(factors)}" + f". {mend}" * mend.startswith("Did")
+    elif mend.startswith("Choose"):
         mend = "Define it under [parameters], and write a product with '*'."
     return node.source.error(node.start, node.start + len(node.label), f"unknown name '{node.label}'", mend)
 

@@ -9,8 +9,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from tbnlp.model.hamiltonian import Hamiltonian
+from tbnlp.model.minimiser import linear_controls
 from tbnlp.model.nodal import Array
 from tbnlp.model.problem import fixed_controls
 from tbnlp.pmp.claim import Claim
@@ -33,6 +35,10 @@ class Checker:
         self.model, self.ranges = self.given.values.model, control_ranges(self.given)
         own = np.nan_to_num([solution.errors[name] for name in self.model.controls], posinf=0)
         shifts = np.maximum(own, _FLOOR * self.ranges) if tol is None else tol * self.ranges / _SAFETY
+        if tol is None:  # A misplaced switch has a mean that is the square of its root mean square.
+            shifts = np.where(
+                linear_controls(self.model), shifts * np.minimum(10 * shifts / self.ranges, 1), shifts
+            )
         self.fixed = fixed_controls(solution.problem)
         self.replay, self.rough, self.moved, self.own = replays(
             solution, priced, shifts * np.isnan(self.fixed)
@@ -92,11 +98,17 @@ class Checker:
                 yield Check(f"control {name}", detail="it is not optimised")
                 continue
             gap, doubt, remark = gaps[:, k], doubts[k], ""
-            if replay.linear[k]:
+            if linear_controls(self.model)[k]:
                 # Where the switching function is within its error of 0, the principle allows any value.
-                decided = slopes[:, k] > _SAFETY * unsure[:, k].max() + _FLOOR * slopes[:, k].max()
+                nearby = maximum_filter1d(unsure[:, k], len(self.times) // 5)
+                decided = slopes[:, k] > _SAFETY * nearby + _FLOOR * slopes[:, k].max()
                 gap, doubt = np.where(decided, np.minimum(gap, self.ranges[k]), 0), 0
                 share = self.weights @ decided / self.times[-1]
+                if share < 0.005:
+                    yield Check(
+                        f"control {name}", detail="its switching function is within its error of 0 throughout"
+                    )
+                    continue
                 remark = f"the switching function decides it {share:.0%} of the time"
             tolerance = _SAFETY * (self.solution.errors[name] + doubt) + _CONTROL_FLOOR * self.ranges[k]
             yield self._control(f"control {name}", k, gap, tolerance, remark)
@@ -110,6 +122,8 @@ class Checker:
             self._rms(gap[:, None])[0],
             tolerance if self.tol is None else self.tol * self.ranges[k],
         )
+        if self.tol is None and size <= tolerance and tolerance > self.ranges[k] / 2:
+            return Check(name, size, None, "the known errors could explain any gap; solve with tol=")
         words = [f"{100 * size / self.ranges[k]:.2g}% of its range", remark]
         if not size <= tolerance:
             worst = np.nan_to_num(gap).argmax()
@@ -144,7 +158,7 @@ class Checker:
         own = abs(cost - self.rough.functionals[0])
         moved = self._doubt(lambda replay: replay.functionals)[0]
         doubt = self.solution.error + np.fmin(moved, own + self.replay.excess)
-        return Check("objective", abs(self.solution.objective - cost), _SAFETY * doubt + 1e-9 * abs(cost))
+        return Check("objective", abs(self.solution.objective - cost), _SAFETY * doubt + _FLOOR * abs(cost))
 
     def constraints(self) -> Iterator[Check]:
         """By how much the replay breaks each constraint; and the given controls, their bounds."""

@@ -44,11 +44,6 @@ class Replay:
         return float(run.weights @ (np.abs(self._minimum[1]).sum(axis=1) + priced) + ends)
 
     @property
-    def linear(self) -> np.ndarray:
-        """For each control, whether H is linear in it."""
-        return self._minimum[0].linear
-
-    @property
     def best(self) -> Array:
         """The controls that minimise H."""
         return self._minimum[0].controls

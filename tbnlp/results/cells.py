@@ -4,14 +4,13 @@ import csv
 import io
 import re
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tbnlp.errors import ProblemError
 from tbnlp.model import limits
-from tbnlp.model.files import PathLike, read_bytes, read_text
+from tbnlp.model.files import PathLike, read_bytes, read_text, suffix_of
 
 Rows = list[list[str]]
 
@@ -26,7 +25,7 @@ def is_number(cell: str) -> bool:
 
 def read_tables(path: PathLike) -> list[Rows]:
     """The tables of a file: one for text, one for each sheet of a workbook. Row k is line k + 1."""
-    suffix = Path(path).suffix.lower()
+    suffix = suffix_of(path)
     if suffix in (".xls", ".ods", ".numbers"):
         raise ProblemError(f"{path}: {suffix} files cannot be read. Save the sheet as .xlsx or CSV.")
     reader = {".mat": _matlab, ".xlsx": _excel, ".xlsm": _excel}.get(suffix, _text)

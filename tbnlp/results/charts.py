@@ -45,6 +45,8 @@ def _lines(panel: Axes, x: Sequence[float], others: Columns, y: Sequence[float])
         lines.setdefault(", ".join(f"{name} = {column[k]:g}" for name, column in others.items()), []).append(
             point
         )
+    if np.ptp(y) < 1e-9 * abs(y[0]):  # A constant, but for rounding.
+        panel.set_ylim(y[0] - abs(y[0]) / 20, y[0] + abs(y[0]) / 20)
     for index, (label, points) in enumerate(lines.items()):
         marker = "o" if len(points) <= 25 else ""
         style = plots.line_style(index)

@@ -24,7 +24,10 @@ def read_curves(path: PathLike, problem: Problem, needed: Sequence[str]) -> Curv
     """Times and values for each of the needed controls."""
     tables = [rows for rows in read_tables(path) if any(map(_is_data, rows))]
     if not tables:
-        raise ProblemError(f"{path}: found no rows of numbers. Give a time column and one for each control.")
+        raise ProblemError(
+            f"{path}: found no rows of numbers. Give a time column and one for each control, "
+            "without units or %."
+        )
     found, errors = [], []
     for rows in tables:
         try:

@@ -3,7 +3,6 @@
 import io
 import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from tbnlp.errors import ProblemError
-from tbnlp.model.files import PathLike, write_file
+from tbnlp.model.files import PathLike, suffix_of, write_file
 from tbnlp.model.problem import Problem, active_controls, label
 from tbnlp.results.text import one_line
 from tbnlp.results.trajectory import Trajectory
@@ -122,7 +121,7 @@ def render(figure: Figure, kind: str, dpi: int = 150) -> bytes:
 def finish(figure: Figure, path: PathLike | None) -> Figure:
     """The figure, written to a file if there is a path."""
     if path is not None:
-        kind = Path(path).suffix.lower().lstrip(".")
+        kind = suffix_of(path).lstrip(".")
         if kind not in ("png", "pdf", "svg", "eps", "jpg", "tiff"):
             raise ProblemError(f"{path}: a figure's file ends in .png, .pdf, .svg, .eps, .jpg or .tiff.")
         write_file(path, render(figure, kind))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tbnlp.errors import ProblemError, suggest
-from tbnlp.model.files import PathLike, write_file
+from tbnlp.model.files import PathLike, suffix_of, write_file
 from tbnlp.model.formula import Node, canonical
 from tbnlp.model.nodal import Array
 from tbnlp.model.parser import parse
@@ -127,7 +127,7 @@ class Solution:
 
     def save(self, path: PathLike) -> Path:
         """Write the solution and its problem as JSON; or, to a .csv path, the trajectories."""
-        if Path(path).suffix.lower() == ".csv":
+        if suffix_of(path) == ".csv":
             return self.to_csv(path)
         return write_file(path, solution_file.dumps(vars(self)))
 

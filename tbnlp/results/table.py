@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tbnlp.errors import ProblemError, suggest
-from tbnlp.model.files import PathLike, write_file
+from tbnlp.model.files import PathLike, suffix_of, write_file
 from tbnlp.results import text
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ class Table:
 
     def save(self, path: PathLike) -> Path:
         """Export to a .csv, .tex or .json file."""
-        suffix = Path(path).suffix.lower()
+        suffix = suffix_of(path)
         if suffix == ".csv":
             rows = ([_exported(cell) for cell in row.values()] for row in self.rows)
             return write_file(path, text.csv_text([list(self.rows[0]), *rows]))

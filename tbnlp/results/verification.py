@@ -112,7 +112,12 @@ class Verification:
         failed = [check.name for check in self.checks if check.ok is False]
         if failed:
             return f"NOT verified against Pontryagin's principle: {', '.join(failed)} failed"
-        return "Verified against Pontryagin's principle" if self.ok else "NOT verified: no check applies"
+        if not self.ok:
+            return "NOT verified: no check applies"
+        problem = self.solution.problem
+        judged = [f"control {problem.controls[k]}" for k in active_controls(problem)]
+        skipped = [c.name for c in self.checks if c.ok is None and c.name in judged]
+        return "Verified against Pontryagin's principle" + f", except {', '.join(skipped)}" * bool(skipped)
 
     def _rows(self) -> list[tuple[str, ...]]:
         def row(check: Check, status: str) -> tuple[str, ...]:
@@ -120,7 +125,7 @@ class Verification:
             return check.name, *numbers, status, check.detail
 
         return [row(c, c.status) for c in self.checks] + [
-            row(c, "agrees" if c.ok else "differs") for c in self.claim
+            row(c, {True: "agrees", False: "differs", None: c.status}[c.ok]) for c in self.claim
         ]
 
     def __repr__(self) -> str:

@@ -90,6 +90,10 @@ class Gauss(Grid):
             edges[:, orders == order] = column
         return _through_edges(costates, edges)
 
+    def end_kernel(self, order: float) -> Array:
+        """The projection of (1 - t)^(a-1) / Gamma(a), at the nodes."""
+        return np.ones(len(self.t)) if order == 1 else self._integral(order)[1][-1] / self.weights
+
     def control_curve(self, u: Array) -> tuple[Array, Array]:
         return POINTS, u
 

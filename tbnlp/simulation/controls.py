@@ -73,7 +73,7 @@ class GivenControls:
 
     def _function(self, name: str, given: Any) -> Callable[[Array], Array]:
         place = f"controls.{name}"
-        if isinstance(given, tuple | list) or np.ndim(given) == 2:
+        if isinstance(given, tuple | list) or np.ndim(given) > 0:
             return self._table(given, place)
         model, p = self._values.model, self._values.p
         translator = Translator(model.data, model.callables)

@@ -7,11 +7,14 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from tbnlp.direct.solve import Solver
-from tbnlp.errors import Error, ProblemError, suggest
+from tbnlp.errors import Error, ProblemError, SolveError, suggest
 from tbnlp.model.posedness import require_objective
 from tbnlp.model.problem import Problem, values_of
 from tbnlp.results.solution import Solution
@@ -21,6 +24,8 @@ Variant = Mapping[str, float] | tuple[str, ...]
 """What `set` takes, or what `only` takes."""
 
 Progress = Callable[[int, int], object]
+
+_FAR = 0.2
 
 # MUMPS and CasADi's symbols are not safe under threads, so a process solves one variant at a time.
 _LOCK = threading.Lock()
@@ -110,12 +115,26 @@ class Batch:
             try:
                 problem = problem.only(*variant) if isinstance(variant, tuple) else problem.set(variant)
                 solution = solver.solve(problem, neighbour or self.guess, brief=True)
+                if neighbour and _is_far(problem, neighbour.problem):
+                    with suppress(SolveError):
+                        solution = _better(solution, solver.solve(problem, self.guess, brief=True))
             except Error as error:
                 return Outcome(failure=" ".join(str(error).split())), neighbour
         errors = {name: solution.errors[name] for name in solution.measures}
         return Outcome(
             solution.objective, solution.error, solution.measures, errors, solution.notes
         ), solution
+
+
+def _is_far(problem: Problem, other: Problem) -> bool:
+    """Over a long way, the neighbour's optimum may no longer be the best one."""
+    here, there = values_of(problem).slots, values_of(other).slots
+    return bool(np.any(np.abs(here - there) > _FAR * np.maximum(np.abs(here), np.abs(there))))
+
+
+def _better(one: Solution, other: Solution) -> Solution:
+    gain = values_of(one.problem).model.sense * (one.objective - other.objective)
+    return other if gain > 1e-7 * abs(one.objective) else one
 
 
 def tabulate(

@@ -78,7 +78,7 @@ def _optimum(given: Solution) -> tuple[Solution | None, list[str]]:
     """The NLP's optimum, and sentences that compare the given controls with it."""
     notes = [f"The true cost of these controls is {with_error(given.objective, given.error)}."]
     try:
-        optimum = Solver(tol=1e-8).solve(given.problem)
+        optimum = Solver(tol=1e-6).solve(given.problem)
     except Error as error:
         return None, [*notes, f"No optimum was found to compare with. {error}"]
     excess = given.objective - optimum.objective
