@@ -281,3 +281,16 @@ def test_the_estimate_sees_a_spike_in_the_control(order, delay, options):
     exact = -((2 - delay) ** (2 * order - 1)) / (2 * (2 * order - 1) * math.gamma(order) ** 2)
     assert abs(solution.objective - exact) <= 3 * solution.error
     assert solution.notes or solution.error <= options.get("tol", 0.1) * abs(exact)
+
+
+def test_the_estimate_holds_for_coupled_switches():
+    made = Problem(
+        horizon=14.342,
+        states={"S": 0.9, "I": 0.05},
+        controls={"u": [0, 0.9], "v": [0, 0.4]},
+        definitions={"new": "1.208*(1 - 0.4*step(t - 3.17))*(1 - u)*S*I(t - 3.055)"},
+        dynamics={"S": "0.02 - new - 0.02*S - v*S", "I": "new - 0.368*I"},
+        minimize="integral(I)*(1 + integral(0.238*u + 0.3*v))",
+    )
+    rough, fine = (tbnlp.solve(made, tol=tol) for tol in (1e-6, 1e-8))
+    assert abs(rough.objective - fine.objective) <= 3 * rough.error

@@ -43,6 +43,7 @@ class Refinement:
     def __init__(self, task: Task, memory_tol: float, tol: float | None) -> None:
         self.task, self.memory_tol, self.tol = task, memory_tol, tol
         self.most = meshes.most_elements(task.values)
+        self._most_work = _MOST_WORK / (3 if task.values.orders.min() < 1 else 1)
         self._seen: list[tuple[int, float]] = []
 
     def solve(self, start: Start, mesh: Array) -> Estimate:
@@ -85,9 +86,15 @@ class Refinement:
     def _next(self, level: _Level, mesh: Array) -> _Level | None:
         """The solve on another mesh; None where it fails, or where IPOPT has laboured too long to go on."""
         expected = level.iterate.iterations * SIZE * len(mesh)
-        if len(mesh) > len(level.mesh) and self.task.work + expected > _MOST_WORK:
+        if len(mesh) > len(level.mesh) and self.task.work + expected > self._most_work:
             return None
-        return self._judged(self._run(mesh, [level.iterate.start], 1))
+        if (other := self._judged(self._run(mesh, [level.iterate.start], 1))) is None:
+            return None
+        # Coupled switches can gain more than H shows at fixed costates. A change beyond both estimates tells.
+        shortfall = abs(other.iterate.objective - level.iterate.objective) / (level.error + other.error)
+        factor = min(2 * shortfall, 30) if shortfall > 1 else 1
+        indication = replace(other.indication, errors=factor * other.indication.errors)
+        return replace(other, error=factor * other.error, indication=indication)
 
     def _judged(self, iterate: Iterate) -> _Level | None:
         if not iterate.converged:
@@ -139,7 +146,10 @@ class Refinement:
             ):
                 break
             levels.append(level := finer)
-        return min(levels, key=lambda level: level.error)
+        upheld = (
+            old for old in levels if abs(old.iterate.objective - level.iterate.objective) <= 2 * old.error
+        )
+        return min(upheld, key=lambda old: old.error)
 
 
 def _with_errors(level: _Level, other: _Level | None) -> Estimate:
