@@ -4,10 +4,8 @@ import re
 import shlex
 from pathlib import Path
 
-import nbformat
 import pytest
 from known import HERE
-from nbclient import NotebookClient
 
 import tbnlp
 
@@ -55,12 +53,9 @@ def test_links():
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    notebook = NotebookClient(nbformat.read(path, 4), resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert any("image/png" in output.get("data", ()) for output in outputs)
-    assert "'error'" not in repr(
-        notebook.metadata.get("widgets")
-    )  # A slider's function fails into its widget.
-    assert not [output for output in outputs if output.get("name") == "stderr"]
+def test_notebook(path, python, tmp_path):
+    process = python(HERE / "run_notebook.py", path, IPYTHONDIR=str(tmp_path), PYTHONIOENCODING="utf-8")
+    output = b"".join(process.communicate()).decode()
+    assert process.returncode == 0, output
+    assert "image/png" in output
+    assert "Traceback" not in output  # A slider's function prints its error, and does not raise it.
