@@ -79,3 +79,98 @@ def test_a_step_under_a_fractional_order():
 def test_blow_up_is_an_error_that_says_when():
     with pytest.raises(tbnlp.SolveError, match=r"t = (0\.99|1\b).*without bound"):
         tbnlp.simulate(scalar("x^2", horizon=2))
+
+
+def hard(name):
+    return problem(f"hard/{name}")
+
+
+def test_a_culture_stops_growing_when_its_sugar_is_gone():
+    run = tbnlp.simulate(hard("monod-batch"))  # X + Y S is constant, and a pole lies just below S = 0.
+    assert abs(run.objective - 1.01) <= 3 * run.error <= 1e-7
+    assert run["S"].min() >= 0
+
+
+def test_a_tumour_that_is_driven_back_again_and_again():
+    run = tbnlp.simulate(hard("tumour-untreated-cycles"))
+    assert run.objective == pytest.approx(3.145976e9, rel=2e-7)
+    assert run.error <= 1e-7 * run.objective
+
+
+def test_ten_winters_of_influenza():
+    assert tbnlp.simulate(hard("seasonal-influenza")).objective == pytest.approx(10783907, rel=1e-7)
+
+
+@pytest.mark.parametrize("depth", [100, 2000])
+def test_a_trough_of_any_depth_is_crossed(depth):
+    run = tbnlp.simulate(scalar(f"{2 * depth}*(t - 1)*x", horizon=2))  # x = exp(depth*((t - 1)^2 - 1))
+    assert run["x"][-1] == pytest.approx(1, rel=1e-6)
+    assert run.at(0.1)["x"] == pytest.approx(math.exp(-0.19 * depth), rel=1e-6)
+
+
+def test_a_trough_of_two_states_of_which_one_starts_at_zero():
+    rates = {"x": "1600*(t - 1)*x + y", "y": "1600*(t - 1)*y + x"}
+    run = tbnlp.simulate(Problem(horizon=2, states={"x": 1, "y": 0}, dynamics=rates))
+    assert [run["x"][-1], run["y"][-1]] == pytest.approx([math.cosh(2), math.sinh(2)], rel=1e-6)
+    assert run["y"][0] == 0
+
+
+def test_a_trough_that_no_formula_shows():
+    run = tbnlp.simulate(scalar("200*(t - 1)*sin(x)", 1e-3, horizon=2))
+    assert run["x"][-1] == pytest.approx(1e-3, rel=1e-6)
+
+
+def test_no_outbreak_grows_from_rounding():
+    run = tbnlp.simulate(hard("fast-seiar-isolation").set(E=0, A=0, I=0))
+    assert not run["I"].any()
+
+
+@pytest.mark.parametrize("order", [0.5, 1])
+def test_a_stiff_state_follows_its_forcing(order):
+    rate = "-1e9*(x - 1 - t^2) + 2*t^(2 - order)/Gamma(3 - order)"
+    run = tbnlp.simulate(scalar(rate, order=order))
+    assert run["x"] == pytest.approx(1 + run.t**2, rel=1e-7)
+
+
+@pytest.mark.parametrize("order", [0.6, 1])
+@pytest.mark.parametrize("rate", ["1/(t - 0.123)", "-10/x", "1000*x"])
+def test_no_step_passes_a_pole_or_an_overflow(rate, order):
+    with pytest.raises(tbnlp.SolveError, match="The simulation stopped"):
+        tbnlp.simulate(scalar(rate, order=order))
+
+
+def test_a_short_pulse_is_seen():
+    run = tbnlp.simulate(scalar("exp(-((t - 0.613)/0.001)^2)", 0))
+    assert run["x"][-1] == pytest.approx(0.001 * math.sqrt(math.pi), rel=1e-7)
+
+
+@pytest.mark.parametrize("order", [0.6, 1])
+def test_a_delay_far_shorter_than_a_step(order):
+    run = tbnlp.simulate(scalar("-x(t - 0.01)", order=order))
+    terms = [(-((1 - 0.01 * (k - 1)) ** order)) ** k / math.gamma(order * k + 1) for k in range(1, 101)]
+    assert run["x"][-1] == pytest.approx(1 + sum(terms), rel=1e-7)
+
+
+def test_a_tank_runs_dry_and_stays_so():
+    run = tbnlp.simulate(hard("tank-emptied-by-deadline"), {"valve": 0.8})
+    assert run["h"] == pytest.approx(np.maximum(1 - 0.4 * run.t, 0) ** 2, abs=1e-8)
+
+
+def test_a_long_rough_table():
+    times = np.linspace(0, 1, 1001)
+    levels = np.random.default_rng(0).uniform(0, 1, len(times))
+    run = tbnlp.simulate(scalar("-u*x", controls={"u": [0, 1]}), {"u": (times, levels)})
+    assert run["x"][-1] == pytest.approx(math.exp(-np.trapezoid(levels, times)), rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("rate", "area"),
+    [
+        ("step(t - 0.5)*(t - 0.5)^1.3", 0.5**2.3 / 2.3),
+        ("sqrt(0.5 - t)*(1 - on)", 0.5**1.5 / 1.5),
+        ("on*log(2*t)/step(t - 0.25)", math.log(2) - 0.5),
+    ],
+)
+def test_a_factor_that_a_step_has_switched_off_needs_no_value(rate, area):
+    run = tbnlp.simulate(scalar(rate, 0, definitions={"on": "step(t - 0.5)"}))
+    assert run["x"][-1] == pytest.approx(area, rel=1e-7)

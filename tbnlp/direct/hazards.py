@@ -10,8 +10,9 @@ import numpy as np
 from tbnlp.errors import SolveError
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.nodal import CLOCK, Array
+from tbnlp.model.positivity import rates_of
 from tbnlp.results.trajectory import Trajectory
-from tbnlp.simulation.forward import Forward, rates_of
+from tbnlp.simulation.forward import Forward
 
 STEPS_PER_GROWTH = 1.5
 """The fewest L1 steps in the time of growth."""

@@ -56,8 +56,10 @@ def _pointwise_formulas(values: Values) -> Iterator[Node]:
     for atom in model.atoms.values():
         if atom.kind in ("integral", "peak"):
             yield atom.node.parts[0]
-    for name in dict.fromkeys(c.name for c in model.conditions if c.at_all_times and c.variable is None):
-        yield from parse_comparison(model.data["constraints"][name], f"constraints.{name}").parts
+    at_all_times = {condition.name for condition in model.conditions if condition.at_all_times}
+    for name, text in model.data.get("constraints", {}).items():
+        if name in at_all_times:
+            yield from parse_comparison(text, f"constraints.{name}").parts
 
 
 def _value(values: Values, node: Node, points: Array, slopes: bool) -> Array:

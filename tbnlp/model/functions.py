@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 
 from tbnlp.model.formula import Node
+from tbnlp.model.graph import operation, rewritten
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 _SHIFT = 10
@@ -71,6 +72,28 @@ def cell_average_of_step(argument: ca.SX, t: ca.SX, middle: ca.SX, width: ca.SX)
     spread = ca.fabs(slope) * width
     ramp = ca.fmin(1, ca.fmax(0, 0.5 + centre / (spread + (spread == 0))))
     return ca.if_else(spread > 0, ramp, argument >= 0)
+
+
+def defined_while(off: ca.SX, factor: ca.SX, *, divides: bool) -> ca.SX:
+    """A factor that has a finite value and slope wherever `off` holds, and is otherwise unchanged.
+
+    An operation outside its domain is given the operand 1, and its result is dropped. Dropping the result
+    alone would leave 0 * NaN in the derivatives.
+    """
+
+    def guard(code: int, operands: list[ca.SX]) -> ca.SX | None:
+        if code in (ca.OP_SQRT, ca.OP_LOG, ca.OP_POW, ca.OP_CONSTPOW):
+            place, outside = 0, operands[0] <= 0
+        elif code in (ca.OP_DIV, ca.OP_INV):
+            place, outside = len(operands) - 1, operands[-1] == 0
+        else:
+            return None
+        dropped = ca.logic_and(off, outside)
+        safe = [ca.if_else(dropped, 1, part) if k == place else part for k, part in enumerate(operands)]
+        return ca.if_else(dropped, 0, operation(code, safe))
+
+    guarded = rewritten(factor, guard)
+    return ca.if_else(ca.logic_and(off, guarded == 0), 1, guarded) if divides else guarded
 
 
 def tabulated(times: Sequence[ca.SX], values: Sequence[ca.SX], t: ca.SX) -> ca.SX:

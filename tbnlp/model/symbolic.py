@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import casadi as ca
+import numpy as np
 
 from tbnlp.model.formula import Node
+from tbnlp.model.graph import passes_through
+from tbnlp.model.logarithm import Logarithm
 from tbnlp.model.nodal import CLOCK, Nodal, column
 from tbnlp.model.parser import parse, parse_comparison
 from tbnlp.model.references import check_references
@@ -46,7 +49,7 @@ class Query:
     """
 
     def __init__(self, model: "Model", formulas: Mapping[str, Node]) -> None:
-        translator = Translator(model.data, model.callables)
+        translator = Translator(model.data, model.callables, logarithms=model.logarithms)
         values = column(translator.translate(node, "functional") for node in formulas.values())
         self.names = list(formulas)
         self.atoms = list(translator.atoms.values())
@@ -64,32 +67,34 @@ class Query:
 
 def has_kinks(expression: ca.SX, symbols: ca.SX) -> bool:
     """Whether these symbols pass through abs, min, max, a comparison or a call that hides its inside."""
-    graph = ca.Function("graph", ca.symvar(expression), [expression])
     kinks = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_LE, ca.OP_LT, ca.OP_SIGN, ca.OP_CALL)
-    found = [k for k in range(graph.n_instructions()) if graph.instruction_id(k) in kinks]
-    if not found:
-        return False
-    nodes = graph.instructions_sx()
-    operands = [nodes[k].dep(j) for k in found for j in range(nodes[k].n_dep())]
-    return bool(ca.depends_on(column(operands), symbols))
+    return passes_through(expression, symbols, kinks)
 
 
 class Model:
     """Dynamics, objective and conditions, in the symbols of one point (t, cell, x, u, z) and of p.
 
     z holds the lags. `objective` and the conditions that do not hold at all times are formulas of `atoms`.
+
+    For the states in `logarithms`, a point holds the logarithm and `dynamics` its rate. Formulas keep their
+    meaning. `plain` is the same model without any.
     """
 
-    def __init__(self, data: Data, callables: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        data: Data,
+        callables: Mapping[str, Any],
+        logarithms: Mapping[str, Logarithm] | None = None,
+        plain: "Model | None" = None,
+    ) -> None:
         check_references(data)
         self.data, self.callables = data, callables
+        self.logarithms, self.plain = logarithms or {}, plain or self
+        self.logarithmic = np.array([name in self.logarithms for name in data["states"]])
         self.states, self.controls = tuple(data["states"]), tuple(data.get("controls", ()))
         self.variables = self.states + self.controls
-        self.translator = translator = Translator(data, callables, optimising=True)
-        self.dynamics = column(
-            translator.translate(parse(formula, f"dynamics.{name}"), "pointwise")
-            for name, formula in data["dynamics"].items()
-        )
+        self.translator = translator = Translator(data, callables, optimising=True, logarithms=logarithms)
+        self.dynamics = column(self._rate(name, formula) for name, formula in data["dynamics"].items())
         self.sense = -1 if "maximize" in data else 1
         key = "maximize" if "maximize" in data else "minimize"
         self.objective_formula = parse(data[key], key) if key in data else None
@@ -110,7 +115,8 @@ class Model:
             self, {name: parse(text, f"measures.{name}") for name, text in measures.items()}
         )
         self._derived: dict[Any, Any] = {}
-        self._check_unused_formulas()
+        if plain is None:
+            self._check_unused_formulas()
 
     def derived(self, build: Callable[..., T], *options: Any) -> T:
         """`build(model, *options)`, made once for this model."""
@@ -131,6 +137,13 @@ class Model:
     def of_states_alone(self, expression: ca.SX) -> bool:
         """Whether a pointwise expression has a value at the two ends that no control decides."""
         return not ca.depends_on(expression, ca.vertcat(self.u, self.z))
+
+    def _rate(self, state: str, formula: float | str) -> ca.SX:
+        translator = self.translator
+        rate = translator.translate(parse(formula, f"dynamics.{state}"), "pointwise")
+        if state in self.logarithms:
+            return self.logarithms[state].rate(rate, translator.variables[state], translator.t)
+        return rate
 
     def _constraints(self) -> Iterator[Condition]:
         for name, text in self.data.get("constraints", {}).items():
@@ -165,9 +178,13 @@ class Model:
     def _bounds(self) -> Iterator[Condition]:
         for side, sign in (("min", ">="), ("max", "<=")):
             for name, value, place in self._entries(side):
-                gap = self.translator.variables[name] - self.translator.constant(value, place)
+                # A logarithm's state meets its min, which is 0 or less. Its max is a constraint like any other.
+                if name in self.logarithms and side == "min":
+                    continue
+                variable = None if name in self.logarithms else name
+                gap = self.translator.present(name) - self.translator.constant(value, place)
                 text = f"{name} {sign} {value if isinstance(value, str) else format(value, 'g')}"
-                yield Condition(f"{name}.{side}", f"{name}.{side}", text, gap, _SENSES[sign], True, name)
+                yield Condition(f"{name}.{side}", f"{name}.{side}", text, gap, _SENSES[sign], True, variable)
 
     def _of_time(self, key: str) -> dict[str, Nodal]:
         return {

@@ -10,6 +10,7 @@ import casadi as ca
 from tbnlp.errors import ProblemError
 from tbnlp.model import functions
 from tbnlp.model.formula import CONSTANTS, FUNCTIONALS, FUNCTIONS, Node, arithmetic
+from tbnlp.model.logarithm import Logarithm
 from tbnlp.model.parser import parse
 from tbnlp.model.references import known_names, named_formulas, unknown_name
 from tbnlp.model.schema import Data
@@ -64,11 +65,19 @@ class Translator:
     """Translates formulas of one problem, and collects the lags, atoms and steps that they use.
 
     `optimising` is for objectives and constraints: it refuses a control's value at one instant, and makes
-    each denominator of a functional an atom.
+    each denominator of a functional an atom. The symbol of a state in `logarithms` stands for its logarithm.
     """
 
-    def __init__(self, data: Data, callables: Mapping[str, Any], *, optimising: bool = False) -> None:
+    def __init__(
+        self,
+        data: Data,
+        callables: Mapping[str, Any],
+        *,
+        optimising: bool = False,
+        logarithms: Mapping[str, Logarithm] | None = None,
+    ) -> None:
         self.data, self.callables, self.optimising = data, callables, optimising
+        self.logarithms = logarithms or {}
         self.t, self.middle, self.width = (ca.SX.sym(name) for name in ("t", "middle", "width"))
         self.variables = {name: ca.SX.sym(name) for name in (*data["states"], *data.get("controls", ()))}
         self.values = slots(data)
@@ -79,6 +88,7 @@ class Translator:
         self.switches: list[ca.SX] = []
         self.steps_of_variables: list[tuple[Node, ca.SX]] = []
         self._named = named_formulas(data)
+        self._stepped: dict[str, bool] = {}
         self._known: dict[tuple[str, _Where], ca.SX | None] = {}
 
     @property
@@ -101,6 +111,13 @@ class Translator:
             return self.slots[name]
         node = self._named.get(name) or parse(self.values[name], f"states.{name}")
         return self.slots[name] + self._once(name, node, _Where("constant", node.source.place))
+
+    def present(self, name: str) -> ca.SX:
+        """A state or control at time t."""
+        return self._held_as(name, self.variables[name], self.t)
+
+    def _held_as(self, name: str, symbol: ca.SX, time: ca.SX) -> ca.SX:
+        return self.logarithms[name].symbolic_state(symbol, time) if name in self.logarithms else symbol
 
     def _once(self, name: str, node: Node, where: _Where) -> ca.SX:
         if (name, where) not in self._known:
@@ -128,11 +145,39 @@ class Translator:
             value = arithmetic(
                 node, lambda part: (self._denominator if part in below else self._value)(part, where)
             )
+        elif node.kind == "product" and (switches := self._switches_of(node)):
+            value = self._switched(node, switches, where)
         else:
             value = arithmetic(node, lambda part: self._value(part, where))
         if value.is_constant() and not math.isfinite(float(value)):
             raise node.error(f"this is {float(value)}, not a finite number", "Check the formula.")
         return value
+
+    def _switches_of(self, product: Node) -> list[Node]:
+        """The factors that hold a step."""
+        factors = (part for sign, part in zip(product.signs, product.parts, strict=True) if sign != "/")
+        return [part for part in factors if self._has_step(part)]
+
+    def _has_step(self, node: Node) -> bool:
+        for part in node.mentions():
+            name = part.label
+            if name in self._named and name not in self._stepped:
+                self._stepped[name] = False  # Definitions in a circle are refused when they are translated.
+                self._stepped[name] = self._has_step(self._named[name])
+            if self._stepped.get(name, name == "step" and part.kind == "call"):
+                return True
+        return False
+
+    def _switched(self, product: Node, switches: list[Node], where: _Where) -> ca.SX:
+        """A product that is 0 while a step has switched it off, even if another factor has no value then."""
+        factors = {part: self._value(part, where) for part in product.parts}
+        # Over a cell a step has a mean. Here it is its value at the instant t that counts.
+        levels = {part: ca.substitute(factors[part], self.width, ca.SX(0)) for part in switches}
+        for sign, part in zip(product.signs, product.parts, strict=True):
+            if others := [level for switch, level in levels.items() if switch is not part]:
+                off = math.prod(others) == 0
+                factors[part] = functions.defined_while(off, factors[part], divides=sign == "/")
+        return arithmetic(product, factors.__getitem__)
 
     def _name(self, node: Node, where: _Where) -> ca.SX:
         name = node.label
@@ -170,11 +215,11 @@ class Translator:
         if where.kind != "pointwise":
             raise self._misplaced(node, where)
         if not where.shifts:
-            return self.variables[name]
+            return self.present(name)
         key = (name, *where.shifts)
         if key not in self.lags:
             self.lags[key] = Lag(name, where.delay, ca.SX.sym(f"{name}_lag{len(self.lags)}"), node)
-        return self.lags[key].symbol
+        return self._held_as(name, self.lags[key].symbol, self.t - where.delay)
 
     def _misplaced(self, node: Node, where: _Where) -> ProblemError:
         name = node.label

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -40,8 +41,41 @@ class Values:
         return len(self.horizon_range) > 0
 
     @property
-    def initial(self) -> Array:
+    def stated_initial(self) -> Array:
+        """The initial values as the user gave them."""
         return self.slots[-2 - len(self.orders) : -2]
+
+    @cached_property
+    def initial(self) -> Array:
+        """The states at time 0, as the model holds them."""
+        initial = self.stated_initial.copy()
+        for name, logarithm in self.model.logarithms.items():
+            k = self.model.states.index(name)
+            initial[k] = logarithm.of(initial[k], np.zeros(()))
+        return initial
+
+    @property
+    def control_box(self) -> tuple[Array, Array]:
+        """The controls' bounds. Where a side has none, one unit or the baseline's own size stands in."""
+        lower, upper = self.lower[len(self.orders) :], self.upper[len(self.orders) :]
+        middle = np.clip(self.baseline, lower, upper)
+        size = np.where(middle == 0, 1, np.abs(middle))
+        return (
+            np.where(np.isfinite(lower), lower, middle - size),
+            np.where(np.isfinite(upper), upper, middle + size),
+        )
+
+    def users_states(self, states: Array, times: Array) -> Array:
+        """Rows of states as the model holds them, without their logarithms."""
+        states = states.copy()
+        for name, logarithm in self.model.logarithms.items():
+            k = self.model.states.index(name)
+            states[:, k] = logarithm.state(states[:, k], times)
+        return states
+
+    def in_model(self, model: Model) -> "Values":
+        """The same numbers, for a model that differs only in its logarithms."""
+        return self if model is self.model else _evaluate(model, self.p)
 
     def moved(self, slot: int, change: float) -> "Values":
         """The values after a change of one entry of p, unchecked."""
@@ -61,10 +95,13 @@ class Values:
         return float(scalar(Nodal(ca.SX(0, 1), self.model.p, formula).once(NO_POINT, self.p)[0][0], place))
 
     def history(self, name: str, times: Array) -> Array:
-        """A state or control before time 0."""
-        if name in self.model.histories:
-            return self.model.histories[name](clock(times), self.p)[0][:, 0]
-        return np.full(len(times), np.r_[self.initial, self.baseline][self.model.variables.index(name)])
+        """A state or control before time 0, as the model holds it."""
+        model = self.model
+        if name in model.histories:
+            past = model.histories[name](clock(times), self.p)[0][:, 0]
+        else:
+            past = np.full(len(times), np.r_[self.stated_initial, self.baseline][model.variables.index(name)])
+        return model.logarithms[name].of(past, times) if name in model.logarithms else past
 
 
 class _Formulas:
@@ -122,7 +159,10 @@ class _Formulas:
 
 
 def _evaluate(model: Model, p: Array) -> Values:
-    return Values(model, p, *model.derived(_Formulas).function.once(NO_POINT, p))
+    values = Values(model, p, *model.plain.derived(_Formulas).function.once(NO_POINT, p))
+    logarithmic = np.flatnonzero(model.logarithmic)
+    values.lower[logarithmic], values.upper[logarithmic] = -np.inf, np.inf
+    return values
 
 
 def evaluate(model: Model, data: Data) -> Values:

@@ -129,10 +129,11 @@ def _moved_inward(u: Array, shifts: Array, lower: Array, upper: Array) -> Array:
 def _mesh(solution: Solution, with_densities: bool) -> Array:
     """A mesh that follows the solution's controls, with their kinks and jumps."""
     run = solution.trajectory
-    if solution.method in ("simulation", "sweep"):
+    collocated = run.controls.points[0] > 0
+    if solution.method != "l1" and not collocated:  # It is on a mesh of this route's own kind.
         return run.states.mesh[::2]
     edges, jumps = run.states.mesh[1:-1], np.empty(0)
-    if solution.method == "gauss":
+    if collocated:
         steps = np.abs(run.controls(np.nextafter(edges, np.inf)) - run.controls(edges)) / control_ranges(run)
         jumps = edges[np.any(steps > 1e-6, axis=1) | with_densities]
     return first_mesh(

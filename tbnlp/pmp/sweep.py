@@ -17,7 +17,7 @@ from tbnlp.pmp.adjoint import Adjoint, Multipliers
 from tbnlp.results.solution import Solution, last_iterate
 from tbnlp.results.trajectory import Trajectory, control_ranges, root_mean_square
 from tbnlp.simulation.anderson import Anderson
-from tbnlp.simulation.extrapolation import converge, resolution
+from tbnlp.simulation.extrapolation import converge, resolution, shortfall
 from tbnlp.simulation.forward import Forward
 from tbnlp.simulation.mesh import first_mesh
 
@@ -95,10 +95,10 @@ class Sweep:
     def solve(self, steps: int | None = None, tol: float = 1e-6) -> Solution:
         first, tol = resolution(steps, tol)
         mesh = first_mesh(self.values, first)
-        solution = converge(
+        solution, relative = converge(
             self.problem, "sweep", self._on_mesh, mesh, tol=tol, most=_MOST_STEPS, limits=self.limits
         )
-        return replace(solution, iterations=self.iterations)
+        return replace(shortfall(solution, relative, tol), iterations=self.iterations)
 
     def _on_mesh(self, mesh: Array, before: Trajectory | None) -> Trajectory:
         if self.progress:

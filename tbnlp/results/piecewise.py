@@ -1,19 +1,36 @@
 """Piecewise polynomials in Lagrange form."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from tbnlp.model.nodal import Array
 
 
+@cache
+def gauss_rule(count: int) -> tuple[Array, Array]:
+    """Gauss-Legendre points and weights on [0, 1]."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return (points + 1) / 2, weights / 2
+
+
 def lagrange(points: Array, at: Array) -> Array:
     """The Lagrange basis on `points`, evaluated at `at`; the basis runs along a new last axis."""
-    basis = np.ones((*np.shape(at), len(points)))
-    for k, point in enumerate(points):
-        for other in np.delete(points, k):
-            basis[..., k] *= (at - other) / (point - other)
+    distances = np.subtract.outer(at, points)
+    gaps = np.subtract.outer(points, points) + np.eye(len(points))
+    basis = np.ones(distances.shape)
+    for k in range(len(points)):
+        factors = distances[..., k, None] / gaps[:, k]
+        factors[..., k] = 1
+        basis *= factors
     return basis
+
+
+def places(mesh: Array, points: Array) -> Array:
+    """The times of the rows of a `Piecewise` with this mesh and these points."""
+    times = mesh[:-1, None] * (1 - points) + mesh[1:, None] * points
+    return np.r_[mesh[0], times[:, 1:].ravel()] if points[0] == 0 else times.ravel()
 
 
 @dataclass(frozen=True, eq=False)

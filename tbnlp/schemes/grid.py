@@ -2,21 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from tbnlp.model.nodal import Array
-from tbnlp.results.piecewise import Piecewise, lagrange
-
-
-@cache
-def gauss_rule(count: int) -> tuple[Array, Array]:
-    """Gauss-Legendre points and weights on [0, 1]."""
-    points, weights = np.polynomial.legendre.leggauss(count)
-    return (points + 1) / 2, weights / 2
+from tbnlp.results.piecewise import Piecewise, gauss_rule, lagrange, places
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +49,7 @@ class Grid(ABC):
     def __init__(self, mesh: Array, points: Array, shares: Array, memory_tol: float) -> None:
         self.mesh, self.points, self.memory_tol = mesh, points, memory_tol
         self.lengths = np.diff(mesh)
-        self.t = (mesh[:-1, None] * (1 - points) + mesh[1:, None] * points).ravel()
+        self.t = places(mesh, points)
         self.weights = np.outer(self.lengths, shares).ravel()
         self.ends_on_node = bool(points[-1] == 1)
         self._operators: dict[float, Operator] = {}

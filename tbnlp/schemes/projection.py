@@ -8,8 +8,7 @@ import math
 import numpy as np
 
 from tbnlp.model.nodal import Array
-from tbnlp.results.piecewise import lagrange
-from tbnlp.schemes.grid import gauss_rule
+from tbnlp.results.piecewise import gauss_rule, lagrange
 
 SIZE = 4
 POINTS, SHARES = gauss_rule(SIZE)

@@ -58,8 +58,11 @@ def converge(
     tol: float,
     most: int,
     limits: Array | None = None,
-) -> Solution:
-    """Halve the mesh twice, and further until the relative error is below tol or steps reach `most`."""
+) -> tuple[Solution, float]:
+    """Halve the mesh twice, and further until the relative error is below tol or steps reach `most`.
+
+    Returns that error too.
+    """
     runs = [run(mesh, None)]
     while True:
         runs = [*runs[-2:], run(halved(runs[-1].t), runs[-1])]
@@ -67,12 +70,16 @@ def converge(
             continue
         solution, relative = _estimate(problem, method, runs, limits)
         if relative <= tol or 2 * solution.steps > most:
-            break
-    if tol < np.inf and not relative <= max(tol, _WARN_ABOVE):
-        note = f"The {method} reached a relative error of only {relative:.1g} in {solution.steps} steps."
-        warnings.warn(note, AccuracyWarning, stacklevel=5)
-        return replace(solution, notes=(note,))
-    return solution
+            return solution, relative
+
+
+def shortfall(solution: Solution, relative: float, tol: float) -> Solution:
+    """The solution, with a warning and a note if its relative error is well above the tolerance."""
+    if tol == np.inf or relative <= max(tol, _WARN_ABOVE):
+        return solution
+    note = f"The {solution.method} reached a relative error of only {relative:.1g} in {solution.steps} steps."
+    warnings.warn(note, AccuracyWarning, stacklevel=4)
+    return replace(solution, notes=(note,))
 
 
 def _numbers(trajectory: Trajectory) -> Array:
@@ -84,17 +91,25 @@ def _estimate(
     problem: Problem, method: str, runs: list[Trajectory], limits: Array | None
 ) -> tuple[Solution, float]:
     before, best = extrapolated(runs[0], runs[1], limits), extrapolated(runs[1], runs[2], limits)
-    numbers, raw = _numbers(best), np.array([_numbers(run) for run in runs])
     with np.errstate(all="ignore"):
-        first, second = np.diff(raw, axis=0)
+        first, second = np.diff([_numbers(run) for run in runs], axis=0)
         # Where the differences shrink by less than half, the rest of their series is more than the last one.
         ratio = first / second
         slow = np.where((ratio > 1) & (ratio < 2), np.abs(second) / np.maximum(ratio - 1, 0.1), 0)
-        errors = np.maximum(np.abs(numbers - _numbers(before)), slow) + _ROUNDING * np.abs(numbers)
+    return compared(problem, method, before, best, slow)
+
+
+def compared(
+    problem: Problem, method: str, before: Trajectory, best: Trajectory, least: Array | float = 0.0
+) -> tuple[Solution, float]:
+    """The solution `best`, whose errors are its gaps to a coarser run; and its states' relative error."""
+    numbers = _numbers(best)
+    with np.errstate(all="ignore"):
+        errors = np.maximum(np.abs(numbers - _numbers(before)), least) + _ROUNDING * np.abs(numbers)
     names, count = best.values.model.measures.names, len(problem.states)
     sizes = np.abs(best.states.values).max(axis=0)
     gaps = before.distance(best)
-    ends = np.maximum(np.abs(numbers[-count:]), 1e-3 * root_mean_square(best.states.values, best.weights))
+    ends = np.maximum(np.abs(numbers[-count:]), 1e-3 * root_mean_square(best.states(best.t), best.weights))
     pairs = [
         *zip(errors[-count:], ends, strict=True),
         *zip([gaps[name] for name in problem.states], sizes, strict=True),

@@ -2,23 +2,17 @@
 
 from collections.abc import Callable
 
-import casadi as ca
 import numpy as np
 
 from tbnlp.errors import SolveError
 from tbnlp.model.diagnosis import explain_not_finite
-from tbnlp.model.nodal import CLOCK, Array, Nodal, clock
-from tbnlp.model.symbolic import Model
+from tbnlp.model.nodal import CLOCK, Array, clock
+from tbnlp.model.positivity import rates_of
 from tbnlp.model.values import Values
 from tbnlp.results.piecewise import linear
 from tbnlp.results.trajectory import Trajectory
 from tbnlp.simulation.march import Marcher, StalledError
 from tbnlp.simulation.mesh import Shift, trapezoid_weights
-
-
-def rates_of(model: Model) -> Nodal:
-    """f and its Jacobian in the states, from points and p."""
-    return Nodal(model.point, model.p, model.dynamics, ca.jacobian(model.dynamics, model.x), matrices=1)
 
 
 class Forward:

@@ -39,7 +39,7 @@ def memory(steps: Array, order: float, block: int) -> Memory:
     later = np.tril(np.ones((block, block)), -1)
     after = np.cumsum(lengths[:, :, None] * later, axis=1)
     near = _hats(*(np.tril(part) for part in _kernel_moments(after, lengths[:, None, :], order)))
-    rates, weights = _modes(order, steps.min(), steps.sum())
+    rates, weights = modes(order, steps.min(), steps.sum(), _LOG_STEP)
     fading = np.exp(-rates[:, None] * after[:, None, -1, :]) * lengths[:, None, :]
     store = _hats(*(fading * part for part in _exponential_moments(rates[:, None] * lengths[:, None, :])))
     return Memory(
@@ -86,10 +86,11 @@ def _exponential_moments(z: Array) -> tuple[Array, Array]:
     return total, np.where(z > 1e-5, (total - np.exp(-z)) / z, 0.5 - z / 3)
 
 
-def _modes(a: float, shortest: float, longest: float) -> tuple[Array, Array]:
+def modes(a: float, shortest: float, longest: float, log_step: float) -> tuple[Array, Array]:
+    """Rising rates r and weights w, with t^(a-1) / Gamma(a) = sum of w exp(-r t) between these two times."""
     if a == 1:
         return np.zeros(1), np.ones(1)
-    rates = np.exp(np.arange(math.log(1e-9 / longest), math.log(40 / shortest), _LOG_STEP))
-    weights = math.sin(math.pi * (1 - a)) / math.pi * _LOG_STEP * rates ** (1 - a)
+    rates = np.exp(np.arange(math.log(1e-9 / longest), math.log(40 / shortest), log_step))
+    weights = math.sin(math.pi * (1 - a)) / math.pi * log_step * rates ** (1 - a)
     # The slower modes do not decay within the horizon; their weights are a geometric series.
-    return np.r_[0, rates], np.r_[weights[0] / math.expm1((1 - a) * _LOG_STEP), weights]
+    return np.r_[0, rates], np.r_[weights[0] / math.expm1((1 - a) * log_step), weights]

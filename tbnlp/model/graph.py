@@ -1,0 +1,63 @@
+"""Walk and rewrite the graph of a CasADi expression. A call that hides its inside is a leaf."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import casadi as ca
+
+from tbnlp.model.nodal import column
+
+T = TypeVar("T")
+Rule = Callable[[int, list[ca.SX]], ca.SX | None]
+"""From an operation's code and its operands, what takes its place; None keeps the operation."""
+
+
+def _operands(node: ca.SX) -> list[ca.SX]:
+    return [] if node.is_output() or node.is_call() else [node.dep(k) for k in range(node.n_dep())]
+
+
+def fold(expressions: ca.SX, combine: Callable[[ca.SX, list[T]], T]) -> Iterator[T]:
+    """For each entry, `combine(node, results of its operands)`. A shared node is visited once."""
+    done: dict[int, T] = {}
+    entries = ca.densify(expressions).nonzeros()
+    for entry in entries:
+        # A long sum is a deep graph, too deep for recursion.
+        stack = [(entry, _operands(entry))]
+        while stack:
+            node, operands = stack[-1]
+            waiting = next((part for part in operands if part.element_hash() not in done), None)
+            if waiting is None:
+                done[node.element_hash()] = combine(node, [done[part.element_hash()] for part in operands])
+                stack.pop()
+            else:
+                stack.append((waiting, _operands(waiting)))
+        yield done[entry.element_hash()]
+
+
+def rewritten(expressions: ca.SX, rule: Rule) -> ca.SX:
+    """A column of the expressions, with the rule applied from the leaves upward."""
+
+    def rebuild(node: ca.SX, operands: list[ca.SX]) -> ca.SX:
+        if not operands:
+            return node
+        if (replacement := rule(node.op(), operands)) is not None:
+            return replacement
+        return operation(node.op(), operands)
+
+    return column(fold(expressions, rebuild))
+
+
+def operation(code: int, operands: list[ca.SX]) -> ca.SX:
+    """The operation with this code, on one or two operands."""
+    return ca.SX.unary(code, *operands) if len(operands) == 1 else ca.SX.binary(code, *operands)
+
+
+def passes_through(expression: ca.SX, symbols: ca.SX, codes: tuple[int, ...]) -> bool:
+    """Whether any of these symbols reaches the expression through an operation with one of these codes."""
+    graph = ca.Function("graph", ca.symvar(expression), [expression])
+    found = [k for k in range(graph.n_instructions()) if graph.instruction_id(k) in codes]
+    if not found:
+        return False
+    nodes = graph.instructions_sx()
+    operands = [nodes[k].dep(j) for k in found for j in range(nodes[k].n_dep())]
+    return bool(ca.depends_on(column(operands), symbols))
