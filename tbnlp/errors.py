@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -21,6 +22,22 @@ class SolveError(Error):
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution
+
+
+class OutOfMemoryError(SolveError, MemoryError):
+    """Memory ran out, in Python or in a library below it."""
+
+    def __init__(self, message: str = "There is not enough memory. Use fewer steps, or tol=.") -> None:
+        super().__init__(message)
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """CasADi and SuperLU report it as another error, whose text or cause tells."""
+    while error is not None:
+        if isinstance(error, MemoryError) or re.search("bad_alloc|malloc fails", str(error), re.IGNORECASE):
+            return True
+        error = error.__cause__
+    return False
 
 
 class AccuracyWarning(UserWarning):

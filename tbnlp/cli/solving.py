@@ -79,6 +79,7 @@ def _report(output: Output, solution: tbnlp.Solution, slopes: dict[str, float]) 
     keys = (
         "objective",
         "error",
+        "replayed",
         "measures",
         "errors",
         "method",

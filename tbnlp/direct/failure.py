@@ -1,22 +1,26 @@
-"""Why a solve failed, in the user's names."""
+"""Why a solve failed, in the user's names. IPOPT searches locally, so we say what it found, not what is so."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from tbnlp.direct.sample import FALSE_ROOT, Iterate, Sample
+from tbnlp.direct import statuses
+from tbnlp.direct.sample import Iterate, Sample
+from tbnlp.direct.smoothing import is_rough
 from tbnlp.errors import SolveError
 from tbnlp.model.diagnosis import explain_not_finite
 from tbnlp.model.hamiltonian import Hamiltonian
-from tbnlp.model.nodal import CLOCK
 from tbnlp.model.problem import Problem
-from tbnlp.model.symbolic import Condition, has_kinks
+from tbnlp.model.symbolic import Condition
+from tbnlp.results.resampling import in_users_states
 from tbnlp.results.solution import last_iterate
 from tbnlp.results.trajectory import Trajectory
-from tbnlp.simulation.forward import Forward
+from tbnlp.simulation.equations import Controls
+from tbnlp.simulation.integrator import Integrator
 
-_INFEASIBLE = ("Infeasible_Problem_Detected", "Restoration_Failed", "Not_Enough_Degrees_Of_Freedom")
+_TOL, _MOST_TRIES = 1e-5, 5000
+"""Of the simulation that shows which constraint fails. The message gives four digits."""
 
 
 @dataclass(frozen=True)
@@ -26,13 +30,17 @@ class _Breach:
     when: str
 
 
-def failure(problem: Problem, iterate: Iterate) -> SolveError:
+def failure(problem: Problem, iterate: Iterate, integrator: Integrator) -> SolveError:
     """The error for an iterate that did not converge."""
     with np.errstate(all="ignore"):
-        cause = _unbounded(iterate) or _not_finite(iterate) or _infeasible(iterate) or _stalled(iterate)
-    last = last_iterate(
-        problem, iterate.sample.grid.name, iterate.start.trajectory, iterate.iterations, cause
-    )
+        cause = (
+            _out_of_time(iterate)
+            or _unbounded(iterate)
+            or _not_finite(iterate)
+            or _infeasible(iterate, integrator)
+            or _stalled(iterate)
+        )
+        last = last_iterate(problem, iterate.sample.grid.name, iterate.curves, iterate.iterations, cause)
     return SolveError(f"{cause} (IPOPT: {iterate.status} after {iterate.iterations} iterations.)", last)
 
 
@@ -42,9 +50,7 @@ def hopeless(failed: Sequence[Iterate]) -> bool:
         return False
     if len(failed[-1].sample.grid.t) >= 500 or all(_unbounded(iterate) for iterate in failed[-2:]):
         return True
-    if is_kinked(failed[-1]):
-        return True
-    if any(iterate.status not in _INFEASIBLE for iterate in failed[-2:]):
+    if any(iterate.status not in statuses.INFEASIBLE for iterate in failed[-2:]):
         return False
     with np.errstate(all="ignore"):
         before, after = (
@@ -53,11 +59,9 @@ def hopeless(failed: Sequence[Iterate]) -> bool:
     return abs(after - before) < 0.3 * after
 
 
-def is_kinked(iterate: Iterate) -> bool:
-    """Whether IPOPT went round in circles on a problem with abs, min or max of its unknowns."""
-    model = iterate.sample.values.model
-    circled = iterate.status == "Maximum_Iterations_Exceeded"
-    return circled and has_kinks(model.derived(Hamiltonian).value, model.point[CLOCK:])
+def _out_of_time(iterate: Iterate) -> str | None:
+    option = statuses.TIME_LIMITS.get(iterate.status)
+    return option and f"The solve reached its time limit. Raise {option} in ipopt=, or leave it out."
 
 
 def _unbounded(iterate: Iterate) -> str | None:
@@ -66,14 +70,15 @@ def _unbounded(iterate: Iterate) -> str | None:
     sizes = np.nan_to_num(np.abs(sample.variables).max(axis=0))
     loose = [k for k in range(count, len(sizes)) if not np.isfinite(values.upper[k] - values.lower[k])]
     worst = max(loose or range(count), key=lambda k: sizes[k])
-    if iterate.status != "Diverging_Iterates" and not (loose and sizes[worst] > 1e10):
+    if iterate.status != statuses.DIVERGING and not (loose and sizes[worst] > 1e10):
         return None
     name = model.variables[worst]
     kind, mend = (
         ("control", f"Give {name} a min and a max, or a cost") if loose else ("state", "Check its equation")
     )
     return (
-        f"The objective is unbounded: the {kind} {name} reached {sizes[worst]:.3g} and keeps growing. {mend}."
+        f"No optimum was found, and the objective may be unbounded: the {kind} {name} reached "
+        f"{sizes[worst]:.3g} and kept growing. {mend}, or give a guess."
     )
 
 
@@ -81,7 +86,7 @@ def _not_finite(iterate: Iterate) -> str | None:
     sample = iterate.sample
     values, points = sample.values, sample.points[1:-1]
     cause = explain_not_finite(values, points)
-    if not cause and iterate.status == "Invalid_Number_Detected":
+    if not cause and iterate.status == statuses.NOT_FINITE:
         cause = explain_not_finite(values, points, slopes=True) or _functional_not_finite(sample)
     return cause and f"{cause} Bound its variables, or give them a guess, so that it stays defined."
 
@@ -118,36 +123,50 @@ def _breaches(run: Trajectory) -> list[_Breach]:
     return found
 
 
-def _infeasible(iterate: Iterate) -> str | None:
+def _infeasible(iterate: Iterate, integrator: Integrator) -> str | None:
     """IPOPT may break the dynamics in place of a constraint, so its controls are simulated to see which."""
-    run = iterate.start.trajectory
-    if iterate.status not in _INFEASIBLE:
+    if iterate.status not in statuses.INFEASIBLE:
         return None
+    run = iterate.curves
     breaches = _breaches(run)
-    forward = Forward(run.values, np.linspace(0, run.t[-1], 1001))
-    u = run.controls(forward.mesh)
     try:
-        simulated = _breaches(forward.trajectory(forward(u), u))
+        replay = integrator.run(Controls.of(run.controls), _TOL, horizon=run.t[-1], most_tries=_MOST_TRIES)
     except SolveError as error:
         return None if breaches else f"No control was found under which the dynamics can be solved. {error}"
+    simulated = _breaches(in_users_states(replay, run.t[-1] / 100))
     named = {breach.condition.key for breach in breaches}
-    breaches = [breach for breach in simulated if breach.condition.key in named] or simulated or breaches
+    breaches = [breach for breach in simulated if breach.condition.key in named] or simulated
     sentences = [
-        f"The constraint '{b.condition.name}' ({b.condition.text}) cannot be met: "
+        f"The constraint '{b.condition.name}' ({b.condition.text}) was not met from any start that was tried: "
         f"the nearest that IPOPT came misses it by {b.amount:.4g}{b.when}."
         for b in breaches[:3]
     ]
-    return " ".join([*sentences, "Relax it, or widen the controls' bounds."]) if breaches else None
+    if iterate.status == statuses.OVERDETERMINED:
+        sentences.append("The problem has more equations than unknowns.")
+    mend = "Relax it or widen the controls' bounds. If you know a control that meets it, give that as a guess."
+    return " ".join([*sentences, mend]) if breaches else None
+
+
+_STALLS = {
+    statuses.FALSE_ROOT: "The grid is too coarse: on it, states turn negative that cannot. Leave steps out, "
+    "or use more.",
+    statuses.OVERDETERMINED: "The problem has more equations than unknowns. Drop an equality constraint, "
+    "or free a control.",
+    statuses.OUT_OF_ITERATIONS: "The solve did not converge. Give a guess, raise max_iter in ipopt=, "
+    "try starts=10, or bound the controls.",
+    statuses.NO_STEP: "IPOPT could not solve for a step: constraints may repeat each other, or memory have "
+    "run out. Drop a constraint that follows from the others, or use fewer steps.",
+    statuses.TINY_STEP: "IPOPT's steps fell below rounding before the optimum was confirmed. Look for terms "
+    "of very different sizes, or for a tol in ipopt= that is too small.",
+}
+_NO_WAY_BACK = (
+    "IPOPT did not find its way back to the dynamics, though its controls meet the constraints. "
+    "If you named a grid, leave it out. Otherwise give a guess, or try starts=10."
+)
 
 
 def _stalled(iterate: Iterate) -> str:
-    if iterate.status == FALSE_ROOT:
-        return "The grid is too coarse: on it, states turn negative that cannot. Use more steps, or tol=."
-    if is_kinked(iterate):
-        return (
-            "The solve did not converge, probably at a kink of abs, min or max. Smooth it, "
-            "as in sqrt(x^2 + 1e-6), or put a new control s in the place of abs(x), "
-            "with the constraint -s <= x <= s."
-        )
-    more = "raise max_iter in ipopt=, " * (iterate.status == "Maximum_Iterations_Exceeded")
-    return f"The solve did not converge. Give a guess, {more}try starts=10, or bound the controls."
+    cause = _STALLS.get(iterate.status, _NO_WAY_BACK)
+    if iterate.status in statuses.LOST and iterate.sample.values.model.derived(is_rough):
+        cause += " A kink or root may be the cause, though smoothing it did not help."
+    return cause

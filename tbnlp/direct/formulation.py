@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import casadi as ca
 
+from tbnlp.direct.smoothing import Smoothing
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.nodal import CLOCK, Nodal, column
 from tbnlp.model.symbolic import Model
@@ -19,10 +20,12 @@ class Formulation:
 
     A node's unknowns are its states, free controls, their shifted values, the horizon and the peaks.
     Its data are its clock on [0, 1] and the part of each lag that no unknown decides. The constants are p,
-    the orders, the origin and scale of each variable, and the scales of scalars, paths and totals.
+    the orders, the origin and scale of each variable, and the scales of scalars, paths and totals. Where
+    kinks and roots are `smoothed`, their widths follow: the node's, then those of the totals.
     """
 
-    def __init__(self, model: Model, free: tuple[int, ...]) -> None:
+    def __init__(self, model: Model, free: tuple[int, ...], smoothed: bool) -> None:
+        self.smoothed = smoothed
         self.model, self.hamiltonian = model, model.derived(Hamiltonian)
         count = len(model.states)
         self.variables = [*range(count), *(count + k for k in free)]
@@ -113,14 +116,20 @@ class Formulation:
             -(horizon**orders) * model.dynamics / scale[:count],
         )
         rows = in_symbols(rows, ca.vertcat(horizon * data[:CLOCK], variables, lags), common)
-        self.node = Derivatives(rows, ca.vertcat(own, shifted, common), [data, constants])
+        of_node = ca.vertcat(own, shifted, common)
 
         end, others = ca.SX.sym("end", count), ca.SX.sym("scalar", scalars.numel())
         point = ca.vertcat(horizon, horizon, 0, origin[:count] + scale[:count] * end)
         point = ca.vertcat(point, ca.SX.zeros(model.point.numel() - point.numel()))
-        self.totals = Derivatives(
-            in_symbols(rest / of_totals, point, others), ca.vertcat(end, others), [constants]
-        )
+        totals, of_totals = in_symbols(rest / of_totals, point, others), ca.vertcat(end, others)
+        if self.smoothed:
+            self.smoothings = at_node, in_totals = Smoothing(rows, of_node), Smoothing(totals, of_totals)
+            rows, totals = at_node.rows, in_totals.rows
+            constants = ca.vertcat(constants, at_node.widths, in_totals.widths)
+            self.rough_at_node = ca.Function("rough", [of_node, data, constants], [at_node.arguments])
+            self.rough_in_totals = ca.Function("rough", [of_totals, constants], [in_totals.arguments])
+        self.node = Derivatives(rows, of_node, [data, constants])
+        self.totals = Derivatives(totals, of_totals, [constants])
         atoms = column(atom.symbol for atom in hamiltonian.atoms)
         self.written_out = Nodal(atoms, model.p, model.written_out(functionals), model.written_out(below))
 

@@ -7,18 +7,15 @@ nothing.
 
 import numpy as np
 
-from tbnlp.errors import SolveError
-from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.nodal import CLOCK, Array
 from tbnlp.model.positivity import rates_of
+from tbnlp.model.values import Values
 from tbnlp.results.trajectory import Trajectory
-from tbnlp.simulation.forward import Forward
 
 STEPS_PER_GROWTH = 1.5
 """The fewest L1 steps in the time of growth."""
 
 _TIMES = 24
-_TRIALS = 4
 _NEGATIVE = 1e-2
 
 
@@ -32,56 +29,25 @@ def _points(run: Trajectory, levels: Array) -> Array:
     return points
 
 
+def _largest_real_parts(values: Values, points: Array) -> Array:
+    """Of the eigenvalues of df/dx at each point, or 0 if that is larger."""
+    _, jacobians = values.model.derived(rates_of)(points, values.p)
+    jacobians[~np.isfinite(jacobians).all(axis=(1, 2))] = 0
+    return np.linalg.eigvals(jacobians).real.max(axis=1, initial=0)
+
+
 def growth_time(run: Trajectory, levels: Array) -> float:
     """The shortest time in which a disturbance grows by a factor e, under any of these controls."""
-    values = run.values
-    jacobians = values.model.derived(rates_of)(_points(run, levels), values.p)[1]
-    eigenvalues = np.linalg.eigvals(jacobians[np.isfinite(jacobians).all(axis=(1, 2))])
+    rate = _largest_real_parts(run.values, _points(run, levels)).max()
     with np.errstate(divide="ignore", over="ignore"):
-        return float(np.min(eigenvalues.real.max(initial=0) ** (-1 / values.orders)))
+        return float(np.min(rate ** (-1 / run.values.orders)))
 
 
-def nonnegative(run: Trajectory, levels: Array) -> np.ndarray:
-    """The states whose rate is not negative where they are 0, so long as none of these states is negative.
-
-    This is judged from samples, with a state's delayed values at 0 too. So it is a hint, and no proof.
-    """
-    values, generator = run.values, np.random.default_rng(0)
-    model, count = values.model, len(values.initial)
-    owners = np.r_[: len(model.variables), model.lagged].astype(int)
-    base = np.tile(_points(run, levels), (_TRIALS, 1))
-    sizes = np.abs(run.states.values).max(axis=0)
-    sizes = np.where(sizes > 0, sizes, 1)
-    drawn = (
-        generator.uniform(0, 1, (len(base), len(owners))) ** 4
-        * np.append(sizes, np.zeros(len(model.controls)))[owners]
-    )
-    signs = generator.choice([-1, 1], drawn.shape)
-    kept = (run.states.values.min(axis=0) >= -1e-6 * sizes) & (values.initial >= 0)
-    parts, is_state = model.derived(Hamiltonian).parts, owners < count
-    while True:
-        rows, before = base.copy(), kept.copy()
-        rows[:, CLOCK:][:, is_state] = np.where(
-            kept[owners[is_state]], drawn[:, is_state], (signs * drawn)[:, is_state]
-        )
-        for k in np.flatnonzero(kept):
-            at_zero = rows.copy()
-            at_zero[:, CLOCK + np.flatnonzero(owners == k)] = 0
-            kept[k] = not np.any(parts(at_zero, values.p)[0][:, k] < 0)
-        if np.array_equal(kept, before):
-            return kept
+def growth_rates(run: Trajectory) -> Array:
+    """How fast a disturbance of the trajectory can grow, at each of its times."""
+    return _largest_real_parts(run.values, run.points(run.t))
 
 
 def negative(run: Trajectory) -> np.ndarray:
     """The states that are well below 0 at some time."""
     return run.states.values.min(axis=0) < -_NEGATIVE * np.abs(run.states.values).max(axis=0)
-
-
-def is_false_root(run: Trajectory, states: np.ndarray) -> bool:
-    """Whether a simulation of the same controls keeps one of these negative states from being so."""
-    forward = Forward(run.values, np.linspace(0, run.t[-1], 2001))
-    try:
-        simulated = forward(run.controls(forward.mesh))
-    except SolveError:
-        return True
-    return bool(np.any(states & (simulated.min(axis=0) > 0.01 * run.states.values.min(axis=0))))

@@ -7,18 +7,23 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from tbnlp.direct import polish
+from tbnlp.direct import curvature, polish, statuses
 from tbnlp.direct.formulation import Formulation
 from tbnlp.direct.packing import Packing
 from tbnlp.direct.program import Program
 from tbnlp.direct.sample import Iterate, Start
-from tbnlp.errors import ProblemError
+from tbnlp.errors import ProblemError, is_out_of_memory
+from tbnlp.model.interrupts import raise_swallowed
 from tbnlp.model.nodal import Array
 from tbnlp.model.values import Values
 from tbnlp.schemes.grid import Grid
 
 # How far below 0 a guard lies, as a share of its state's size: well clear of IPOPT's push off a bound.
 _GUARD, _WARM_GUARD = 1e-6, 1e-4
+_FEASIBLE = 1e-8
+"""How closely the scaled constraints must hold."""
+_ESCAPE = 0.2
+"""The first step down from a saddle, as a share of the unknowns' sizes."""
 _COMMON = {
     "print_level": 0,
     "sb": "yes",
@@ -29,6 +34,7 @@ _COMMON = {
     "mumps_mem_percent": 100,
     "diverging_iterates_tol": 1e13,
     "max_iter": 500,
+    "constr_viol_tol": _FEASIBLE,
     "acceptable_tol": 1e-6,
     "acceptable_iter": 8,
     "acceptable_constr_viol_tol": 1e-8,
@@ -72,9 +78,10 @@ class Runner:
         self.options, self.progress = dict(options or {}), progress or (lambda _: None)
         self._programs: dict[tuple[Any, ...], Program] = {}
 
-    def prepare(self, values: Values, fixed: Array, sides: Array, grid: Grid, start: Start) -> Packing:
+    def prepare(self, values: Values, fixed: Array, sides: Array, grid: Grid, start: Start, smoothing: float) -> Packing:
         """The NLP on a grid, scaled at a start. `fixed` is NaN for each free control."""
-        formulation = values.model.derived(Formulation, tuple(np.flatnonzero(np.isnan(fixed)).tolist()))
+        free = tuple(np.flatnonzero(np.isnan(fixed)).tolist())
+        formulation = values.model.derived(Formulation, free, smoothing > 0)
         delays = values.delays / values.horizon
         key = (
             formulation,
@@ -84,7 +91,7 @@ class Runner:
         )
         program = self._programs.pop(key, None) or Program(formulation, grid, values.orders, delays)
         self._programs = dict([*self._programs.items(), (key, program)][-_KEPT_PROGRAMS:])
-        return Packing(program, start.sample(program.grid, values, fixed), sides)
+        return Packing(program, start.sample(program.grid, values, fixed), sides, smoothing)
 
     def run(self, packing: Packing, start: Start, guards: np.ndarray) -> Iterate:
         """The iterate at which IPOPT stops, converged or not.
@@ -109,21 +116,30 @@ class Runner:
         arguments["lbx"][nodes] = np.maximum(arguments["lbx"][nodes], zeros - margin)
         solver = self._solver(packing.program, kind, barrier)
         result = solver(**arguments)
-        statistics = solver.stats()
-        if statistics["return_status"] == "NonIpopt_Exception_Thrown":  # This is how Ctrl-C comes back.
-            raise KeyboardInterrupt
-        arrays = {name: value.full().ravel() for name, value in result.items()}
-        barrier = statistics.get("iterations", {}).get("mu", [barrier])[-1]
+        raise_swallowed()
+        statistics, arrays = solver.stats(), {name: value.full().ravel() for name, value in result.items()}
+        statuses.raise_if_fatal(status := statistics["return_status"], self.options)
+        if status == statuses.FEASIBLE and _violation(arguments, arrays) > _FEASIBLE:
+            status = statuses.LOCALLY_INFEASIBLE
         with np.errstate(all="ignore"):
-            iterate = packing.iterate(arrays, barrier, statistics["return_status"], statistics["iter_count"])
-        if iterate.converged and np.any(arrays["x"][nodes] < zeros - 0.9 * margin):
-            again = self.run(
-                Packing(packing.program, iterate.sample, np.sign(packing.below)),
-                iterate.start,
-                guards & False,
-            )
+            slack = _slack(packing.program, arguments, arrays, barrier)
+            iterate = packing.iterate(arrays, slack, status, statistics["iter_count"])
+        if not iterate.converged:
+            return iterate
+        if np.any(arrays["x"][nodes] < zeros - 0.9 * margin):
+            unguarded = Packing(packing.program, iterate.sample, np.sign(packing.below), packing.smoothing)
+            again = self.run(unguarded, iterate.start, guards & False)
             return replace(again, iterations=iterate.iterations + again.iterations)
-        return iterate
+        if self._shows_minimum(statistics, start):
+            return iterate
+        return replace(iterate, escapes=_escapes(packing, arguments, arrays))
+
+    def _shows_minimum(self, statistics: Mapping[str, Any], start: Start) -> bool:
+        """IPOPT reads the inertia of each KKT matrix, and regularises one that is not a minimum's."""
+        if statistics["iter_count"] == 0:
+            return start.is_minimum
+        exact = self.options.get("hessian_approximation", "exact") == "exact"
+        return bool(exact and statistics["iterations"]["regularization_size"][-1] == 0)
 
     def _solver(self, program: Program, kind: str, barrier: float) -> ca.Function:
         if kind not in program.solvers:
@@ -144,13 +160,41 @@ class Runner:
             try:
                 program.solvers[kind] = ca.nlpsol("ipopt", "ipopt", program.nlp, options)
             except RuntimeError as error:
-                if "KeyboardInterrupt" in str(error):
-                    raise KeyboardInterrupt from None
-                if not self.options:
+                raise_swallowed()
+                if not self.options or is_out_of_memory(error):
                     raise
                 reason = str(error).strip().splitlines()[-1].rpartition(".cpp:")[2].partition(" ")[2]
                 raise ProblemError(f"ipopt: IPOPT refuses the options {self.options}. {reason}") from None
         return program.solvers[kind]
+
+
+def _violation(arguments: dict[str, Array], result: dict[str, Array]) -> float:
+    return float(np.maximum(arguments["lbg"] - result["g"], result["g"] - arguments["ubg"]).max())
+
+
+def _slack(program: Program, arguments: dict[str, Array], result: dict[str, Array], barrier: float) -> float:
+    """What the barrier leaves of the NLP's objective: the sum of each multiplier times its bound's distance.
+
+    It is measured, since IPOPT's last barrier parameter means nothing where no iteration was needed.
+    """
+    total, inequalities = 0.0, 0
+    for name in ("x", "g"):
+        lower, upper, multipliers = arguments[f"lb{name}"], arguments[f"ub{name}"], result[f"lam_{name}"]
+        distances = np.abs(result[name] - np.where(multipliers > 0, upper, lower))
+        counted = np.isfinite(distances) & (lower < upper)
+        total += np.abs(multipliers[counted]) @ distances[counted]
+        inequalities += counted.sum()
+    return float(max(total, barrier * min(inequalities, len(program.grid.t))))
+
+
+def _escapes(packing: Packing, arguments: dict[str, Array], result: dict[str, Array]) -> tuple[Start, ...]:
+    """Starts on both sides of a saddle; none at a minimum."""
+    with np.errstate(all="ignore"):
+        if (change := curvature.downhill(packing.program, arguments, result)) is None:
+            return ()
+        moved = (result["x"] + side * _ESCAPE * change for side in (1, -1))
+        samples = [packing.unpack(np.clip(w, arguments["lbx"], arguments["ubx"])) for w in moved]
+        return tuple(Start(sample.curves(), manner="local") for sample in samples)
 
 
 def _begin(packing: Packing, start: Start) -> tuple[str, dict[str, Array]]:

@@ -48,8 +48,11 @@ def _resolves(steps: int, start: Start) -> bool:
     return bool(np.all(root_mean_square(x - lines, run.weights) <= 0.03 * root_mean_square(x, run.weights)))
 
 
-def climb(task: Task, starts: Sequence[Start], steps: int, memory_tol: float, tol: float | None) -> Estimate:
-    """The solution at `steps`; or, given `tol`, on a grid fine enough for that."""
+def climb(task: Task, starts: Sequence[Start], steps: int, memory_tol: float, tol: float | None, *, downward: bool = False) -> Estimate:
+    """The solution at `steps`; or, given `tol`, on a grid fine enough for that.
+
+    `downward` is for a start that is the solution at `steps`. Only the nearest coarser grids are then used.
+    """
     solved: list[Iterate] = []
     failed: list[Iterate] = []
 
@@ -57,7 +60,7 @@ def climb(task: Task, starts: Sequence[Start], steps: int, memory_tol: float, to
         own = [
             s
             for s in starts
-            if s.warm and s.trajectory.values is task.values and len(s.trajectory.t) > count / 2
+            if s.is_minimum and len(s.trajectory.t) > count / 2
         ]
         yield from (*own, *(iterate.start for iterate in solved[-1:]), *starts)
 
@@ -67,9 +70,10 @@ def climb(task: Task, starts: Sequence[Start], steps: int, memory_tol: float, to
         )
         (solved if iterate.converged else failed).append(iterate)
         if not iterate.converged and (needed or (not solved and hopeless(failed))):
-            raise failure(task.problem, iterate)
+            raise failure(task.problem, iterate, task.integrator)
 
-    for count in rungs(steps, starts[0], task.growth):
+    nearest = [count for count in (steps // 4, steps // 2, steps) if count >= 1]
+    for count in nearest if downward else rungs(steps, starts[0], task.growth):
         step(count, count == steps)
     answer = solved[-1]
     if len(solved) == 3:

@@ -15,7 +15,9 @@ from tbnlp.schemes.gauss import Gauss
 
 _FIRST_ELEMENTS = 6
 _GRADING = 0.2
+_HALVINGS = 30
 _SHORTEST = 1e-12
+_GROWTHS_IN_LOGARITHM = 6
 
 
 def most_elements(values: Values) -> int:
@@ -31,7 +33,10 @@ def first_mesh(task: Task, start: Start, elements: int | None, tol: float) -> Ar
     """
     values = task.values
     breaks = known_breaks(values)
-    count = elements or int(np.clip(task.growth / 2, _FIRST_ELEMENTS, most_elements(values) // 8))
+    # A logarithm grows along a straight line, so only the peaks of outbreaks need short elements.
+    growths = _GROWTHS_IN_LOGARITHM if values.model.logarithms else 2
+    most = 100 if values.model.logarithms else most_elements(values) // 8
+    count = elements or int(np.clip(task.growth / growths, _FIRST_ELEMENTS, most))
     pieces = [np.linspace(a, b, math.ceil((b - a) * count - 1e-9) + 1) for a, b in pairwise(breaks)]
     mesh = merge(breaks, np.concatenate(pieces))
     if len(values.knots) <= most_elements(task.values) // 2 and not values.free_horizon:
@@ -41,17 +46,40 @@ def first_mesh(task: Task, start: Start, elements: int | None, tol: float) -> Ar
             1, 1 + math.ceil(math.log(1e3 * tol) / math.log(_GRADING) / (1 + order))
         )
         mesh = merge(mesh, np.r_[mesh[1] * layers, 1 - (1 - mesh[-2]) * layers], apart=_SHORTEST)
-    for _ in range(0 if elements else 6):
+    return mesh if elements else following(task, start, mesh)
+
+
+def following(task: Task, start: Start, mesh: Array) -> Array:
+    """The mesh, with elements halved until they follow the start's states and rates."""
+    values, shortest = task.values, min(1 / 200, 1 / (1 + task.growth))
+    if values.model.logarithms and start.trajectory.costates is None:
+        # The simulation's own steps know of stiff transients, which no share of a state's peak would show.
+        steps = halved(start.trajectory.states.mesh / start.trajectory.t[-1])
+        mesh = _with_shorter_elements(mesh, steps)
+    for _ in range(_HALVINGS):
         sample = start.sample(Gauss(mesh, 0), values, task.fixed)
         with np.errstate(all="ignore"):
             columns = np.hstack([*sample.parts[:2], sample.points[:, 3 : 3 + len(sample.end)]])[1:-1]
             sizes = np.abs(columns).max(axis=0)
             count = len(sample.end)
             sizes[:count] = np.maximum(sizes[:count], 0.1 * sizes[-count:] / values.horizon**values.orders)
-            rough = (top_coefficients(columns) > 0.03 * sizes).any(axis=1) & (np.diff(mesh) > 1 / 200)
+            rough = (top_coefficients(columns) > 0.03 * sizes).any(axis=1) & (np.diff(mesh) > shortest)
         if not rough.any() or len(mesh) + rough.sum() > most_elements(task.values) / 2:
             break
         mesh = _split(mesh, 1 + rough)
+    return mesh
+
+
+def _with_shorter_elements(mesh: Array, other: Array) -> Array:
+    """The mesh, with elements halved until none is much longer than the other mesh's shortest within it."""
+    middles, lengths = (other[:-1] + other[1:]) / 2, np.diff(other)
+    for _ in range(_HALVINGS):
+        shortest = np.full(len(mesh) - 1, np.inf)
+        np.minimum.at(shortest, np.searchsorted(mesh, middles) - 1, lengths)
+        too_long = np.diff(mesh) > 1.5 * shortest
+        if not too_long.any():
+            break
+        mesh = _split(mesh, 1 + too_long)
     return mesh
 
 

@@ -13,16 +13,20 @@ import numpy as np
 from tbnlp.direct.program import Program
 from tbnlp.direct.sample import Iterate, Sample, Start
 from tbnlp.direct.scaling import scales
-from tbnlp.model.nodal import Array, clock
+from tbnlp.model.nodal import Array, clock, evaluate
 
 _DENOMINATOR_FLOOR = 1e-6
 _SLACK = 1e-8
 
 
 class Packing:
-    """The scaling of one program at one starting sample. `sides` has the sign that each denominator keeps."""
+    """The scaling of one program at one starting sample.
 
-    def __init__(self, program: Program, sample: Sample, sides: Array) -> None:
+    `sides` has the sign that each denominator keeps. Kinks and roots are smoothed by the share `smoothing`.
+    """
+
+    def __init__(self, program: Program, sample: Sample, sides: Array, smoothing: float) -> None:
+        self.smoothing = smoothing
         self.program, self.sample, self.formulation = program, sample, program.formulation
         formulation, values = self.formulation, sample.values
         self.hamiltonian, self.count = formulation.hamiltonian, len(sample.end)
@@ -66,7 +70,21 @@ class Packing:
             self.of_totals,
         )
         p = np.concatenate([data, values.p, values.orders, self.origin, *sizes])
+        if self.smoothing:
+            p = np.r_[p, self._widths(w, p)]
         return {"x0": w, "p": p, **self._variable_bounds(), **self._row_bounds()}
+
+    def _widths(self, w: Array, p: Array) -> Array:
+        """Each is a share of its argument's size. A nudge gives a size to one that is 0 at the start."""
+        function, smoothings = self.program.rough_arguments, self.formulation.smoothings
+        p = np.r_[p, np.zeros(function.numel_in(1) - len(p))]
+        nudged = w + 0.1 * np.random.default_rng(0).uniform(-1, 1, len(w))
+        widths = []
+        for smoothing, *seen in zip(smoothings, evaluate(function, w, p), evaluate(function, nudged, p), strict=True):
+            if count := smoothing.widths.numel():
+                sizes = np.abs(np.nan_to_num(seen, posinf=0, neginf=0)).reshape(-1, count).max(axis=0)
+                widths.append(smoothing.widths_for(np.where(sizes > 0, sizes, 1), self.smoothing))
+        return np.concatenate([[], *widths])
 
     def zeros(self, states: np.ndarray) -> tuple[np.ndarray, Array]:
         """The places of these states among the unknowns, a row for each node, and their scaled value of 0."""
@@ -177,8 +195,8 @@ class Packing:
             sample.grid, values, variables, variables[-1, : self.count] if sample.grid.ends_on_node else end
         )
 
-    def iterate(self, result: dict[str, Array], barrier: float, status: str, iterations: int) -> Iterate:
-        """IPOPT's result in the user's units."""
+    def iterate(self, result: dict[str, Array], slack: float, status: str, iterations: int) -> Iterate:
+        """IPOPT's result in the user's units. `slack` is what it may have left of the NLP's objective."""
         program, sample = self.program, self.unpack(result["x"])
         vector = np.r_[0, result["lam_g"], result["lam_x"]]
         masses: dict[str, Array] = {}
@@ -196,6 +214,7 @@ class Packing:
         held = [a.node.text for a, d in zip(atoms, below, strict=True) if abs(d) < 2 * _DENOMINATOR_FLOOR]
         size = abs(self.of_totals[0])
         return Iterate(
+            formulation=self.formulation,
             sample=sample,
             costates=vector[program.state_rows] * self._costate_unit(sample.values.horizon),
             terminal=vector[program.rows - self.count : program.rows]
@@ -204,7 +223,7 @@ class Packing:
             multipliers=masses,
             objective=float(result["f"][0] * self.unit),
             size=size,
-            gap=size * (barrier * len(masses) + 1e-13),
+            gap=abs(self.unit) * slack + 1e-13 * size,
             held=tuple(held),
             status=status,
             iterations=iterations,

@@ -5,9 +5,7 @@ and one LU of it costs less than one iteration of IPOPT. Each pass corrects the 
 then takes a projected step in the controls on the diagonal of the Hessian.
 """
 
-import casadi as ca
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from tbnlp.direct.program import Program
@@ -39,17 +37,10 @@ def polish(program: Program, arguments: dict[str, Array]) -> dict[str, Array] | 
     )
     rows, columns = program.in_order_of_time()
 
-    def matrix(name: str, *more: Array) -> sparse.csc_array:
-        return _to_scipy(program.derivatives[name], w, p, *more)
-
-    def hessian() -> sparse.csr_array:
-        triangle = matrix("hess_lag", np.ones(1), multipliers)
-        return triangle + sparse.triu(triangle, 1).T
-
-    curvature = hessian()
+    curvature = program.hessian(w, p, multipliers)
     if np.any(curvature.diagonal()[controls] < 0) or not np.all(np.diff(curvature.indptr)[controls]):
         return None
-    jacobian = matrix("jac_g")
+    jacobian = program.jacobian(w, p)
     try:
         factors = splu(
             jacobian[:, columns][rows], "NATURAL", diag_pivot_thresh=1e-3, options={"Equil": False}
@@ -87,9 +78,3 @@ def polish(program: Program, arguments: dict[str, Array]) -> dict[str, Array] | 
             (image == lower) | (image == upper), image, np.clip(mix(u, image), lower, upper)
         )
     return None
-
-
-def _to_scipy(function: ca.Function, *arguments: Array) -> sparse.csc_array:
-    pattern = function.sparsity_out(function.n_out() - 1)
-    entries = evaluate(function, *arguments)[-1]
-    return sparse.csc_array((entries, np.array(pattern.row()), np.array(pattern.colind())), pattern.shape)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from tbnlp.direct.formulation import Formulation
-from tbnlp.model.nodal import Array
+from tbnlp.model.nodal import Array, evaluate
 from tbnlp.schemes.grid import Grid
 
 
@@ -145,12 +145,34 @@ class Program:
             "stationarity", [w, p, multipliers], [self.nlp["g"], *map(ca.densify, (gradient, diagonal))]
         )
 
+    @cached_property
+    def rough_arguments(self) -> ca.Function:
+        """From w and p, what stands under each smoothed kink or root: at every node, and in the totals."""
+        (w, p, _, scalars), formulation = self._symbols, self.formulation
+        outputs = self._mapped(formulation.rough_at_node), formulation.rough_in_totals(*scalars)
+        return ca.Function("rough", [w, p], [ca.densify(output) for output in outputs])
+
+    def jacobian(self, w: Array, p: Array) -> sparse.csc_array:
+        """Of the constraints."""
+        return _to_scipy(self.derivatives["jac_g"], w, p)
+
+    def hessian(self, w: Array, p: Array, multipliers: Array) -> sparse.csr_array:
+        """Of the Lagrangian, with both triangles."""
+        triangle = _to_scipy(self.derivatives["hess_lag"], w, p, np.ones(1), multipliers)
+        return sparse.csr_array(triangle + sparse.triu(triangle, 1).T)
+
     def in_order_of_time(self) -> tuple[np.ndarray, np.ndarray]:
         """The entries of g, and the unknowns that are not controls, such that few depend on a later one."""
         order = np.argsort(np.concatenate([operator.positions for operator in self.operators]), kind="stable")
         first = self.first_equation - 1
         rows = np.r_[first + order, first + len(order) : self.rows - 1, :first]
         return rows, np.r_[order, self.first_scalar : self.size]
+
+
+def _to_scipy(function: ca.Function, *arguments: Array) -> sparse.csc_array:
+    pattern = function.sparsity_out(function.n_out() - 1)
+    entries = evaluate(function, *arguments)[-1]
+    return sparse.csc_array((entries, np.array(pattern.row()), np.array(pattern.colind())), pattern.shape)
 
 
 def _to_casadi(matrix: sparse.sparray) -> ca.DM:

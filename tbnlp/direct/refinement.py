@@ -43,7 +43,7 @@ class Refinement:
     def __init__(self, task: Task, memory_tol: float, tol: float | None) -> None:
         self.task, self.memory_tol, self.tol = task, memory_tol, tol
         self.most = meshes.most_elements(task.values)
-        self._most_work = _MOST_WORK / (3 if task.values.orders.min() < 1 else 1)
+        self._most_work = task.effort.work + _MOST_WORK / (3 if task.values.orders.min() < 1 else 1)
         self._seen: list[tuple[int, float]] = []
 
     def solve(self, start: Start, mesh: Array) -> Estimate:
@@ -86,7 +86,7 @@ class Refinement:
     def _next(self, level: _Level, mesh: Array) -> _Level | None:
         """The solve on another mesh; None where it fails, or where IPOPT has laboured too long to go on."""
         expected = level.iterate.iterations * SIZE * len(mesh)
-        if len(mesh) > len(level.mesh) and self.task.work + expected > self._most_work:
+        if len(mesh) > len(level.mesh) and self.task.effort.work + expected > self._most_work:
             return None
         if (other := self._judged(self._run(mesh, [level.iterate.start], 1))) is None:
             return None
@@ -129,7 +129,7 @@ class Refinement:
         while not (level := self._judged(iterate := self._run(mesh, starts, 3))):
             failed.append(iterate)
             if self.tol is None or len(failed) > 2 or hopeless(failed) or 2 * len(mesh) > self.most:
-                raise failure(self.task.problem, iterate)
+                raise failure(self.task.problem, iterate, self.task.integrator)
             mesh = meshes.halved(mesh)
         return level
 
@@ -155,9 +155,9 @@ class Refinement:
 def _with_errors(level: _Level, other: _Level | None) -> Estimate:
     """The errors of measures and curves, from their change between two meshes and what hides from both."""
     iterate, before = level.iterate, (other or level).iterate
-    values, run = iterate.sample.values, iterate.start.trajectory
+    values, run = iterate.curves.values, iterate.curves
     changes = {name: abs(value - before.numbers[name]) for name, value in iterate.numbers.items()}
-    changes |= run.distance(before.start.trajectory)
+    changes |= run.distance(before.curves)
     if other is None:
         return replace(level, errors=dict.fromkeys(changes, math.inf))
     # The objective's error is of second order in the control's, and a measure's may be of first order.
@@ -167,7 +167,7 @@ def _with_errors(level: _Level, other: _Level | None) -> Estimate:
     drift = float((level.indication.drifts / control_ranges(run)).sum())
     for name, size in run.magnitudes(values.model.measures).items():
         errors[name] += (relative + drift) * size
-    for name, price in shadow_prices(values.model, iterate.multipliers).items():
+    for name, price in shadow_prices(values.model, iterate.start.in_users_states.multipliers).items():
         errors[price_key(name)] = changes[price_key(name)] + drift * abs(price)
     errors["horizon"] += relative * values.horizon * values.free_horizon
     for name, shown in zip(values.model.controls, level.indication.controls.tolist(), strict=True):

@@ -1,20 +1,24 @@
 """Values at the nodes of a grid, in the user's units: what goes into the NLP and what comes out of it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from tbnlp.direct import statuses
+from tbnlp.direct.formulation import Formulation
+from tbnlp.direct.scaling import Scales, scales
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.nodal import Array, clock
 from tbnlp.model.values import Values
 from tbnlp.results.piecewise import Piecewise
+from tbnlp.results.resampling import in_users_states
 from tbnlp.results.solution import price_key, shadow_prices
 from tbnlp.results.trajectory import Trajectory
 from tbnlp.schemes.grid import Grid
 
-FALSE_ROOT = "Negative_States"
-"""The status of an iterate that solves the discrete equations, but not the dynamics."""
+FLOOR = 1e-3
+"""An objective nearer to 0 than this share of its size is held to an absolute tolerance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,12 +97,26 @@ class Start:
     """A trajectory to start from. With `multipliers`, which are masses on its times, the start is warm.
 
     Otherwise its `manner` is "bold", "cautious", or "local": to the optimum nearest to it.
+    `is_minimum` says that it is this problem's optimum on another grid, and no saddle there.
     """
 
     trajectory: Trajectory
     multipliers: dict[str, Array] = field(default_factory=dict)
     warm: bool = False
     manner: str = "bold"
+    is_minimum: bool = False
+
+    @cached_property
+    def in_users_states(self) -> "Start":
+        """The same start with no logarithms. The lower bounds that those had left out do not bind."""
+        run, plain = self.trajectory, in_users_states(self.trajectory)
+        if plain is run:
+            return self
+        cells = np.cumsum(np.r_[0, plain.weights[1:-1]])
+        masses = {key: m if len(m) == 1 else run.spread(m, cells) for key, m in self.multipliers.items()}
+        bounds = (condition.key for condition in plain.values.model.conditions if condition.variable)
+        idle = dict.fromkeys(bounds if masses or self.warm else (), np.zeros(len(plain.t)))
+        return replace(self, trajectory=plain, multipliers=idle | masses)
 
     def sample(self, grid: Grid, values: Values, fixed: Array) -> Sample:
         """The trajectory on a grid, stretched to the horizon. `fixed` is NaN for each free control."""
@@ -125,9 +143,11 @@ class Iterate:
     """Where IPOPT stopped. `multipliers` has masses on the sample's points, or one number for a functional.
 
     `size` is how much the objective moves when all unknowns move by their own size, and `gap` is what
-    IPOPT's barrier leaves of it. `held` names the denominators that sit at their bound.
+    IPOPT's barrier leaves of it. `held` names the denominators that sit at their bound. At a saddle,
+    `escapes` are starts a little way down from it.
     """
 
+    formulation: Formulation
     sample: Sample
     costates: Array
     terminal: Array
@@ -138,10 +158,24 @@ class Iterate:
     held: tuple[str, ...]
     status: str
     iterations: int
+    escapes: tuple[Start, ...] = ()
 
     @property
     def converged(self) -> bool:
-        return self.status in ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
+        return self.status in statuses.CONVERGED
+
+    @cached_property
+    def scales(self) -> Scales:
+        """The sizes at this iterate. The NLP was scaled by those at its start."""
+        return scales(self.formulation, self.sample)
+
+    @cached_property
+    def magnitude(self) -> float:
+        """What the objective's error is relative to: the objective, or a floor where that is truly near 0."""
+        if abs(self.objective) >= FLOOR * self.size:
+            return abs(self.objective)
+        own = scales(self.formulation, self.sample, as_seen=True).functionals[0]
+        return max(abs(self.objective), FLOOR * min(self.size, own))
 
     @cached_property
     def start(self) -> Start:
@@ -153,16 +187,22 @@ class Iterate:
             trajectory = self.sample.curves(Piecewise(values.horizon * grid.mesh, *costates))
         if grid.ends_on_node:
             _keep_start_feasible(trajectory)
-        return Start(trajectory, {k: m[: len(trajectory.t)] for k, m in self.multipliers.items()}, warm=True)
+        masses = {key: m[: len(trajectory.t)] for key, m in self.multipliers.items()}
+        return Start(trajectory, masses, warm=True, is_minimum=self.converged)
+
+    @property
+    def curves(self) -> Trajectory:
+        """This iterate in the user's own states."""
+        return self.start.in_users_states.trajectory
 
     @cached_property
     def measures(self) -> dict[str, float]:
-        return self.start.trajectory.evaluate(self.sample.values.model.measures)
+        return self.curves.evaluate(self.curves.values.model.measures)
 
     @cached_property
     def numbers(self) -> dict[str, float]:
         """All but the objective whose error is its change between grids, under its key in `errors`."""
-        prices = shadow_prices(self.sample.values.model, self.multipliers)
+        prices = shadow_prices(self.curves.values.model, self.start.in_users_states.multipliers)
         named = {price_key(name): price for name, price in prices.items()}
         return {"horizon": self.sample.values.horizon, **named, **self.measures}
 

@@ -4,14 +4,23 @@ A row's size is how much it moves when the unknowns move by their own size. That
 added to the objective, and it is taken from finite nudges, which also see a row that is flat at the start.
 """
 
-from dataclasses import dataclass
+from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import casadi as ca
 import numpy as np
 
 from tbnlp.direct.formulation import Formulation
-from tbnlp.direct.sample import Sample
-from tbnlp.model.nodal import CLOCK, Array
+from tbnlp.model.nodal import CLOCK, Array, Nodal
+from tbnlp.model.symbolic import Model
 
+if TYPE_CHECKING:
+    from tbnlp.direct.sample import Sample
+
+_LOGARITHM = 8
+"""A logarithm's scale. At a scale of 1, the rounding of a deep trough's equations nears IPOPT's tolerance."""
 _NUDGE = 0.05
 _ROWS = 120
 
@@ -27,14 +36,19 @@ class Scales:
     denominators: Array
 
 
-def scales(formulation: Formulation, sample: Sample) -> Scales:
-    """The sizes at this sample. Those of variables are powers of two, so bounds scale without rounding."""
+def scales(formulation: Formulation, sample: Sample, *, as_seen: bool = False) -> Scales:
+    """The sizes at this sample. Those of variables are powers of two, so bounds scale without rounding.
+
+    With `as_seen`, a state that is not 0 has its own size, however large the others could make it.
+    """
     values, count = sample.values, len(sample.end)
     seen = np.abs(sample.points[:, CLOCK : CLOCK + len(values.lower)]).max(axis=0)
     # A spike in a control must not set its size.
     seen[count:] = np.minimum(
         seen[count:], 10 * np.sqrt(sample.grid.weights @ sample.variables[:, count:] ** 2)
     )
+    logarithmic = np.flatnonzero(values.model.logarithmic)
+    seen[logarithmic] = 1
     sizes = seen.copy()
     spans = (values.upper - values.lower)[count:]
     sizes[count:] = np.maximum(seen[count:], np.where(np.isfinite(spans), 1e-2 * np.minimum(spans, 1), 0))
@@ -42,16 +56,30 @@ def scales(formulation: Formulation, sample: Sample) -> Scales:
     # A state that stays near 0 is as large as the others could make it; a second pass follows a chain.
     for _ in range(1 + int(np.any(seen[:count] == 0))):
         reach = _changes(formulation, sample, sizes)[0] * values.horizon**values.orders
-        sizes[:count] = np.where(seen[:count] > 0, np.maximum(seen[:count], 1e-3 * reach), reach)
+        least = 0 if as_seen else 1e-3 * _within_decay(sample, reach)
+        sizes[:count] = np.where(seen[:count] > 0, np.maximum(seen[:count], least), reach)
+        sizes[logarithmic] = 1
     sizes = 2.0 ** np.round(np.log2(_or_one(sizes)))
     _, integrands, paths, finals = _changes(formulation, sample, sizes)
     atoms = np.r_[
         values.horizon * integrands, finals, paths[len(paths) - len(formulation.hamiltonian.peaks) :]
     ]
     atoms = np.where(atoms > 0, atoms, np.abs(sample.atoms))
+    sizes[logarithmic] = _LOGARITHM
     return Scales(
         sizes, _or_one(paths), _or_one(atoms), *map(_or_one, _of_functionals(formulation, sample, atoms))
     )
+
+
+def _within_decay(sample: Sample, reach: Array) -> Array:
+    """A stiff state is not as large as its rate times the horizon, since its own decay holds it down."""
+    values, points = sample.values, sample.points[1 : -1 : 1 + len(sample.points) // _ROWS]
+    decay = _NUDGE * _mean_size(values.model.derived(_own_slopes)(points, values.p)[0])
+    return reach / np.maximum(1, 1e-3 * decay * values.horizon**values.orders)
+
+
+def _own_slopes(model: Model) -> Nodal:
+    return Nodal(model.point, model.p, ca.diag(ca.jacobian(model.dynamics, model.x)))
 
 
 def _or_one(sizes: Array) -> Array:

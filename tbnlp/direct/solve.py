@@ -1,23 +1,21 @@
 """`solve` and `transcribe`."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cache, partial
-from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 
 from tbnlp.direct import ladder, meshes
+from tbnlp.direct.course import DEFAULT_TOL, ONE_DIGIT, TWO_DIGITS, Answer, Course, Wishes
 from tbnlp.direct.ipopt import Runner
 from tbnlp.direct.packing import Packing
-from tbnlp.direct.refinement import Refinement
-from tbnlp.direct.sample import Start
+from tbnlp.direct.plan import STEPS, GaussPlan, L1Plan, Plan
 from tbnlp.direct.sensitivity import sensitivities
-from tbnlp.direct.task import Estimate, Task
-from tbnlp.errors import AccuracyWarning, ProblemError, SolveError, number_between, suggest, whole_number
+from tbnlp.direct.task import Task
+from tbnlp.errors import AccuracyWarning, ProblemError, number_between, suggest, whole_number
 from tbnlp.model import limits
 from tbnlp.model.interrupts import interruptible
 from tbnlp.model.nodal import Array
@@ -25,13 +23,12 @@ from tbnlp.model.posedness import refuse_unsolvable
 from tbnlp.model.problem import Problem, fixed_controls, values_of
 from tbnlp.model.values import Values
 from tbnlp.results.solution import Solution
-from tbnlp.schemes.gauss import Gauss
-from tbnlp.schemes.grid import Grid
-from tbnlp.schemes.l1 import L1
 
-_STEPS, _TOL, _L1_MEMORY_TOL = 500, 1e-6, 1e-6
-_DOUBTFUL = 0.1
-_SEARCH_NODES = 100
+_TOL = 1e-6
+
+
+class _Doubt(str):
+    """A note that is also a warning."""
 
 
 class Solver:
@@ -49,144 +46,118 @@ class Solver:
         ipopt: Mapping[str, Any] | None = None,
         progress: Callable[[str], object] | None = None,
     ) -> None:
-        self.scheme = str(scheme or ("l1" if tol is None else "gauss")).lower()
-        if self.scheme not in ("l1", "gauss"):
-            raise ProblemError(
-                f"scheme: there is no scheme '{scheme}'. {suggest(self.scheme, ['l1', 'gauss'])}"
-            )
-        self.steps = None if steps is None else whole_number("steps", steps, 1, limits.STEPS)
-        self.tol = None if tol is None else number_between("tol", tol, 1e-16, 1)
-        if self.scheme == "gauss" and steps is None:
-            self.tol = self.tol or _TOL
-        default = _L1_MEMORY_TOL if self.scheme == "l1" else max(1e-5 * (self.tol or 0), 1e-13)
-        self.memory_tol = default if memory_tol is None else number_between("memory_tol", memory_tol, 0, 0.1)
-        self.starts, self.seed = (
-            whole_number("starts", starts, 1, 10_000),
-            whole_number("seed", seed, 0, 2**63),
+        self.is_default = scheme is None and steps is None and tol is None
+        name = str(scheme or ("l1" if tol is None else "gauss")).lower()
+        if name not in ("l1", "gauss"):
+            raise ProblemError(f"scheme: there is no scheme '{scheme}'. {suggest(name, ['l1', 'gauss'])}")
+        steps = None if steps is None else whole_number("steps", steps, 1, limits.STEPS)
+        tol = None if tol is None else number_between("tol", tol, 1e-16, 1)
+        memory_tol = None if memory_tol is None else number_between("memory_tol", memory_tol, 0, 0.1)
+        self.plan: Plan = (
+            L1Plan(steps or STEPS, tol, memory_tol)
+            if name == "l1"
+            else GaussPlan(steps, tol if steps else tol or _TOL, memory_tol)
         )
+        self.starts = whole_number("starts", starts, 1, 10_000)
+        self.seed = whole_number("seed", seed, 0, 2**63)
         self.runner = Runner(ipopt, progress)
 
     def settings(self) -> dict[str, Any]:
         """The options that decide a result, with their defaults filled in."""
-        names = "scheme", "tol", "memory_tol", "starts", "seed"
-        steps = self.steps or (_STEPS if self.scheme == "l1" else None)
-        ipopt = {name: str(value) for name, value in self.runner.options.items()}
-        return {**{name: getattr(self, name) for name in names}, "steps": steps, "ipopt": ipopt}
+        return {
+            "scheme": self.plan.name,
+            "tol": self.plan.tol,
+            "memory_tol": self.plan.memory_tol,
+            "starts": self.starts,
+            "seed": self.seed,
+            "steps": self.plan.steps,
+            "ipopt": {name: str(value) for name, value in self.runner.options.items()},
+        }
 
     @interruptible()
     def solve(self, problem: Problem, guess: Solution | None = None, *, brief: bool = False) -> Solution:
         """`brief` is for a row of a table: no sensitivities, and the guess's mesh if that serves."""
         task = self._begin(problem, guess)
-        if self.starts == 1:
-            optima = [self._descend(task, task.first, guess if brief else None)]
+        wishes = Wishes(self.starts, self.seed, guess=None if brief else guess, neighbour=guess if brief else None)
+        course = Course(task, wishes)
+        if self.is_default and isinstance(self.plan, L1Plan):
+            answer = course.by_default(self.plan)
         else:
-            optima = self._search(task)
-        best = optima[0]
-        iterate, notes = best.iterate, self._notes(best)
+            answer = course.as_planned(self.plan)
+        best, replay = answer.judged, answer.judged.replay
+        found = best.iterate.start.in_users_states
+        remarks = [replay.note] if replay.note and replay.run else []
         return Solution(
             problem=problem,
-            method=self.scheme,
-            objective=iterate.objective,
+            method=answer.plan.name,
+            objective=best.iterate.objective,
             error=float(best.error),
-            measures=iterate.measures,
+            measures=best.iterate.measures,
             errors=best.errors,
-            iterations=task.iterations,
-            minima=tuple(estimate.iterate.objective for estimate in optima),
-            notes=notes,
-            trajectory=iterate.start.trajectory,
-            multipliers=iterate.start.multipliers,
-            derivatives=None if brief else cache(partial(sensitivities, problem, iterate)),
+            iterations=task.effort.iterations,
+            minima=answer.minima,
+            notes=(*map(_Doubt, self._doubts(answer)), *course.notes, *remarks),
+            replayed=replay.objective,
+            trajectory=found.trajectory,
+            multipliers=found.multipliers,
+            derivatives=None if brief else cache(partial(sensitivities, problem, best.iterate)),
         )
 
     def transcribe(self, problem: Problem, guess: Solution | None) -> Packing:
         task = self._begin(problem, guess)
-        return task.prepare(self._grid(task, task.first, self.steps), task.first)
+        return task.prepare(self.plan.grid(task, task.first), task.first)
 
     def _begin(self, problem: Problem, guess: Solution | None) -> Task:
         if not isinstance(guess, Solution | None):
             raise ProblemError(f"guess: got {guess!r:.60}, expected a Solution.")
         refuse_unsolvable(values_of(problem), fixed_controls(problem))
         self._check_size(values_of(problem))
-        return Task(problem, self.runner, guess)
+        return Task(problem, self.runner, guess, (self.plan.tol or DEFAULT_TOL) / 10)
 
     def _check_size(self, values: Values) -> None:
-        steps = self.steps or (_STEPS if self.scheme == "l1" else 1)
-        most = (
-            meshes.most_elements(values)
-            if self.scheme == "gauss"
-            else ladder.most_steps(values, self.memory_tol)
-        )
+        plan = self.plan
+        steps = plan.steps or 1
+        most = meshes.most_elements(values) if plan.name == "gauss" else ladder.most_steps(values, plan.memory_tol)
         if steps > most:
+            mend = "Use fewer, or ask for digits with tol=." if plan.tol is None else "With tol=, leave steps out."
             raise ProblemError(
                 f"steps: {steps:,} would need too much memory; "
-                f"the limit for this problem and scheme is {most:,}. "
-                + (
-                    "Use fewer, or ask for digits with tol=."
-                    if self.tol is None
-                    else "With tol=, leave steps out."
-                )
+                f"the limit for this problem and scheme is {most:,}. {mend}"
             )
 
-    def _grid(self, task: Task, start: Start, steps: int | None) -> Grid:
-        if self.scheme == "l1":
-            return L1(steps or _STEPS, self.memory_tol)
-        return Gauss(meshes.first_mesh(task, start, steps, self.tol or 1e-8), self.memory_tol)
-
-    def _descend(
-        self, task: Task, start: Start, neighbour: Solution | None = None, grid: Grid | None = None
-    ) -> Estimate:
-        if self.scheme == "l1":
-            return ladder.climb(task, [start], self.steps or _STEPS, self.memory_tol, self.tol)
-        refinement = Refinement(task, self.memory_tol, self.tol)
-        kept = refinement.on_mesh_of(neighbour, start) if neighbour else None
-        return kept or refinement.solve(start, (grid or self._grid(task, start, self.steps)).mesh)
-
-    def _search(self, task: Task) -> list[Estimate]:
-        """Solve from every start on one grid, and carry the distinct optima to the end. Best first.
-
-        The grid has a hundred nodes or more, since a coarser one merges optima.
-        """
-        first = task.first
-        grid = self._grid(task, first, self.steps)
-        if self.scheme == "l1":
-            grid = self._grid(
-                task, first, min(len(grid.t), max(_SEARCH_NODES, ladder.rungs(_STEPS, first, task.growth)[0]))
+    def _doubts(self, answer: Answer) -> Iterator[str]:
+        """A sentence on each way in which the answer is less than was asked for."""
+        best, replay, tol = answer.judged, answer.judged.replay, self.plan.tol
+        for text in best.iterate.held:
+            yield (
+                f"The denominator {text} is held just off 0, on the side where it started. "
+                "The ratio has no optimum without a constraint on it."
             )
-        while self.scheme == "gauss" and not self.steps and len(grid.t) < 0.9 * _SEARCH_NODES:
-            grid = Gauss(meshes.halved(grid.mesh), self.memory_tol)
-        sense = task.values.model.sense
-        starts = islice(chain([first], task.starts.random(10 * self.starts, self.seed)), self.starts)
-        coarse = [iterate for start in starts if (iterate := task.solve(grid, [start], tries=1)).converged]
-        optima = []
-        for estimate in _distinct([Estimate(iterate, 0, {}) for iterate in coarse], sense, 0):
-            with suppress(SolveError):
-                optima.append(self._descend(task, estimate.iterate.start, grid=grid))
-        return _distinct(optima, sense, self.scheme == "gauss") or [self._descend(task, first)]
-
-    def _notes(self, best: Estimate) -> tuple[str, ...]:
-        notes = [
-            f"The denominator {text} is held just off 0, on the side where it started. "
-            "The ratio has no optimum without a constraint on it."
-            for text in best.iterate.held
-        ]
-        if self.tol is not None and not best.relative <= self.tol:
-            notes.append(
-                f"tol={self.tol:g} was not reached: the estimated relative error is {best.relative:.2g}."
+        if best.iterate.escapes:
+            yield "This is a saddle point and no optimum, but no way down from it converged. Give a guess."
+        is_named = tol is None and not self.is_default
+        share = ONE_DIGIT if is_named else TWO_DIGITS
+        if replay.run is None:
+            yield replay.note
+        elif best.surprised and replay.objective is not None and not best.relative <= (tol or TWO_DIGITS):
+            yield (
+                f"A simulation of these controls gives an objective of {replay.objective:.7g}, "
+                "further off than the grids had told. The error covers that gap."
             )
-        elif self.tol is None and not best.relative <= _DOUBTFUL:
-            notes.append("The grid is too coarse for this problem: see the error. Use more steps, or tol=.")
-        return tuple(notes)
-
-
-def _distinct(estimates: list[Estimate], sense: int, trust_errors: float) -> list[Estimate]:
-    kept: list[Estimate] = []
-    for estimate in sorted(estimates, key=lambda e: sense * e.iterate.objective):
-        room = 1e-7 * estimate.iterate.size + 3 * trust_errors * (
-            estimate.error + (kept[-1].error if kept else 0)
-        )
-        if not kept or abs(estimate.iterate.objective - kept[-1].iterate.objective) > room:
-            kept.append(estimate)
-    return kept
+        if replay.breach and not replay.breach.share <= share:
+            condition = replay.breach.condition
+            yield (
+                f"A simulation of these controls misses the constraint '{condition.name}' ({condition.text}) "
+                f"by {replay.breach.amount:.3g}."
+            )
+        if tol is not None and not best.relative <= tol:
+            yield f"tol={tol:g} was not reached: the estimated relative error is {best.relative:.2g}."
+        elif tol is not None and not best.relative <= ONE_DIGIT:
+            yield "The error leaves no digit of the objective. Use a smaller tol."
+        elif is_named and not answer.is_within(share):
+            yield "The grid is too coarse for this problem: see the error. Leave scheme and steps out."
+        elif self.is_default and not answer.is_within(share):
+            yield "No scheme gave two digits: see the error. Give a guess, or try starts=10."
 
 
 def solve(
@@ -204,18 +175,21 @@ def solve(
 ) -> Solution:
     """Find a local optimum, with an estimate of its error.
 
-    The default is the L1 scheme on 500 `steps`, of first order. `tol` asks for a relative error of the
-    objective, by the Gauss scheme unless `scheme` is "l1". `memory_tol` is the error allowed in compressing
-    the fractional memory; 0 keeps the full matrix. `guess` is a solution to start from. `starts` adds random
-    starting points, drawn from `seed`. `ipopt` holds IPOPT's options. `progress` is called with a few words
-    before each grid.
+    Every answer is replayed by a simulation. The default is the L1 scheme on 500 steps where that gives two
+    digits, and otherwise more steps or the Gauss scheme. A grid that `scheme` or `steps` names is kept. `tol`
+    asks for a relative error of the objective, by the Gauss scheme unless `scheme` is "l1".
+
+    `memory_tol` is the error allowed in compressing the fractional memory; 0 keeps the full matrix. `guess`
+    is a solution to start from. `starts` adds random starting points, drawn from `seed`. `ipopt` holds
+    IPOPT's options. `progress` is called with a few words before each grid.
     """
     options: dict[str, Any] = {"scheme": scheme, "steps": steps, "tol": tol, "memory_tol": memory_tol}
     solution = Solver(**options, starts=starts, seed=seed, ipopt=ipopt, progress=progress).solve(
         problem, guess
     )
     for note in solution.notes:
-        warnings.warn(note, AccuracyWarning, stacklevel=2)
+        if isinstance(note, _Doubt):
+            warnings.warn(str(note), AccuracyWarning, stacklevel=2)
     return solution
 
 

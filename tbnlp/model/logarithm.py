@@ -9,7 +9,6 @@ soon falls below any trough.
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +16,7 @@ import casadi as ca
 import numpy as np
 
 from tbnlp.model.monomials import multiplied_out
-from tbnlp.model.nodal import Array
+from tbnlp.model.nodal import Array, column
 
 
 @dataclass(frozen=True)
@@ -49,25 +48,53 @@ class Logarithm:
         """dz/dt, from the rate f of x. Each term has one exponential of a sum, so that none is 0/0."""
         if self.start:
             f = f - 2 * t / self.fading**2 * ca.exp(self._log_offset(t))
-        exponents = {z.element_hash(): z}
-
-        def number_of(node: ca.SX) -> int | None:
-            if not node.is_op(ca.OP_EXP):
-                return None
-            exponents[node.dep(0).element_hash()] = node.dep(0)
-            return int(node.dep(0).element_hash())
-
         total = ca.SX(0)
-        for factors, coefficient in multiplied_out(f, number_of)[0].items():
-            total += coefficient * ca.exp(_sum_less_one(factors, z.element_hash(), exponents))
+        for term in _exponential_terms(f):
+            others = [exponent for exponent in term.exponents if not ca.is_equal(exponent, z)]
+            # The state's own exponent cancels exactly, so that the rate does not seem to depend on it.
+            own = len(term.exponents) - len(others) - 1
+            total += term.coefficient * ca.exp(sum(others, own * z))
         return total
 
 
-def _sum_less_one(factors: tuple[int, ...], own: int, exponents: Mapping[int, ca.SX]) -> ca.SX:
-    """The sum of the factors' exponents, less that of `own`, which cancels exactly where it is among them."""
-    # The numbers are addresses. Their order would change the rounding from run to run.
-    ordered = [number for number in exponents for _ in range(factors.count(number))]
-    if own in ordered:
-        ordered.remove(own)
-        return sum((exponents[number] for number in ordered), ca.SX(0))
-    return sum((exponents[number] for number in ordered), -exponents[own])
+def as_logarithmic_cap(excess: ca.SX, unknowns: ca.SX) -> ca.SX:
+    """For a constraint load - cap <= 0 on a sum of exponentials: cap * log(load/cap), else the excess itself.
+
+    At the cap both have the same value and slope, and so the same multiplier. But in a trough the load is
+    flat in its logarithms, so IPOPT's barrier could not see a step that takes it far above the cap.
+    """
+    terms = _exponential_terms(excess)
+    loads = [term for term in terms if ca.depends_on(column(term.exponents), unknowns)]
+    if not loads or ca.depends_on(column(term.coefficient for term in terms), unknowns):
+        return excess
+    cap = -sum((term.coefficient * ca.exp(term.exponent) for term in terms if term not in loads), ca.SX(0))
+    applies = ca.mmin(column([cap, *(term.coefficient for term in loads)])) > 0
+    first = loads[0].exponent
+    ratio = sum(ca.if_else(applies, term.coefficient, 1) * ca.exp(term.exponent - first) for term in loads)
+    logarithmic = cap * (first + ca.log(ratio / ca.if_else(applies, cap, 1)))
+    return ca.if_else(applies, logarithmic, excess)
+
+
+@dataclass(frozen=True, eq=False)
+class _Term:
+    """coefficient * exp(sum of the exponents)."""
+
+    coefficient: ca.SX
+    exponents: list[ca.SX]
+
+    @property
+    def exponent(self) -> ca.SX:
+        return sum(self.exponents, ca.SX(0))
+
+
+def _exponential_terms(expression: ca.SX) -> list[_Term]:
+    exponents: list[ca.SX] = []
+
+    def number_of(node: ca.SX) -> int | None:
+        if not node.is_op(ca.OP_EXP):
+            return None
+        exponents.append(node.dep(0))
+        return len(exponents) - 1
+
+    (terms,) = multiplied_out(expression, number_of)
+    return [_Term(coefficient, [exponents[k] for k in factors]) for factors, coefficient in terms.items()]

@@ -1,7 +1,7 @@
 """A problem's formulas as CasADi expressions. Its numbers stay symbols, so `set` can keep all this."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import casadi as ca
@@ -9,7 +9,7 @@ import numpy as np
 
 from tbnlp.model.formula import Node
 from tbnlp.model.graph import passes_through
-from tbnlp.model.logarithm import Logarithm
+from tbnlp.model.logarithm import Logarithm, as_logarithmic_cap
 from tbnlp.model.nodal import CLOCK, Nodal, column
 from tbnlp.model.parser import parse, parse_comparison
 from tbnlp.model.references import check_references
@@ -100,6 +100,8 @@ class Model:
         self.objective_formula = parse(data[key], key) if key in data else None
         self.objective = translator.translate(self.objective_formula or parse(0, key), "functional")
         self.conditions = [*self._constraints(), *self._bounds()]
+        if self.logarithms:
+            self.conditions = [self._in_logarithms(condition) for condition in self.conditions]
         self.atoms = translator.atoms
         self.lags = list(translator.lags.values())
         self.lagged = [self.variables.index(lag.variable) for lag in self.lags]
@@ -162,6 +164,12 @@ class Model:
             else:
                 yield Condition(name, name, node.text, sides[0] - sides[1], sense, always)
 
+    def _in_logarithms(self, condition: Condition) -> Condition:
+        if not (condition.at_all_times and condition.sense):
+            return condition
+        excess = as_logarithmic_cap(condition.sense * condition.gap, self.translator.point[CLOCK:])
+        return replace(condition, gap=condition.sense * excess)
+
     def _is_given(self, side: ca.SX) -> bool:
         unknowns = [self.translator.point[CLOCK:], *(atom.symbol for atom in self.translator.atoms.values())]
         if isinstance(self.data["horizon"], dict):
@@ -178,7 +186,7 @@ class Model:
     def _bounds(self) -> Iterator[Condition]:
         for side, sign in (("min", ">="), ("max", "<=")):
             for name, value, place in self._entries(side):
-                # A logarithm's state meets its min, which is 0 or less. Its max is a constraint like any other.
+                # A logarithm's state meets its min, which is at most 0. Its max is a plain constraint.
                 if name in self.logarithms and side == "min":
                     continue
                 variable = None if name in self.logarithms else name

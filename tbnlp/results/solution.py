@@ -35,7 +35,9 @@ class Solution:
 
     `error` is the estimated absolute error of `objective`. `errors` has one for each measure and
     shadow price, and the root mean square error of each state, control and costate. `minima` lists the
-    objectives of the distinct local optima that `starts=` found, best first. `notes` repeats any warning.
+    objectives of the distinct local optima that `starts=` found, best first. `notes` repeats any warning,
+    and says how `solve` departed from its first choice. `replayed` is the objective that a simulation of the
+    controls found, or None where there is none.
     `converged` is false only on the last iterate that a SolveError carries.
     """
 
@@ -49,6 +51,7 @@ class Solution:
     iterations: int = 0
     minima: tuple[float, ...] = ()
     notes: tuple[str, ...] = ()
+    replayed: float | None = None
     # The fields below serve tbnlp's own routes; programs use the methods.
     trajectory: Trajectory
     multipliers: dict[str, Array] = field(default_factory=dict)

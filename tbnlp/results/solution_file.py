@@ -23,6 +23,7 @@ def document(solution: Mapping[str, Any]) -> dict[str, Any]:
     trajectory: Trajectory = solution["trajectory"]
     plain = {**solution, "derivatives": solution["derivatives"] and solution["derivatives"]()}
     data = {"format": FORMAT, "version": VERSION, **{key: encode(plain[key]) for key in _PLAIN}}
+    data["replayed"] = encode(solution["replayed"])
     data |= {"problem": solution["problem"].to_dict(), "t": encode(trajectory.t)}
     data |= {"weights": encode(trajectory.weights), "mesh": encode(trajectory.states.mesh)}
     for key in ("states", "controls", "costates"):
@@ -72,6 +73,7 @@ def read(path: PathLike, functions: Mapping[str, Any] | None) -> dict[str, Any]:
 def fields(data: Mapping[str, Any], problem: Problem) -> dict[str, Any]:
     """The fields of a Solution, from its plain data."""
     plain = {key: decode(data[key]) for key, decode in _PLAIN.items()}
+    plain["replayed"] = None if data.get("replayed") is None else float(data["replayed"])
     trajectory = _trajectory(data, problem)
     if plain["method"] not in _METHODS or not {*plain["measures"], *problem.states} <= set(plain["errors"]):
         raise ValueError("its method or error estimates are not those of a solution")

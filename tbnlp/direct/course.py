@@ -1,0 +1,221 @@
+"""The course of one solve: try a plan, replay its answer, and mend what the replay or a failure shows."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from itertools import chain, islice
+
+import numpy as np
+
+from tbnlp.direct import meshes
+from tbnlp.direct.judgement import Judged, judged
+from tbnlp.direct.plan import STEPS, GaussPlan, L1Plan, Plan, search, unless_halted
+from tbnlp.direct.sample import Start
+from tbnlp.direct.task import Estimate, Task
+from tbnlp.errors import SolveError
+from tbnlp.results.solution import Solution
+
+TWO_DIGITS = 0.02
+"""The relative error, and the share by which a constraint may be missed, that a default answer can have."""
+ONE_DIGIT = 0.1
+"""The same on a grid that the user named. Beyond it, the answer comes with a warning."""
+_LOST = 0.5
+"""L1's states may be off by this share while the objective is right. Beyond it, that would be luck."""
+_MOST_DEFAULT_STEPS = 2000
+"""More steps than this take longer than the Gauss scheme."""
+DEFAULT_TOL = 1e-4
+"""For Gauss as the default's last choice. A looser one lets a mesh pass that is too coarse to show its error."""
+_TROUGH = math.log(1e4)
+"""A state that spans more than this is lost in IPOPT's tolerances, and is better held as a logarithm."""
+_PATIENCE = 400
+"""IPOPT's iterations on the first choice of grid, before the next is tried. A sound solve takes a tenth."""
+_MENDS = 3
+_RESCUE_STARTS = 12
+"""Random starts, once all else has failed. Each takes about as long as a whole solve."""
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """`guess` is the user's solution to start from. That of a scan is a `neighbour`."""
+
+    starts: int
+    seed: int
+    guess: Solution | None = None
+    neighbour: Solution | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """`minima` are the objectives of all the optima that the plan found, best first."""
+
+    judged: Judged
+    plan: Plan
+    minima: tuple[float, ...]
+
+    def is_within(self, share: float) -> bool:
+        """Whether the error is within this share, and the replay kept the constraints and L1's states."""
+        replay = self.judged.replay
+        followed = self.plan.name != "l1" or replay.drift <= _LOST
+        return self.judged.relative <= share and replay.breached <= max(share, TWO_DIGITS) and followed
+
+    @property
+    def is_upheld(self) -> bool:
+        """Whether the replay found nothing worse than the grids had told, or than was asked for."""
+        return self.is_within(max(self.judged.claimed / self.judged.iterate.magnitude, self.plan.tol or 0))
+
+
+class Course:
+    """`notes` tell how the answer's plan differs from the first choice."""
+
+    def __init__(self, task: Task, wishes: Wishes) -> None:
+        self.task, self.wishes = task, wishes
+        self.notes: list[str] = []
+        self._failures: list[SolveError] = []
+
+    def by_default(self, first: L1Plan) -> Answer:
+        """L1 on its first grid where that gives two digits; then more steps; then Gauss."""
+        answer, reason = self._by_l1(first)
+        if answer is None or not answer.is_within(TWO_DIGITS):
+            gauss = GaussPlan(tol=DEFAULT_TOL, given_memory_tol=first.given_memory_tol)
+            answer = self._best([answer, self._by_gauss(gauss, answer)])
+        answer = answer or self._rescued(first)
+        if answer is None:
+            raise self._failures[0]
+        if answer.plan != first:
+            used = "the Gauss scheme" if answer.plan.name == "gauss" else f"L1 on {answer.plan.steps} steps"
+            self.notes.append(f"L1 on {STEPS} steps {reason}, so {used} was used.")
+        return answer
+
+    def as_planned(self, plan: Plan) -> Answer:
+        """The user's scheme, and the user's grid unless there is a tolerance. Others may give it a start."""
+        is_adaptive = isinstance(plan, GaussPlan) and plan.tol is not None
+        answer = self._by_gauss(plan) if isinstance(plan, GaussPlan) else self._from_first(self.task, plan)
+        if answer is not None and (answer.is_upheld or not is_adaptive):
+            return answer
+        other = Course(self.task, replace(self.wishes, starts=1, neighbour=None))
+        scout = None
+        with unless_halted():
+            l1 = L1Plan(given_memory_tol=plan.given_memory_tol)
+            scout = (other._by_l1(l1)[0] or other._rescued(l1)) if is_adaptive else other.by_default(l1)
+        if scout is not None and scout.is_within(ONE_DIGIT):
+            answer = self._best([answer, self._nearby(self.task, plan, scout.judged.iterate.start)])
+            if answer is None:
+                raise self._not_on_this_grid(scout)
+        if answer is None:
+            raise self._failures[0]
+        return answer
+
+    def _not_on_this_grid(self, scout: Answer) -> SolveError:
+        return SolveError(
+            "The solve did not converge on this scheme and grid, which may be too coarse for the problem. "
+            f"With no scheme, steps or tol it finds an objective of {scout.judged.iterate.objective:.3g}.",
+            self._failures[0].solution,
+        )
+
+    def _by_l1(self, first: L1Plan) -> tuple[Answer | None, str]:
+        """The answer on the first grid or on more steps, and what was wrong with the first grid."""
+        if self.task.first_growth > first.steps:
+            return None, "is too coarse for growth this fast"
+        # Where some control would let an outbreak outrun the grid, a hard solve is a sign that one does.
+        iterations = _PATIENCE if self.task.growth < first.steps else _PATIENCE / 5
+        with self.task.effort.limited(iterations * first.steps * self.wishes.starts):
+            answer = self._from_first(self.task, first)
+        if answer is None:
+            return None, "did not converge"
+        # L1 is of first order. Half the error that is allowed leaves room for a slower rate.
+        missed = max(answer.judged.relative, answer.judged.replay.breached)
+        steps = first.steps * missed / (TWO_DIGITS / 2)
+        if not answer.is_within(TWO_DIGITS) and answer.is_upheld and steps <= _MOST_DEFAULT_STEPS:
+            finer = replace(first, steps=first.steps * math.ceil(steps / first.steps))
+            start = answer.judged.iterate.start
+            answer = self._best([answer, self._try(self.task, finer, lambda: [finer.descend(self.task, start)])])
+        return answer, "did not give two digits"
+
+    def _by_gauss(self, plan: GaussPlan, rough: Answer | None = None) -> Answer | None:
+        """In logarithms first where the states span many powers of ten, and otherwise second."""
+        best = None
+        for logarithms in (True, False) if self.task.span > _TROUGH else (False, True):
+            if (task := self.task.in_logarithms() if logarithms else self.task) is None:
+                continue
+            best = self._best([best, self._mended(task, plan, self._from_first(task, plan))])
+            if best is not None and best.is_upheld and best.is_within(TWO_DIGITS):
+                break
+        return best
+
+    def _mended(self, task: Task, plan: GaussPlan, answer: Answer | None) -> Answer | None:
+        """Solve again from the replay, on a mesh that follows it too."""
+        best = answer
+        for _ in range(_MENDS if plan.tol else 0):
+            if answer is None or answer.is_upheld or (run := answer.judged.replay.run) is None:
+                break
+            start = next(task.adopted([Start(run, manner="local")]), None)
+            if start is None:
+                break
+            mesh = meshes.following(task, start, answer.judged.iterate.sample.grid.mesh)
+            answer = self._try(task, plan, lambda: [plan.descend(task, start, mesh)])  # noqa: B023
+            best = self._best([best, answer])
+        return best
+
+    def _from_first(self, task: Task, plan: Plan) -> Answer | None:
+        wishes = self.wishes
+
+        def optima() -> list[Estimate]:
+            if wishes.starts > 1:
+                starts = chain([task.first], task.starts.random(10 * wishes.starts, wishes.seed))
+                return search(task, plan, islice(starts, wishes.starts)) or [plan.descend(task, task.first)]
+            return [(wishes.neighbour and plan.beside(task, wishes.neighbour)) or plan.descend(task, task.first)]
+
+        answer = self._try(task, plan, optima)
+        if wishes.guess is None and not task.values.model.guesses:
+            return answer
+        # Coarse grids and IPOPT's first barrier both draw a solve away from the user's guess.
+        return self._best([answer, self._nearby(task, plan, task.first)])
+
+    def _nearby(self, task: Task, plan: Plan, start: Start) -> Answer | None:
+        starts = islice(task.adopted([start]), 1)
+        return self._try(task, plan, lambda: [plan.descend_nearby(task, own) for own in starts])
+
+    def _rescued(self, plan: L1Plan) -> Answer | None:
+        """Random starts, for a problem on which the simple ones have all failed."""
+        task = self.task
+        if task.first_growth > plan.steps:
+            return None
+        starts = task.starts.random(_RESCUE_STARTS, self.wishes.seed)
+        answer = self._try(task, plan, lambda: search(task, plan, starts, most=2))
+        if answer is None or answer.is_within(TWO_DIGITS):
+            return answer
+        gauss = GaussPlan(tol=DEFAULT_TOL, given_memory_tol=plan.given_memory_tol)
+        return self._best([answer, self._nearby(task, gauss, answer.judged.iterate.start)])
+
+    def _try(self, task: Task, plan: Plan, find: Callable[[], list[Estimate]]) -> Answer | None:
+        """The best of the optima that `find` gives, replayed. Those that the replay refutes are left out."""
+        optima: list[Estimate] = []
+        with unless_halted(self._failures):
+            optima = find()
+        answers = [Answer(judged(task, estimate), plan, ()) for estimate in optima]
+        answers = [a for a in answers if a.is_upheld or a.is_within(TWO_DIGITS)] or answers
+        minima = tuple(answer.judged.iterate.objective for answer in answers)
+        return replace(answers[0], minima=minima) if answers else None
+
+    def _best(self, answers: Iterable[Answer | None]) -> Answer | None:
+        """The earliest answer that no later one beats."""
+        best = None
+        for answer in filter(None, answers):
+            if best is None or self._beats(answer, best):
+                best = answer
+        return best
+
+    def _beats(self, one: Answer, other: Answer) -> bool:
+        """Of two with digits, a clearly better optimum wins. Otherwise a clearly smaller error does."""
+        this, that = one.judged, other.judged
+        gain = self.task.values.model.sense * (that.iterate.objective - this.iterate.objective)
+        if one.is_within(TWO_DIGITS) and other.is_within(TWO_DIGITS):
+            if abs(gain) > 3 * (this.error + that.error):
+                return gain > 0
+            return not other.is_upheld and this.error < that.error
+        return _doubt(one) < _doubt(other)
+
+
+def _doubt(answer: Answer) -> tuple[bool, float]:
+    worst = max(answer.judged.relative, answer.judged.replay.breached)
+    return not answer.is_within(TWO_DIGITS), float(np.nan_to_num(worst, nan=np.inf))

@@ -1,0 +1,198 @@
+"""Replay an answer's controls by the simulation, and hold the answer to what comes out.
+
+The replay meets the dynamics but may miss a constraint. So what estimates the optimum is its Lagrangian: its
+objective, plus each multiplier times its gap. That is right to second order in the controls' error.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from tbnlp.direct import hazards
+from tbnlp.direct.sample import Iterate
+from tbnlp.direct.task import Estimate, Task
+from tbnlp.model.hamiltonian import Hamiltonian
+from tbnlp.model.nodal import Array
+from tbnlp.model.symbolic import Condition
+from tbnlp.results.resampling import in_users_states
+from tbnlp.results.trajectory import Trajectory, root_mean_square
+from tbnlp.simulation.adaptive import SimulationError
+from tbnlp.simulation.equations import Controls
+
+_SLACK = 2
+"""An estimate stands while the gap is at most this multiple of it. The promise is a multiple of 3."""
+_LOOSEST, _TIGHTEST = 1e-5, 1e-10
+"""The replay's tolerance in each step. Its error at a step's end is some hundred times smaller."""
+_MOST_TRIES = 50_000
+_UNSTABLE = 5
+"""A disturbance that can grow by a factor exp(5) makes an error of L1's size as large as the state."""
+_TETHERED = 0.02
+"""A true trajectory stays this near a tethered replay. One that damps an outbreak is off by its own size."""
+
+
+@dataclass(frozen=True)
+class Breach:
+    """A constraint that the replay misses by `amount`, which is `share` of the constraint's size."""
+
+    condition: Condition
+    amount: float
+    share: float
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """`gap` is between the answer's objective and the replay's Lagrangian.
+
+    `drift` is the largest gap in a state, as a share of that state. `objective` is None, and `note` says
+    why, where the controls alone cannot be replayed. `run` is None where nothing could.
+    """
+
+    run: Trajectory | None = None
+    objective: float | None = None
+    gap: float = math.inf
+    breach: Breach | None = None
+    drift: float = math.inf
+    gaps: dict[str, float] = field(default_factory=dict)
+    note: str = ""
+
+    @property
+    def breached(self) -> float:
+        return self.breach.share if self.breach else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Judged(Estimate):
+    """An estimate whose errors cover what its replay showed. `claimed` is the error before that."""
+
+    replay: Replay
+    claimed: float
+
+    @property
+    def surprised(self) -> bool:
+        """Whether the replay showed an error that the grids had not."""
+        return self.error > self.claimed
+
+
+def judged(task: Task, estimate: Estimate) -> Judged:
+    """The estimate, once its controls have been replayed."""
+    iterate = estimate.iterate
+    tol = float(np.clip(np.nan_to_num(estimate.relative), _TIGHTEST, _LOOSEST))
+    replay = _replay(task, iterate, tol)
+    upheld = _SLACK * estimate.error
+    # A gap of this size could be the replay's own error, which the dynamics have magnified.
+    if upheld < replay.gap < 1e3 * tol * iterate.magnitude and tol > _TIGHTEST:
+        replay = _replay(task, iterate, max(tol / 100, _TIGHTEST))
+    if not (replay.gap <= upheld and replay.drift <= _TETHERED):
+        replay = _tethered(task, iterate, tol, replay) or replay
+    errors = {name: _covering(error, replay.gaps.get(name, 0)) for name, error in estimate.errors.items()}
+    return Judged(iterate, _covering(estimate.error, replay.gap), errors, replay, estimate.error)
+
+
+def _covering(error: float, gap: float) -> float:
+    if math.isnan(gap) or math.isnan(error):
+        return math.inf
+    return error if gap <= _SLACK * error else gap
+
+
+def _replay(task: Task, iterate: Iterate, tol: float) -> Replay:
+    answer = iterate.start.trajectory
+    try:
+        controls = Controls.of(answer.controls)
+        run = task.integrator.run(controls, tol, horizon=answer.t[-1], most_tries=_MOST_TRIES)
+    except SimulationError as error:
+        return Replay(note=f"The controls could not be replayed. {error}")
+    return _compared(iterate, run)
+
+
+def _tethered(task: Task, iterate: Iterate, tol: float, free: Replay) -> Replay | None:
+    """An unstable system leaves any trajectory that is only nearly right, so its replay is pulled back.
+
+    The pull is then a defect in the dynamics, and its price is the costate. None where the system is stable,
+    or the answer too far from the dynamics for that.
+    """
+    answer = iterate.start.trajectory
+    if free.drift < 10 * _TETHERED or answer.costates is None:
+        return None
+    rates = hazards.growth_rates(answer)
+    orders = answer.values.orders
+    if answer.weights @ rates ** (1 / orders.min()) < _UNSTABLE:
+        return None
+    strength = 2 * rates.max()
+    try:
+        run = task.integrator.run_tethered(answer, strength, tol, _MOST_TRIES)
+    except SimulationError:
+        return None
+    x = run.states(run.t)
+    offsets = answer.states(run.t) - x
+    sizes = np.where(task.integrator.nonnegative, np.abs(x), np.abs(x).max(axis=0))
+    sizes = np.where(answer.values.model.logarithmic, 1, np.maximum(sizes, 1e-300))
+    if not np.all(root_mean_square(offsets / sizes, run.weights) <= _TETHERED):
+        return None
+    work = run.weights @ (answer.costates(run.t) * strength * offsets).sum(axis=1)
+    note = (
+        "The dynamics are unstable, so these controls cannot be replayed without feedback. "
+        "The error was checked by a replay that is pulled toward the solution."
+    )
+    return replace(_compared(iterate, run, -float(work)), objective=None, note=note)
+
+
+def _compared(iterate: Iterate, run: Trajectory, priced_defects: float = 0.0) -> Replay:
+    with np.errstate(all="ignore"):
+        plain, answer = in_users_states(run), iterate.curves
+        (objective, *gaps), *_ = plain.functionals()
+        priced, breaches = _constraints(iterate, plain, gaps)
+        distances = answer.distance(plain)
+        measures = plain.evaluate(plain.values.model.measures)
+        sizes = [root_mean_square(curves.states(answer.t), answer.weights) for curves in (answer, plain)]
+    # A state that is 0 but for rounding has no digits to lose.
+    sizes = np.maximum(np.max(sizes, axis=0), 1e-12 * np.max(sizes) + 1e-300)
+    drifts = [distances[name] for name in plain.values.model.states] / sizes
+    return Replay(
+        run=run,
+        objective=float(objective),
+        gap=abs(float(objective + priced + priced_defects) - iterate.objective),
+        breach=max(breaches, key=lambda breach: breach.share, default=None),
+        drift=float(np.nan_to_num(drifts, nan=np.inf).max()),
+        gaps=distances | {name: abs(value - iterate.measures[name]) for name, value in measures.items()},
+    )
+
+
+def _constraints(iterate: Iterate, run: Trajectory, gaps: list[float]) -> tuple[float, list[Breach]]:
+    """The sum of each multiplier times its gap in the replay, and the constraints that the replay breaks."""
+    answer, multipliers = iterate.start.trajectory, iterate.start.multipliers
+    model = answer.values.model
+    hamiltonian, priced, breaches = model.derived(Hamiltonian), 0.0, []
+
+    def note(condition: Condition, excess: float, size: float) -> None:
+        if not excess <= 0:
+            breaches.append(Breach(condition, excess, float(np.nan_to_num(excess / size, nan=np.inf))))
+
+    if hamiltonian.totals:
+        _, _, slopes = hamiltonian.functionals.once(iterate.sample.atoms, answer.values.p)
+        sizes = np.fmax(np.abs(slopes) @ np.abs(iterate.sample.atoms), iterate.scales.functionals)[1:]
+        for condition, gap, size in zip(hamiltonian.totals, gaps, sizes, strict=True):
+            priced += _price(multipliers[condition.key], np.array([gap]))
+            note(condition, condition.excess(gap), size)
+    paths = [c for c in model.conditions if c.at_all_times and c.variable not in model.controls]
+    if paths:
+        own, at_nodes, between = _paths(iterate.curves, answer.t), _paths(run, answer.t), _paths(run, run.t)
+        sizes = dict(zip(hamiltonian.paths, iterate.scales.paths, strict=True))
+        for condition in paths:
+            key = condition.key
+            priced += _price(multipliers.get(key, np.zeros(len(answer.t))), at_nodes[key])
+            # Where a control jumps, its curve between two nodes says nothing.
+            gap = between[key] if model.of_states_alone(condition.gap) else at_nodes[key][answer.weights > 0]
+            note(condition, condition.excess(gap).max(), np.fmax(sizes[key], np.abs(own[key]).max()))
+    return priced, breaches
+
+
+def _price(multipliers: Array, gaps: Array) -> float:
+    return float(multipliers @ np.where(multipliers == 0, 0, gaps))
+
+
+def _paths(run: Trajectory, times: Array) -> dict[str, Array]:
+    """The gap of all that holds at all times, by its key."""
+    hamiltonian = run.values.model.derived(Hamiltonian)
+    _, _, gaps, _ = hamiltonian.parts(run.points(times), run.values.p)
+    return dict(zip(hamiltonian.paths, gaps.T, strict=True))
