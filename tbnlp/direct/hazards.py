@@ -9,7 +9,6 @@ import numpy as np
 
 from tbnlp.model.nodal import CLOCK, Array
 from tbnlp.model.positivity import rates_of
-from tbnlp.model.values import Values
 from tbnlp.results.trajectory import Trajectory
 
 STEPS_PER_GROWTH = 1.5
@@ -29,23 +28,30 @@ def _points(run: Trajectory, levels: Array) -> Array:
     return points
 
 
-def _largest_real_parts(values: Values, points: Array) -> Array:
-    """Of the eigenvalues of df/dx at each point, or 0 if that is larger."""
-    _, jacobians = values.model.derived(rates_of)(points, values.p)
-    jacobians[~np.isfinite(jacobians).all(axis=(1, 2))] = 0
-    return np.linalg.eigvals(jacobians).real.max(axis=1, initial=0)
+def _largest_real_parts(matrices: Array) -> Array:
+    """Of the eigenvalues of each matrix, or 0 if that is larger."""
+    finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
+    return np.linalg.eigvals(np.where(finite, matrices, 0)).real.max(axis=1, initial=0)
 
 
 def growth_time(run: Trajectory, levels: Array) -> float:
     """The shortest time in which a disturbance grows by a factor e, under any of these controls."""
-    rate = _largest_real_parts(run.values, _points(run, levels)).max()
+    values = run.values
+    _, jacobians = values.model.derived(rates_of)(_points(run, levels), values.p)
     with np.errstate(divide="ignore", over="ignore"):
-        return float(np.min(rate ** (-1 / run.values.orders)))
+        return float(np.min(_largest_real_parts(jacobians).max() ** (-1 / values.orders)))
 
 
-def growth_rates(run: Trajectory) -> Array:
-    """How fast a disturbance of the trajectory can grow, at each of its times."""
-    return _largest_real_parts(run.values, run.points(run.t))
+def instability(run: Trajectory, positive: np.ndarray) -> Array:
+    """How fast a disturbance of the trajectory can grow, at each of its times.
+
+    That of a positive state counts as a share of the state. So an outbreak is not unstable for growing.
+    """
+    values, x = run.values, run.states(run.t)
+    rates, jacobians = values.model.derived(rates_of)(run.points(run.t), values.p)
+    relative = positive & ~values.model.logarithmic & (x > 0)
+    own_growth = np.divide(rates, x, out=np.zeros_like(x), where=relative)
+    return _largest_real_parts(jacobians - own_growth[:, :, None] * np.eye(len(positive)))
 
 
 def negative(run: Trajectory) -> np.ndarray:

@@ -114,7 +114,7 @@ def _tethered(task: Task, iterate: Iterate, tol: float, free: Replay) -> Replay 
     answer = iterate.start.trajectory
     if free.drift < 10 * _TETHERED or answer.costates is None:
         return None
-    rates = hazards.growth_rates(answer)
+    rates = hazards.instability(answer, task.integrator.nonnegative)
     orders = answer.values.orders
     if answer.weights @ rates ** (1 / orders.min()) < _UNSTABLE:
         return None

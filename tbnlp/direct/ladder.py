@@ -36,7 +36,11 @@ def rungs(steps: int, start: Start, growth: float) -> list[int]:
     ladder = [steps]
     while ladder[0] // 4 >= least:
         ladder.insert(0, ladder[0] // 4)
-    return ladder if len(ladder) >= 3 else [n for n in (steps // 4, steps // 2, steps) if n >= 1]
+    return ladder if len(ladder) >= 3 else _halvings(steps)
+
+
+def _halvings(steps: int) -> list[int]:
+    return [count for count in (steps // 4, steps // 2, steps) if count >= 1]
 
 
 def _resolves(steps: int, start: Start) -> bool:
@@ -48,10 +52,10 @@ def _resolves(steps: int, start: Start) -> bool:
     return bool(np.all(root_mean_square(x - lines, run.weights) <= 0.03 * root_mean_square(x, run.weights)))
 
 
-def climb(task: Task, starts: Sequence[Start], steps: int, memory_tol: float, tol: float | None, *, downward: bool = False) -> Estimate:
+def climb(task: Task, starts: Sequence[Start], steps: int, memory_tol: float, tol: float | None, *, nearest: bool = False) -> Estimate:
     """The solution at `steps`; or, given `tol`, on a grid fine enough for that.
 
-    `downward` is for a start that is the solution at `steps`. Only the nearest coarser grids are then used.
+    With `nearest`, no grid has under a quarter of the steps.
     """
     solved: list[Iterate] = []
     failed: list[Iterate] = []
@@ -72,8 +76,7 @@ def climb(task: Task, starts: Sequence[Start], steps: int, memory_tol: float, to
         if not iterate.converged and (needed or (not solved and hopeless(failed))):
             raise failure(task.problem, iterate, task.integrator)
 
-    nearest = [count for count in (steps // 4, steps // 2, steps) if count >= 1]
-    for count in nearest if downward else rungs(steps, starts[0], task.growth):
+    for count in _halvings(steps) if nearest else rungs(steps, starts[0], task.growth):
         step(count, count == steps)
     answer = solved[-1]
     if len(solved) == 3:

@@ -47,8 +47,8 @@ class L1Plan:
 
     def descend_nearby(self, task: Task, start: Start) -> Estimate:
         """To the optimum nearest to the start, which a coarse grid could lose."""
-        iterate = task.solve_or_raise(self.grid(task, start), start)
-        return ladder.climb(task, [iterate.start], self.steps, self.memory_tol, self.tol, downward=True)
+        iterate = task.solve_or_raise(L1(max(self.steps // 4, 1), self.memory_tol), start)
+        return ladder.climb(task, [iterate.start], self.steps, self.memory_tol, self.tol, nearest=True)
 
     def beside(self, task: Task, neighbour: Solution) -> Estimate | None:
         """A shortcut from a neighbouring problem's solution. The ladder needs all its grids."""

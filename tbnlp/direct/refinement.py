@@ -13,6 +13,7 @@ from tbnlp.direct.indicator import Indication, Indicator
 from tbnlp.direct.sample import Iterate, Start
 from tbnlp.direct.task import Estimate, Task
 from tbnlp.model.breaks import merge
+from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.nodal import Array
 from tbnlp.results.solution import Solution, price_key, shadow_prices
 from tbnlp.results.trajectory import control_ranges
@@ -123,7 +124,10 @@ class Refinement:
         starts = [start]
         # Below order 1 the matrix is dense, so the many iterations from a cold start go to a smaller one.
         steps = max(_ROUGH_STEPS, STEPS_PER_GROWTH * self.task.growth)
-        if not start.warm and self.task.values.orders.min() < 1 and steps < SIZE * len(mesh):
+        is_dense = self.task.values.orders.min() < 1 and steps < SIZE * len(mesh)
+        # Gauss nearly repeats an equality on states in its end conditions, and is easily lost from afar.
+        has_equality = 0 in self.task.values.model.derived(Hamiltonian).senses
+        if not start.warm and (is_dense or has_equality):
             rough = self.task.solve(L1(int(steps), 1e-4), starts, tries=1)
             starts = [rough.start, start] if rough.converged else starts
         while not (level := self._judged(iterate := self._run(mesh, starts, 3))):

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 _LOGARITHM = 8
 """A logarithm's scale. At a scale of 1, the rounding of a deep trough's equations nears IPOPT's tolerance."""
+_BRIEF = 4
+"""A state counts as brief where its peak is over this multiple of its mean."""
 _NUDGE = 0.05
 _ROWS = 120
 
@@ -61,6 +63,13 @@ def scales(formulation: Formulation, sample: Sample, *, as_seen: bool = False) -
         sizes[logarithmic] = 1
     sizes = 2.0 ** np.round(np.log2(_or_one(sizes)))
     _, integrands, paths, finals = _changes(formulation, sample, sizes)
+    # An outbreak that is short beside the horizon moves an integral far less than its peak would.
+    means = sample.grid.weights @ np.abs(sample.variables[:, :count])
+    brief = np.flatnonzero((_BRIEF * means < seen[:count]) & (means > 0) & ~values.model.logarithmic)
+    if len(brief):
+        typical = sizes.copy()
+        typical[brief] *= _BRIEF * means[brief] / seen[brief]
+        _, integrands, _, _ = _changes(formulation, sample, typical)
     atoms = np.r_[
         values.horizon * integrands, finals, paths[len(paths) - len(formulation.hamiltonian.peaks) :]
     ]
