@@ -27,7 +27,7 @@ DEFAULT_TOL = 1e-4
 """For Gauss as the default's last choice. A looser one lets a mesh pass that is too coarse to show its error."""
 _TROUGH = math.log(1e4)
 """A state that spans more than this is lost in IPOPT's tolerances, and is better held as a logarithm."""
-_PATIENCE = 400
+_PATIENCE = 300
 """IPOPT's iterations on the first choice of grid, before the next is tried. A sound solve takes a tenth."""
 _MENDS = 3
 _RESCUE_STARTS = 12
@@ -128,7 +128,9 @@ class Course:
         if not answer.is_within(TWO_DIGITS) and answer.is_upheld and steps <= _MOST_DEFAULT_STEPS:
             finer = replace(first, steps=first.steps * math.ceil(steps / first.steps))
             start = answer.judged.iterate.start
-            answer = self._best([answer, self._try(self.task, finer, lambda: [finer.descend(self.task, start)])])
+            answer = self._best(
+                [answer, self._try(self.task, finer, lambda: [finer.descend(self.task, start)])]
+            )
         return answer, "did not give two digits"
 
     def _by_gauss(self, plan: GaussPlan, rough: Answer | None = None) -> Answer | None:
@@ -163,7 +165,9 @@ class Course:
             if wishes.starts > 1:
                 starts = chain([task.first], task.starts.random(10 * wishes.starts, wishes.seed))
                 return search(task, plan, islice(starts, wishes.starts)) or [plan.descend(task, task.first)]
-            return [(wishes.neighbour and plan.beside(task, wishes.neighbour)) or plan.descend(task, task.first)]
+            return [
+                (wishes.neighbour and plan.beside(task, wishes.neighbour)) or plan.descend(task, task.first)
+            ]
 
         answer = self._try(task, plan, optima)
         if wishes.guess is None and not task.values.model.guesses:

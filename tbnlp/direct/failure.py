@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tbnlp.direct import statuses
+from tbnlp.direct.kinks import is_kinked
 from tbnlp.direct.sample import Iterate, Sample
-from tbnlp.direct.smoothing import is_rough
 from tbnlp.errors import SolveError
 from tbnlp.model.diagnosis import explain_not_finite
 from tbnlp.model.hamiltonian import Hamiltonian
@@ -143,7 +143,9 @@ def _infeasible(iterate: Iterate, integrator: Integrator) -> str | None:
     ]
     if iterate.status == statuses.OVERDETERMINED:
         sentences.append("The problem has more equations than unknowns.")
-    mend = "Relax it or widen the controls' bounds. If you know a control that meets it, give that as a guess."
+    mend = (
+        "Relax it or widen the controls' bounds. If you know a control that meets it, give that as a guess."
+    )
     return " ".join([*sentences, mend]) if breaches else None
 
 
@@ -167,6 +169,6 @@ _NO_WAY_BACK = (
 
 def _stalled(iterate: Iterate) -> str:
     cause = _STALLS.get(iterate.status, _NO_WAY_BACK)
-    if iterate.status in statuses.LOST and iterate.sample.values.model.derived(is_rough):
-        cause += " A kink or root may be the cause, though smoothing it did not help."
+    if iterate.status in statuses.LOST and iterate.sample.values.model.derived(is_kinked):
+        cause += " A kink of abs, min or max may be the cause, though smoothing it did not help."
     return cause

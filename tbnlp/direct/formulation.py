@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import casadi as ca
 
-from tbnlp.direct.smoothing import Smoothing
+from tbnlp.direct.kinks import Kinks
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.nodal import CLOCK, Nodal, column
 from tbnlp.model.symbolic import Model
@@ -20,12 +20,13 @@ class Formulation:
 
     A node's unknowns are its states, free controls, their shifted values, the horizon and the peaks.
     Its data are its clock on [0, 1] and the part of each lag that no unknown decides. The constants are p,
-    the orders, the origin and scale of each variable, and the scales of scalars, paths and totals. Where
-    kinks and roots are `smoothed`, their widths follow: the node's, then those of the totals.
+    the orders, the origin and scale of each variable, and the scales of scalars, paths and totals.
+
+    Where `kinks` are taken out, a node's data end with their sides, and its rows with their margins. The
+    constants then end with the share of smoothing and the kinks' sizes. Those of the totals have no sides.
     """
 
-    def __init__(self, model: Model, free: tuple[int, ...], smoothed: bool) -> None:
-        self.smoothed = smoothed
+    def __init__(self, model: Model, free: tuple[int, ...], kinks: bool) -> None:
         self.model, self.hamiltonian = model, model.derived(Hamiltonian)
         count = len(model.states)
         self.variables = [*range(count), *(count + k for k in free)]
@@ -40,7 +41,7 @@ class Formulation:
         self.denominators = model.atoms_of("denominator")
         functionals = column([model.objective, *(c.gap for c in self.hamiltonian.totals)])
         self.lifted = self._nonlinear(ca.vertcat(functionals, *(atom.body for atom in self.denominators)))
-        self._build(functionals, bodies)
+        self._build(functionals, bodies, kinks)
 
     def _nonlinear(self, functionals: ca.SX) -> list[int]:
         unknowns = [atom.symbol for atom in self.model.atoms.values()] + [
@@ -52,7 +53,7 @@ class Formulation:
             if ca.depends_on(ca.jacobian(functionals, atom.symbol), column(unknowns))
         ]
 
-    def _build(self, functionals: ca.SX, bodies: list[ca.SX]) -> None:
+    def _build(self, functionals: ca.SX, bodies: list[ca.SX], kinks: bool) -> None:
         model, hamiltonian, count = self.model, self.hamiltonian, len(self.model.states)
         lifted = column(hamiltonian.integrals[k].symbol for k in self.lifted)
         peaks, below = (
@@ -122,12 +123,20 @@ class Formulation:
         point = ca.vertcat(horizon, horizon, 0, origin[:count] + scale[:count] * end)
         point = ca.vertcat(point, ca.SX.zeros(model.point.numel() - point.numel()))
         totals, of_totals = in_symbols(rest / of_totals, point, others), ca.vertcat(end, others)
-        if self.smoothed:
-            self.smoothings = at_node, in_totals = Smoothing(rows, of_node), Smoothing(totals, of_totals)
-            rows, totals = at_node.rows, in_totals.rows
-            constants = ca.vertcat(constants, at_node.widths, in_totals.widths)
-            self.rough_at_node = ca.Function("rough", [of_node, data, constants], [at_node.arguments])
-            self.rough_in_totals = ca.Function("rough", [of_totals, constants], [in_totals.arguments])
+        self.node_kinks = self.total_kinks = 0
+        if kinks:
+            share = ca.SX.sym("share")
+            at_node, in_totals = Kinks(rows, of_node, share), Kinks(totals, of_totals, share)
+            self.node_kinks, self.total_kinks = at_node.count, in_totals.count
+            rows = ca.vertcat(at_node.rows, at_node.margins)
+            data = ca.vertcat(data, at_node.sides)
+            constants = ca.vertcat(constants, share, at_node.sizes, in_totals.sizes)
+            no_sides = in_totals.sides, ca.SX.zeros(in_totals.count)
+            totals, arguments = (
+                ca.substitute(part, *no_sides) for part in (in_totals.rows, in_totals.arguments)
+            )
+            self.under_node_kinks = ca.Function("kinks", [of_node, data, constants], [at_node.arguments])
+            self.under_total_kinks = ca.Function("kinks", [of_totals, constants], [arguments])
         self.node = Derivatives(rows, of_node, [data, constants])
         self.totals = Derivatives(totals, of_totals, [constants])
         atoms = column(atom.symbol for atom in hamiltonian.atoms)

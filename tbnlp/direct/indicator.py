@@ -16,13 +16,12 @@ from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.minimiser import ControlCost
 from tbnlp.model.nodal import CLOCK, Array
 from tbnlp.results.piecewise import lagrange
-from tbnlp.schemes.projection import POINTS, SHARES, SIZE
+from tbnlp.schemes.projection import POINTS, SHARES, SIZE, TOP_MODE
 
 _LEGENDRE = np.polynomial.legendre.Legendre.basis(12)
 _FINE = np.r_[0, (_LEGENDRE.deriv().roots().real + 1) / 2, 1]  # Gauss-Lobatto
 _FINE_SHARES = 1 / (12 * 13 * _LEGENDRE(2 * _FINE - 1) ** 2)
 _TO_FINE = lagrange(POINTS, _FINE)
-_TOP = (2 * SIZE - 1) * SHARES * np.polynomial.legendre.Legendre.basis(SIZE - 1)(2 * POINTS - 1)
 _AT_BOUND = 1e-5
 
 
@@ -43,7 +42,7 @@ class Indication:
 
 def top_coefficients(nodal: Array) -> Array:
     """The size of the highest Legendre coefficient in each element, for each column."""
-    return np.abs(np.einsum("k,ekv->ev", _TOP, _by_element(nodal)))
+    return np.abs(np.einsum("k,ekv->ev", TOP_MODE, _by_element(nodal)))
 
 
 def _by_element(rows: Array, size: int = SIZE) -> Array:

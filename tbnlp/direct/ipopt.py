@@ -9,7 +9,7 @@ import numpy as np
 
 from tbnlp.direct import curvature, polish, statuses
 from tbnlp.direct.formulation import Formulation
-from tbnlp.direct.packing import Packing
+from tbnlp.direct.packing import KinkForm, Packing
 from tbnlp.direct.program import Program
 from tbnlp.direct.sample import Iterate, Start
 from tbnlp.errors import ProblemError, is_out_of_memory
@@ -22,6 +22,8 @@ from tbnlp.schemes.grid import Grid
 _GUARD, _WARM_GUARD = 1e-6, 1e-4
 _FEASIBLE = 1e-8
 """How closely the scaled constraints must hold."""
+_CREEP = 50
+"""The last iterations, from which to tell how a run was going."""
 _ESCAPE = 0.2
 """The first step down from a saddle, as a share of the unknowns' sizes."""
 _COMMON = {
@@ -78,20 +80,23 @@ class Runner:
         self.options, self.progress = dict(options or {}), progress or (lambda _: None)
         self._programs: dict[tuple[Any, ...], Program] = {}
 
-    def prepare(self, values: Values, fixed: Array, sides: Array, grid: Grid, start: Start, smoothing: float) -> Packing:
+    def prepare(
+        self, values: Values, fixed: Array, sides: Array, grid: Grid, start: Start, kinks: KinkForm | None
+    ) -> Packing:
         """The NLP on a grid, scaled at a start. `fixed` is NaN for each free control."""
         free = tuple(np.flatnonzero(np.isnan(fixed)).tolist())
-        formulation = values.model.derived(Formulation, free, smoothing > 0)
+        formulation = values.model.derived(Formulation, free, kinks is not None)
         delays = values.delays / values.horizon
         key = (
             formulation,
             grid.name,
             grid.memory_tol,
+            grid.steadied,
             *(part.tobytes() for part in (grid.mesh, values.orders, delays)),
         )
         program = self._programs.pop(key, None) or Program(formulation, grid, values.orders, delays)
         self._programs = dict([*self._programs.items(), (key, program)][-_KEPT_PROGRAMS:])
-        return Packing(program, start.sample(program.grid, values, fixed), sides, smoothing)
+        return Packing(program, start.sample(program.grid, values, fixed), sides, kinks)
 
     def run(self, packing: Packing, start: Start, guards: np.ndarray) -> Iterate:
         """The iterate at which IPOPT stops, converged or not.
@@ -125,9 +130,9 @@ class Runner:
             slack = _slack(packing.program, arguments, arrays, barrier)
             iterate = packing.iterate(arrays, slack, status, statistics["iter_count"])
         if not iterate.converged:
-            return iterate
+            return replace(iterate, is_creeping=_is_creeping(statistics))
         if np.any(arrays["x"][nodes] < zeros - 0.9 * margin):
-            unguarded = Packing(packing.program, iterate.sample, np.sign(packing.below), packing.smoothing)
+            unguarded = Packing(packing.program, iterate.sample, np.sign(packing.below), packing.kinks)
             again = self.run(unguarded, iterate.start, guards & False)
             return replace(again, iterations=iterate.iterations + again.iterations)
         if self._shows_minimum(statistics, start):
@@ -148,6 +153,8 @@ class Runner:
                 **_STARTS[kind],
                 "tol": 1e-8,
                 "compl_inf_tol": barrier,
+                # An equality at all times may repeat an end condition. MUMPS then postpones pivots for minutes.
+                "perturb_always_cd": "yes" if 0 in program.formulation.hamiltonian.senses else "no",
                 **self.options,
             }
             quiet = {
@@ -166,6 +173,15 @@ class Runner:
                 reason = str(error).strip().splitlines()[-1].rpartition(".cpp:")[2].partition(" ")[2]
                 raise ProblemError(f"ipopt: IPOPT refuses the options {self.options}. {reason}") from None
         return program.solvers[kind]
+
+
+def _is_creeping(statistics: Mapping[str, Any]) -> bool:
+    """Whether IPOPT ran out of iterations among feasible points whose objectives agree to three digits."""
+    if statistics["return_status"] != statuses.OUT_OF_ITERATIONS or statistics["iter_count"] < _CREEP:
+        return False
+    objectives, violations = (np.array(statistics["iterations"][key][-_CREEP:]) for key in ("obj", "inf_pr"))
+    feasible = objectives[violations < 1e-3]
+    return len(feasible) >= _CREEP / 4 and bool(np.ptp(feasible) < 1e-3 * np.abs(feasible).max())
 
 
 def _violation(arguments: dict[str, Array], result: dict[str, Array]) -> float:

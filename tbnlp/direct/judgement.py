@@ -24,7 +24,7 @@ _SLACK = 2
 """An estimate stands while the gap is at most this multiple of it. The promise is a multiple of 3."""
 _LOOSEST, _TIGHTEST = 1e-5, 1e-10
 """The replay's tolerance in each step. Its error at a step's end is some hundred times smaller."""
-_MOST_TRIES = 50_000
+_MOST_TRIES = 20_000
 _UNSTABLE = 5
 """A disturbance that can grow by a factor exp(5) makes an error of L1's size as large as the state."""
 _TETHERED = 0.02
@@ -76,7 +76,7 @@ class Judged(Estimate):
 
 def judged(task: Task, estimate: Estimate) -> Judged:
     """The estimate, once its controls have been replayed."""
-    iterate = estimate.iterate
+    iterate = estimate.iterate.limit or estimate.iterate
     tol = float(np.clip(np.nan_to_num(estimate.relative), _TIGHTEST, _LOOSEST))
     replay = _replay(task, iterate, tol)
     upheld = _SLACK * estimate.error

@@ -52,7 +52,15 @@ def _resolves(steps: int, start: Start) -> bool:
     return bool(np.all(root_mean_square(x - lines, run.weights) <= 0.03 * root_mean_square(x, run.weights)))
 
 
-def climb(task: Task, starts: Sequence[Start], steps: int, memory_tol: float, tol: float | None, *, nearest: bool = False) -> Estimate:
+def climb(
+    task: Task,
+    starts: Sequence[Start],
+    steps: int,
+    memory_tol: float,
+    tol: float | None,
+    *,
+    nearest: bool = False,
+) -> Estimate:
     """The solution at `steps`; or, given `tol`, on a grid fine enough for that.
 
     With `nearest`, no grid has under a quarter of the steps.
@@ -61,11 +69,7 @@ def climb(task: Task, starts: Sequence[Start], steps: int, memory_tol: float, to
     failed: list[Iterate] = []
 
     def before(count: int) -> Iterator[Start]:
-        own = [
-            s
-            for s in starts
-            if s.is_minimum and len(s.trajectory.t) > count / 2
-        ]
+        own = [s for s in starts if s.is_minimum and len(s.trajectory.t) > count / 2]
         yield from (*own, *(iterate.start for iterate in solved[-1:]), *starts)
 
     def step(count: int, needed: bool) -> None:

@@ -6,6 +6,7 @@ its gap, plus the integral of costate * (f - derivative of x).
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,16 +18,30 @@ from tbnlp.model.nodal import Array, clock, evaluate
 
 _DENOMINATOR_FLOOR = 1e-6
 _SLACK = 1e-8
+_AT_KINK = 1e-6
+"""The barrier leaves a margin that binds well below this."""
+
+
+@dataclass(frozen=True, eq=False)
+class KinkForm:
+    """Kinks are smoothed by `share` of their sizes, unless they are `sided`.
+
+    `sides` has a row for each node. By default each kink keeps the side that it has at the start.
+    """
+
+    share: float
+    sided: bool = False
+    sides: Array | None = None
 
 
 class Packing:
     """The scaling of one program at one starting sample.
 
-    `sides` has the sign that each denominator keeps. Kinks and roots are smoothed by the share `smoothing`.
+    `sides` has the sign that each denominator keeps.
     """
 
-    def __init__(self, program: Program, sample: Sample, sides: Array, smoothing: float) -> None:
-        self.smoothing = smoothing
+    def __init__(self, program: Program, sample: Sample, sides: Array, kinks: KinkForm | None) -> None:
+        self.kinks = kinks
         self.program, self.sample, self.formulation = program, sample, program.formulation
         formulation, values = self.formulation, sample.values
         self.hamiltonian, self.count = formulation.hamiltonian, len(sample.end)
@@ -62,29 +77,42 @@ class Packing:
         known = sample.history_terms.copy()
         for k, (variable, delay) in enumerate(zip(values.model.lagged, program.delays, strict=True)):
             known[:, k] += self.origin[variable] * sample.grid.shift(delay).inside.sum(axis=1)
-        data = np.hstack([clock(sample.grid.t, sample.grid.weights), known]).ravel()
+        data = np.hstack([clock(sample.grid.t, sample.grid.weights), known])
         sizes = (
             self.scales.variables,
             self.of_scalars,
             self.scales.paths[self.formulation.paths],
             self.of_totals,
         )
-        p = np.concatenate([data, values.p, values.orders, self.origin, *sizes])
-        if self.smoothing:
-            p = np.r_[p, self._widths(w, p)]
-        return {"x0": w, "p": p, **self._variable_bounds(), **self._row_bounds()}
+        constants = np.concatenate([values.p, values.orders, self.origin, *sizes])
+        if self.kinks:
+            data, constants = self._with_kinks(self.kinks, w, data, constants)
+        return {"x0": w, "p": np.r_[data.ravel(), constants], **self._variable_bounds(), **self._row_bounds()}
 
-    def _widths(self, w: Array, p: Array) -> Array:
-        """Each is a share of its argument's size. A nudge gives a size to one that is 0 at the start."""
-        function, smoothings = self.program.rough_arguments, self.formulation.smoothings
-        p = np.r_[p, np.zeros(function.numel_in(1) - len(p))]
-        nudged = w + 0.1 * np.random.default_rng(0).uniform(-1, 1, len(w))
-        widths = []
-        for smoothing, *seen in zip(smoothings, evaluate(function, w, p), evaluate(function, nudged, p), strict=True):
-            if count := smoothing.widths.numel():
-                sizes = np.abs(np.nan_to_num(seen, posinf=0, neginf=0)).reshape(-1, count).max(axis=0)
-                widths.append(smoothing.widths_for(np.where(sizes > 0, sizes, 1), self.smoothing))
-        return np.concatenate([[], *widths])
+    def _with_kinks(self, form: KinkForm, w: Array, data: Array, constants: Array) -> tuple[Array, Array]:
+        """The data with the kinks' sides, and the constants with the share of smoothing and their sizes."""
+        nodes, at_node, in_totals = len(data), self.formulation.node_kinks, self.formulation.total_kinks
+        self._sides = np.zeros((nodes, at_node))
+        unsmoothed = np.r_[np.hstack([data, self._sides]).ravel(), constants, 0, np.ones(at_node + in_totals)]
+
+        def arguments(unknowns: Array) -> Array:
+            of_nodes, of_totals = evaluate(self.program.under_kinks, unknowns, unsmoothed)
+            rows = np.hstack([of_nodes.reshape(nodes, at_node), np.tile(of_totals, (nodes, 1))])
+            return np.nan_to_num(rows, posinf=0, neginf=0)
+
+        # A nudge gives a size to an argument that is 0 at the start.
+        here, nudged = arguments(w), arguments(w + 0.1 * np.random.default_rng(0).uniform(-1, 1, len(w)))
+        sizes = np.abs(np.vstack([here, nudged])).max(axis=0)
+        if form.sided:
+            self._sides = np.where(here[:, :at_node] < 0, -1.0, 1.0) if form.sides is None else form.sides
+        return np.hstack([data, self._sides]), np.r_[constants, form.share, np.where(sizes > 0, sizes, 1)]
+
+    def _flipped_sides(self, result: dict[str, Array]) -> Array | None:
+        """The other side for each node that is held at its kink; None where no node is."""
+        if not (self.kinks and self.kinks.sided):
+            return None
+        held = result["g"][self.program.margin_rows - 1] < _AT_KINK
+        return np.where(held, -self._sides, self._sides) if held.any() else None
 
     def zeros(self, states: np.ndarray) -> tuple[np.ndarray, Array]:
         """The places of these states among the unknowns, a row for each node, and their scaled value of 0."""
@@ -121,6 +149,7 @@ class Packing:
         senses[1 : 1 + len(self.hamiltonian.totals)] = [
             condition.sense for condition in self.hamiltonian.totals
         ]
+        senses[program.margin_rows] = -1 if self.kinks and self.kinks.sided else np.nan
         senses[program.path_rows] = of_paths[formulation.paths]
         # Where the horizon is a node, its own row already holds there.
         senses[self._end_rows()] = np.nan if program.grid.ends_on_node else of_paths[formulation.end_paths]
@@ -221,10 +250,11 @@ class Packing:
             * self.unit
             / self.scales.variables[: self.count],
             multipliers=masses,
-            objective=float(result["f"][0] * self.unit),
+            objective=float((result["f"][0] - np.sum((program.chatter @ result["x"]) ** 2)) * self.unit),
             size=size,
             gap=abs(self.unit) * slack + 1e-13 * size,
             held=tuple(held),
             status=status,
             iterations=iterations,
+            sides=self._flipped_sides(result),
         )

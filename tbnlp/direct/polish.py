@@ -23,7 +23,8 @@ _PATIENCE = 8
 def applies(program: Program) -> bool:
     """Whether the controls' bounds are all that constrains this NLP."""
     formulation = program.formulation
-    return not (formulation.paths or formulation.hamiltonian.totals or formulation.free_horizon)
+    constrained = formulation.paths or formulation.hamiltonian.totals or formulation.node_kinks
+    return not (constrained or formulation.free_horizon)
 
 
 def polish(program: Program, arguments: dict[str, Array]) -> dict[str, Array] | None:

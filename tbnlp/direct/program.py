@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from tbnlp.direct.formulation import Formulation
+from tbnlp.model.minimiser import linear_controls
 from tbnlp.model.nodal import Array, evaluate
 from tbnlp.schemes.grid import Grid
 
@@ -22,8 +23,8 @@ from tbnlp.schemes.grid import Grid
 class Program:
     """The unknowns are, in turn: each state with its extra unknowns, each free control, and the scalars.
 
-    The rows are: the totals, of which the first is the objective; each path at every node; each state's
-    equations; and the equations of the final states. `delays` are shares of the horizon.
+    The rows are: the totals, of which the first is the objective; each path at every node; the same for each
+    kink's margin; each state's equations; and the equations of the final states. `delays` are shares of the horizon.
     """
 
     def __init__(self, formulation: Formulation, grid: Grid, orders: Array, delays: Array) -> None:
@@ -37,7 +38,11 @@ class Program:
         self.nodal = starts[:-1] + np.arange(nodes)[:, None]
         totals = formulation.totals.rows
         self.path_rows = totals + nodes * np.arange(len(formulation.paths)) + np.arange(nodes)[:, None]
-        self.first_equation = totals + self.path_rows.size
+        first_margin = totals + self.path_rows.size
+        self.margin_rows = (
+            first_margin + nodes * np.arange(formulation.node_kinks) + np.arange(nodes)[:, None]
+        )
+        self.first_equation = first_margin + self.margin_rows.size
         self.state_rows = self.first_equation + self.nodal[:, :count]
         self.rows = self.first_equation + sum(sizes) + count
         # With these factors the objective is of order one per node, and so is each multiplier.
@@ -46,6 +51,18 @@ class Program:
         self._linear, self._gather, self._scatter = map(
             _to_casadi, (self._equations(), self._reads(), self._writes())
         )
+
+    @cached_property
+    def chatter(self) -> sparse.csr_array:
+        """The objective gains the square of this times w, for each control in which H is linear."""
+        formulation, count = self.formulation, len(self.operators)
+        identity, rows = sparse.eye_array(self.size, format="csr"), [sparse.csr_array((0, self.size))]
+        if (measure := self.grid.chatter()) is not None:
+            linear = linear_controls(formulation.model)
+            for place, variable in enumerate(formulation.variables[count:], count):
+                if linear[variable - count]:
+                    rows.append(np.sqrt(len(self.grid.t)) * measure @ identity[self.nodal[:, place]])
+        return sparse.vstack(rows, format="csr")
 
     def _equations(self) -> sparse.sparray:
         count, nodes = len(self.operators), len(self.grid.t)
@@ -80,6 +97,10 @@ class Program:
         factors = np.ones(rows.shape)
         factors[:, :totals] = weights[:, None]
         factors[:, -len(self.operators) :] = self.row_factors[:, None]
+        rows, factors = (
+            np.hstack([rows, self.margin_rows]),
+            np.hstack([factors, np.ones(self.margin_rows.shape)]),
+        )
         return sparse.csc_array(
             (factors.ravel(), rows.ravel(), np.arange(rows.size + 1)), (self.rows, rows.size)
         )
@@ -108,7 +129,8 @@ class Program:
         rest = ca.vertcat(totals.value(*scalars), ca.MX(self.rows - totals.rows, 1))
         rows = ca.densify(self._linear @ w) + self._scatter @ ca.vec(self._mapped(node.value)) + rest
         objective = self._mapped(node.first) @ self.grid.weights + totals.first(*scalars)
-        return {"x": w, "p": p, "f": len(self.grid.t) * objective, "g": ca.densify(rows[1:])}
+        objective = len(self.grid.t) * objective + ca.sumsqr(_to_casadi(self.chatter) @ w)
+        return {"x": w, "p": p, "f": objective, "g": ca.densify(rows[1:])}
 
     @cached_property
     def derivatives(self) -> dict[str, ca.Function]:
@@ -117,6 +139,9 @@ class Program:
         nodes, gather, before = len(self.grid.t), self._gather, self.first_scalar
         gradient = gather.T @ ca.vec(self._mapped(node.gradient) @ ca.diag(ca.DM(self.grid.weights)))
         gradient = nodes * ca.densify(gradient + ca.vertcat(ca.MX(before, 1), totals.gradient(*scalars)))
+
+        bending = _to_casadi(2 * self.chatter.T @ self.chatter)
+        gradient += bending @ w
 
         corner = ca.horzcat(ca.MX(totals.rows - 1, before), totals.jacobian(*scalars)[1:, :])
         jacobian = self._scatter[1:, :] @ (self._diagonal(node.jacobian) @ gather)
@@ -128,6 +153,7 @@ class Program:
         hessian = gather.T @ (
             self._diagonal(node.hessian, ca.reshape(self._scatter.T @ weights, -1, nodes)) @ gather
         )
+        hessian += factor * bending
         hessian += ca.diagcat(ca.MX(before, before), totals.hessian(*scalars, weights[: totals.rows]))
         return {
             "grad_f": ca.Function("gradient", [w, p], [self.nlp["f"], gradient]),
@@ -146,11 +172,11 @@ class Program:
         )
 
     @cached_property
-    def rough_arguments(self) -> ca.Function:
-        """From w and p, what stands under each smoothed kink or root: at every node, and in the totals."""
+    def under_kinks(self) -> ca.Function:
+        """From w and p, what stands under each kink: at every node, and in the totals."""
         (w, p, _, scalars), formulation = self._symbols, self.formulation
-        outputs = self._mapped(formulation.rough_at_node), formulation.rough_in_totals(*scalars)
-        return ca.Function("rough", [w, p], [ca.densify(output) for output in outputs])
+        outputs = self._mapped(formulation.under_node_kinks), formulation.under_total_kinks(*scalars)
+        return ca.Function("kinks", [w, p], [ca.densify(output) for output in outputs])
 
     def jacobian(self, w: Array, p: Array) -> sparse.csc_array:
         """Of the constraints."""

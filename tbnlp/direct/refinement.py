@@ -13,7 +13,6 @@ from tbnlp.direct.indicator import Indication, Indicator
 from tbnlp.direct.sample import Iterate, Start
 from tbnlp.direct.task import Estimate, Task
 from tbnlp.model.breaks import merge
-from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.nodal import Array
 from tbnlp.results.solution import Solution, price_key, shadow_prices
 from tbnlp.results.trajectory import control_ranges
@@ -22,6 +21,8 @@ from tbnlp.schemes.l1 import L1
 from tbnlp.schemes.projection import SIZE
 
 _ROUNDS = 25
+_HOPS = 3
+"""Each makes the mesh two or three times as large."""
 _ROUGH_STEPS = 20
 _MOST_WORK = 1_000_000
 _NAMED = "states", "controls", "measures", "constraints"
@@ -45,6 +46,11 @@ class Refinement:
         self.task, self.memory_tol, self.tol = task, memory_tol, tol
         self.most = meshes.most_elements(task.values)
         self._most_work = task.effort.work + _MOST_WORK / (3 if task.values.orders.min() < 1 else 1)
+        # Gauss nearly repeats an equality on states in its end conditions. It is then easily lost from afar,
+        # and its costates swing from node to node, so that they cannot show where the error is.
+        model = task.values.model
+        equalities = (c.gap for c in model.conditions if c.at_all_times and c.sense == 0)
+        self._on_surface = any(map(model.of_states_alone, equalities))
         self._seen: list[tuple[int, float]] = []
 
     def solve(self, start: Start, mesh: Array) -> Estimate:
@@ -82,20 +88,35 @@ class Refinement:
         return replace(level, errors={name: growth * error for name, error in neighbour.errors.items()})
 
     def _run(self, mesh: Array, starts: Sequence[Start], tries: int) -> Iterate:
-        return self.task.solve(Gauss(mesh, self.memory_tol), starts, tries=tries)
+        return self.task.solve(
+            Gauss(mesh, self.memory_tol, steadied=self.tol is not None), starts, tries=tries
+        )
 
     def _next(self, level: _Level, mesh: Array) -> _Level | None:
         """The solve on another mesh; None where it fails, or where IPOPT has laboured too long to go on."""
         expected = level.iterate.iterations * SIZE * len(mesh)
         if len(mesh) > len(level.mesh) and self.task.effort.work + expected > self._most_work:
             return None
-        if (other := self._judged(self._run(mesh, [level.iterate.start], 1))) is None:
+        iterate = self._run(mesh, [level.iterate.start], 1)
+        for _ in range(_HOPS):
+            if iterate.is_creeping:
+                iterate = self._past_ripples(iterate)
+        if (other := self._judged(iterate)) is None:
             return None
         # Coupled switches can gain more than H shows at fixed costates. A change beyond both estimates tells.
         shortfall = abs(other.iterate.objective - level.iterate.objective) / (level.error + other.error)
         factor = min(2 * shortfall, 30) if shortfall > 1 else 1
         indication = replace(other.indication, errors=factor * other.indication.errors)
         return replace(other, error=factor * other.error, indication=indication)
+
+    def _past_ripples(self, iterate: Iterate) -> Iterate:
+        """A coarse mesh ripples the floor of a flat valley, along which IPOPT then creeps. So go on finer."""
+        with np.errstate(all="ignore"):
+            indication = Indicator(iterate, self.task.fixed).indicate()
+        mesh = meshes.refined(
+            self.task, iterate.sample.grid.mesh, indication, indication.errors.sum() / 1000, 1
+        )
+        return self._run(mesh, [iterate.start], 1) if len(mesh) <= self.most else iterate
 
     def _judged(self, iterate: Iterate) -> _Level | None:
         if not iterate.converged:
@@ -114,10 +135,19 @@ class Refinement:
         """
         count = len(iterate.sample.grid.lengths)
         self._seen.append((count, iterate.objective))
+        if self._on_surface:
+            return self._change_by_halving()
         coarse = [k for k, (other, _) in enumerate(self._seen[:-2]) if 2.5 * other <= count]
         if count < 100 or len(self._seen) < 5 or not coarse:
             return math.inf
         return 3 * max(abs(objective - iterate.objective) for _, objective in self._seen[coarse[-1] :])
+
+    def _change_by_halving(self) -> float:
+        """Twice the objective's change, where the last mesh has twice the elements of the one before."""
+        if len(self._seen) < 2:
+            return math.inf
+        (fewer, before), (count, objective) = self._seen[-2:]
+        return 2 * abs(objective - before) if count >= 2 * fewer else math.inf
 
     def _first(self, start: Start, mesh: Array) -> _Level:
         failed: list[Iterate] = []
@@ -125,9 +155,7 @@ class Refinement:
         # Below order 1 the matrix is dense, so the many iterations from a cold start go to a smaller one.
         steps = max(_ROUGH_STEPS, STEPS_PER_GROWTH * self.task.growth)
         is_dense = self.task.values.orders.min() < 1 and steps < SIZE * len(mesh)
-        # Gauss nearly repeats an equality on states in its end conditions, and is easily lost from afar.
-        has_equality = 0 in self.task.values.model.derived(Hamiltonian).senses
-        if not start.warm and (is_dense or has_equality):
+        if not start.warm and (is_dense or self._on_surface):
             rough = self.task.solve(L1(int(steps), 1e-4), starts, tries=1)
             starts = [rough.start, start] if rough.converged else starts
         while not (level := self._judged(iterate := self._run(mesh, starts, 3))):
@@ -142,6 +170,8 @@ class Refinement:
         while not level.relative <= tol and len(levels) < _ROUNDS:
             target = min(tol * level.error / level.relative, level.error / 2)
             mesh = meshes.refined(self.task, level.mesh, level.indication, target, len(levels))
+            if self._on_surface:
+                mesh = meshes.halved(level.mesh)
             stalled = len(levels) > 5 and level.error > 0.7 * min(old.error for old in levels[:-5])
             if (
                 stalled

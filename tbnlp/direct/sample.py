@@ -23,12 +23,16 @@ FLOOR = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """`variables` has the states and controls at each node, and `end` the states at the horizon."""
+    """`variables` has the states and controls at each node, and `end` the states at the horizon.
+
+    `rates` at `points` are given only where the dynamics would magnify an error in the states.
+    """
 
     grid: Grid
     values: Values
     variables: Array
     end: Array
+    rates: Array | None = None
 
     @cached_property
     def history_terms(self) -> Array:
@@ -76,7 +80,7 @@ class Sample:
         """The scheme's own polynomials through these values."""
         grid, values, count = self.grid, self.values, len(self.end)
         mesh, limits = values.horizon * grid.mesh, np.array([values.lower, values.upper])
-        rates = self.parts[0][1:-1] * values.horizon**values.orders
+        rates = (self.parts[0] if self.rates is None else self.rates)[1:-1] * values.horizon**values.orders
         points, y = grid.state_curve(values.orders, self.variables[:, :count] - values.initial, rates)
         y[-1] = self.end - values.initial
         u = self.variables[:, count:]
@@ -144,7 +148,9 @@ class Iterate:
 
     `size` is how much the objective moves when all unknowns move by their own size, and `gap` is what
     IPOPT's barrier leaves of it. `held` names the denominators that sit at their bound. At a saddle,
-    `escapes` are starts a little way down from it.
+    `escapes` are starts a little way down from it. Where roots were shifted, `limit` is the iterate
+    without a shift. `sides` are the sides of the kinks for a next try, if any node is held at a kink.
+    An iterate that `is_creeping` has not converged, but is near the floor of a flat valley.
     """
 
     formulation: Formulation
@@ -159,6 +165,9 @@ class Iterate:
     status: str
     iterations: int
     escapes: tuple[Start, ...] = ()
+    limit: "Iterate | None" = None
+    sides: Array | None = None
+    is_creeping: bool = False
 
     @property
     def converged(self) -> bool:

@@ -78,7 +78,9 @@ class Solver:
     def solve(self, problem: Problem, guess: Solution | None = None, *, brief: bool = False) -> Solution:
         """`brief` is for a row of a table: no sensitivities, and the guess's mesh if that serves."""
         task = self._begin(problem, guess)
-        wishes = Wishes(self.starts, self.seed, guess=None if brief else guess, neighbour=guess if brief else None)
+        wishes = Wishes(
+            self.starts, self.seed, guess=None if brief else guess, neighbour=guess if brief else None
+        )
         course = Course(task, wishes)
         if self.is_default and isinstance(self.plan, L1Plan):
             answer = course.by_default(self.plan)
@@ -117,9 +119,17 @@ class Solver:
     def _check_size(self, values: Values) -> None:
         plan = self.plan
         steps = plan.steps or 1
-        most = meshes.most_elements(values) if plan.name == "gauss" else ladder.most_steps(values, plan.memory_tol)
+        most = (
+            meshes.most_elements(values)
+            if plan.name == "gauss"
+            else ladder.most_steps(values, plan.memory_tol)
+        )
         if steps > most:
-            mend = "Use fewer, or ask for digits with tol=." if plan.tol is None else "With tol=, leave steps out."
+            mend = (
+                "Use fewer, or ask for digits with tol=."
+                if plan.tol is None
+                else "With tol=, leave steps out."
+            )
             raise ProblemError(
                 f"steps: {steps:,} would need too much memory; "
                 f"the limit for this problem and scheme is {most:,}. {mend}"

@@ -8,7 +8,7 @@ import numpy as np
 
 from tbnlp.direct.sample import Start
 from tbnlp.model.hamiltonian import Hamiltonian
-from tbnlp.model.nodal import CLOCK, Array, clock
+from tbnlp.model.nodal import Array, clock
 from tbnlp.results.piecewise import linear, places
 from tbnlp.results.resampling import in_users_states
 from tbnlp.results.solution import Solution
@@ -176,11 +176,16 @@ class Starts:
         values, times = self.values, np.linspace(0, self.values.horizon, _LINE_STEPS + 1)
 
         def line_to(end: Array) -> Trajectory:
-            curves = linear(times, np.linspace(values.initial, end, len(times))), linear(times, controls(times))
+            curves = (
+                linear(times, np.linspace(values.initial, end, len(times))),
+                linear(times, controls(times)),
+            )
             return Trajectory(values, times, trapezoid_weights(times), *curves)
 
         still = line_to(values.initial)
-        return line_to(values.initial + _to_end_conditions(still)) if values.model.atoms_of("final") else still
+        return (
+            line_to(values.initial + _to_end_conditions(still)) if values.model.atoms_of("final") else still
+        )
 
 
 def _to_end_conditions(run: Trajectory) -> Array:

@@ -2,34 +2,38 @@
 
 import copy
 import math
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 
 import numpy as np
 
-from tbnlp.direct import hazards, statuses
+from tbnlp.direct import hazards, roots, statuses
 from tbnlp.direct.failure import failure
 from tbnlp.direct.ipopt import Runner
-from tbnlp.direct.packing import Packing
+from tbnlp.direct.kinks import is_kinked
+from tbnlp.direct.packing import KinkForm, Packing
 from tbnlp.direct.sample import Iterate, Start
-from tbnlp.direct.smoothing import is_rough
 from tbnlp.direct.starts import Starts
 from tbnlp.errors import SolveError
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.nodal import Array
 from tbnlp.model.posedness import refuse_ill_posed
 from tbnlp.model.problem import Problem, fixed_controls, values_of
+from tbnlp.model.values import Values
 from tbnlp.results.resampling import in_users_states
 from tbnlp.results.solution import Solution
 from tbnlp.schemes.grid import Grid
 from tbnlp.schemes.l1 import L1
 from tbnlp.simulation.integrator import Integrator
 
-_WIDEST, _NARROWEST = 1e-1, 1e-8
-"""The smoothing, as a share of what it rounds off. The narrowest leaves a root's argument at rounding."""
+_SMOOTHINGS = (0.1, 0.03, 0.01, 0.003)
+"""Shares by which kinks are smoothed, until the side of each node shows."""
+_NARROWEST = 1e-9
+_FLIPS = 30
+"""Each round of flips moves the end of an arc along a kink by a node or more."""
 _SADDLES = 3
 """A way down from a saddle may end on another. More in a row have not been seen."""
 
@@ -88,8 +92,9 @@ class Task:
         self._sides = np.where(functionals[1] < 0, -1.0, 1.0)
         self._guards = self.integrator.nonnegative.copy()
         self._plain_run = self.first.trajectory
-        self._smoothing = 0.0
-        """The share to which kinks and roots were last smoothed; 0 so long as the problem solves as it is."""
+        self._without_kinks = False
+        self._roots: dict[str, float] = {}
+        """Kinks are taken out, and these roots are shifted, once the problem as it is has failed."""
 
     @cached_property
     def growth(self) -> float:
@@ -164,44 +169,76 @@ class Task:
         return iterate
 
     def _from(self, grid: Grid, start: Start) -> Iterate:
-        if self._smoothing:
-            return self._smoothed(grid, start)
-        iterate = self._persist(grid, start, 0, patient=not self.values.model.derived(is_rough))
-        if iterate.converged or not self.values.model.derived(is_rough):
-            return iterate
-        smoothed = self._smoothed(grid, start)
-        if smoothed.converged or iterate.status not in statuses.LOST:
-            return smoothed if smoothed.converged else iterate
-        return self._run(grid, replace(start, warm=False, manner="cautious"), 0)
-
-    def _persist(self, grid: Grid, start: Start, smoothing: float, *, patient: bool = True) -> Iterate:
-        """Solve from one start, in other manners if its own fails."""
-        iterate = self._run(grid, start, smoothing)
-        if (start.warm or start.manner == "local") and not iterate.converged:
-            iterate = self._run(grid, replace(start, warm=False, manner="bold"), smoothing)
-        if iterate.status in statuses.LOST and patient:
-            iterate = self._run(grid, replace(start, warm=False, manner="cautious"), smoothing)
-        # A start of the wrong size gives scales, and so tolerances, that mean little.
-        if iterate.converged and not start.warm and self._rescaled(iterate):
-            iterate = self._run(grid, replace(iterate.start, warm=False, manner=start.manner), smoothing)
+        """Solve from one start, and take out what is rough if that fails."""
+        iterate = self._around_roots(grid, start)
+        if not iterate.converged and not self._without_kinks and self.values.model.derived(is_kinked):
+            self._without_kinks = True
+            iterate = self._around_roots(grid, start)
+        if not iterate.converged and not self._roots and self.values.model.translator.roots:
+            at_start = start.sample(grid, self.values, self.fixed)
+            self._roots = roots.sizes_of_vanishing(self.values, [at_start, iterate.sample])
+            if self._roots and (shifted := self._around_roots(grid, start)).converged:
+                return shifted
+            self._roots = {}
         return iterate
 
-    def _smoothed(self, grid: Grid, start: Start) -> Iterate:
-        """Narrow the smoothing until the objective settles. Its last change counts as error."""
-        share = min(100 * self._smoothing, _WIDEST) if start.warm and self._smoothing else _WIDEST
-        iterate = self._persist(grid, start, share)
+    def _around_roots(self, grid: Grid, start: Start) -> Iterate:
+        if self._roots:
+            return roots.toward_limit(
+                self.values, self._roots, partial(self._around_kinks, grid), start, self.tol
+            )
+        return self._around_kinks(grid, self.values, start)
+
+    def _around_kinks(self, grid: Grid, values: Values, start: Start) -> Iterate:
+        solve = partial(self._persist, grid, values)
+        if not self._without_kinks:
+            return solve(start, None)
+        if start.is_minimum and (iterate := self._by_sides(solve, start)).converged:
+            return iterate
+        iterate = solve(start, KinkForm(_SMOOTHINGS[0]))
         if not iterate.converged:
             return iterate
-        change = iterate.size
-        while share > 2 * _NARROWEST and change > self.tol * iterate.magnitude:
-            narrower = self._persist(grid, iterate.start, share / 10, patient=False)
-            if not narrower.converged:
+        for share in _SMOOTHINGS[1:]:
+            if not (narrower := solve(iterate.start, KinkForm(share))).converged:
                 break
-            # The bias falls about as the width does, so a ninth of this change is left. A third is safer.
-            change = abs(narrower.objective - iterate.objective) / 3
-            iterate, share = narrower, share / 10
-        self._smoothing = share
+            iterate = narrower
+        return self._by_sides(solve, iterate.start)
+
+    def _by_sides(self, solve: Callable[[Start, KinkForm], Iterate], start: Start) -> Iterate:
+        """Let the nodes at a kink try its other side, and smooth the totals less, until neither gains."""
+        share = _SMOOTHINGS[-1]
+        iterate, change = solve(start, KinkForm(share, sided=True)), 0.0
+        for _ in range(_FLIPS if iterate.converged else 0):
+            if iterate.sides is None and not iterate.formulation.total_kinks:
+                return iterate
+            share = max(share / 4, _NARROWEST)
+            other = solve(iterate.start, KinkForm(share, sided=True, sides=iterate.sides))
+            if not other.converged:
+                change = max(change, share * iterate.size)
+                break
+            iterate, change = other, abs(other.objective - iterate.objective)
+            if change <= self.tol * iterate.magnitude:
+                break
         return replace(iterate, gap=iterate.gap + change)
+
+    def _persist(self, grid: Grid, values: Values, start: Start, kinks: KinkForm | None) -> Iterate:
+        """Solve from one start, in other manners if its own fails. At a kink, patience does not help."""
+
+        def run(start: Start) -> Iterate:
+            return self._run(self.runner.prepare(values, self.fixed, self._sides, grid, start, kinks), start)
+
+        iterate = run(start)
+        has_other_grids = grid.steadied or self.effort.most_work < math.inf
+        if iterate.is_creeping and start.warm and has_other_grids and not values.model.derived(is_kinked):
+            return iterate  # A better grid will do more than patience.
+        if (start.warm or start.manner == "local") and not iterate.converged:
+            iterate = run(replace(start, warm=False, manner="bold"))
+        if iterate.status in statuses.LOST and (kinks or not values.model.derived(is_kinked)):
+            iterate = run(replace(start, warm=False, manner="cautious"))
+        # A start of the wrong size gives scales, and so tolerances, that mean little.
+        if iterate.converged and not start.warm and iterate.scales.functionals[0] < 1e-2 * iterate.size:
+            iterate = run(replace(iterate.start, warm=False, manner=start.manner))
+        return iterate
 
     def _off_saddles(self, iterate: Iterate) -> Iterate:
         """Go down from a stationary point that is no minimum. One that cannot be left keeps its `escapes`."""
@@ -217,19 +254,23 @@ class Task:
             iterate = best
         return iterate
 
-    def prepare(self, grid: Grid, start: Start, smoothing: float = 0) -> Packing:
-        return self.runner.prepare(self.values, self.fixed, self._sides, grid, start, smoothing)
+    def prepare(self, grid: Grid, start: Start) -> Packing:
+        """The NLP of the problem as it is."""
+        return self.runner.prepare(self.values, self.fixed, self._sides, grid, start, None)
 
-    def _run(self, grid: Grid, start: Start, smoothing: float) -> Iterate:
+    def _run(self, packing: Packing, start: Start) -> Iterate:
         if self.effort.work > self.effort.most_work:
             raise GaveUpError("The solve took too long.")
-        iterate = self.runner.run(self.prepare(grid, start, smoothing), start, self._guards)
+        iterate = self.runner.run(packing, start, self._guards)
         self.effort.iterations += iterate.iterations
-        self.effort.work += iterate.iterations * len(grid.t)
+        self.effort.work += iterate.iterations * len(iterate.sample.grid.t)
         if iterate.status in statuses.TIME_LIMITS:
             error = failure(self.problem, iterate, self.integrator)
             raise statuses.HaltedError(str(error), error.solution)
-        if iterate.converged and (negative := self._guards & hazards.negative(iterate.start.trajectory)).any():
+        if (
+            iterate.converged
+            and (negative := self._guards & hazards.negative(iterate.start.trajectory)).any()
+        ):
             if self._stay_positive(iterate, negative):
                 return replace(iterate, status=statuses.FALSE_ROOT)
             self._guards &= ~negative
@@ -244,7 +285,3 @@ class Task:
         x = in_users_states(simulated.trajectory).states.values
         # One that stays at 0 is negative only by rounding.
         return bool(np.any(states & x.any(axis=0) & (x.min(axis=0) > 0.01 * run.states.values.min(axis=0))))
-
-    def _rescaled(self, iterate: Iterate) -> bool:
-        packing = self.prepare(iterate.sample.grid, iterate.start)
-        return bool(np.abs(packing.of_totals[0]) < 1e-2 * iterate.size)

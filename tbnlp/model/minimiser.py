@@ -115,17 +115,18 @@ class ControlCost:
             start, step = tries[costs.argmin(axis=0), np.arange(len(u))], (upper - lower) / (_SCAN - 1)
             lower, upper = np.maximum(lower, start - step), np.minimum(upper, start + step)
         best = self._descend(k, start, lower, upper)
-        return best, cost - self.along(k, best)[0]
+        gain = cost - self.along(k, best)[0]
+        # Where the cost has several valleys, Newton's method can end in a higher one.
+        worse = (gain < -1e-12 * np.abs(cost)) & (lower <= u) & (u <= upper)
+        return np.where(worse, u, best), np.where(worse, 0, gain)
 
     def _descend(self, k: int, u: Array, lower: Array, upper: Array) -> Array:
         """Newton's method on the slope, inside a bracket that shrinks or, with no bound, reaches out."""
         for bound, side in ((lower, 1), (upper, -1)):
             finite = np.where(np.isfinite(bound), bound, u)
-            stays = (
-                np.isfinite(bound)
-                & (side * self.along(k, finite)[1] >= 0)
-                & (side * self.along(k, u)[1] >= 0)
-            )
+            (cost_there, slope_there, _), (cost, slope, _) = self.along(k, finite), self.along(k, u)
+            downhill = (side * slope_there >= 0) & (side * slope >= 0) & ~(cost_there > cost)
+            stays = np.isfinite(bound) & downhill
             u, lower, upper = (np.where(stays, bound, part) for part in (u, lower, upper))
         last = upper - lower
         for _ in range(80):

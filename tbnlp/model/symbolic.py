@@ -77,7 +77,7 @@ class Model:
     z holds the lags. `objective` and the conditions that do not hold at all times are formulas of `atoms`.
 
     For the states in `logarithms`, a point holds the logarithm and `dynamics` its rate. Formulas keep their
-    meaning. `plain` is the same model without any.
+    meaning. `shifts` raise the arguments of roots off 0. `plain` is the same model with neither.
     """
 
     def __init__(
@@ -86,6 +86,7 @@ class Model:
         callables: Mapping[str, Any],
         logarithms: Mapping[str, Logarithm] | None = None,
         plain: "Model | None" = None,
+        shifts: Mapping[str, float] | None = None,
     ) -> None:
         check_references(data)
         self.data, self.callables = data, callables
@@ -93,7 +94,9 @@ class Model:
         self.logarithmic = np.array([name in self.logarithms for name in data["states"]])
         self.states, self.controls = tuple(data["states"]), tuple(data.get("controls", ()))
         self.variables = self.states + self.controls
-        self.translator = translator = Translator(data, callables, optimising=True, logarithms=logarithms)
+        self.translator = translator = Translator(
+            data, callables, optimising=True, logarithms=logarithms, shifts=shifts
+        )
         self.dynamics = column(self._rate(name, formula) for name, formula in data["dynamics"].items())
         self.sense = -1 if "maximize" in data else 1
         key = "maximize" if "maximize" in data else "minimize"

@@ -66,6 +66,7 @@ class Translator:
 
     `optimising` is for objectives and constraints: it refuses a control's value at one instant, and makes
     each denominator of a functional an atom. The symbol of a state in `logarithms` stands for its logarithm.
+    `shifts` are added to the arguments of `roots`, by the same keys.
     """
 
     def __init__(
@@ -75,9 +76,12 @@ class Translator:
         *,
         optimising: bool = False,
         logarithms: Mapping[str, Logarithm] | None = None,
+        shifts: Mapping[str, float] | None = None,
     ) -> None:
         self.data, self.callables, self.optimising = data, callables, optimising
-        self.logarithms = logarithms or {}
+        self.logarithms, self.shifts = logarithms or {}, shifts or {}
+        self.roots: dict[str, ca.SX] = {}
+        """The arguments of roots and of powers that may not be whole, where they are not known in advance."""
         self.t, self.middle, self.width = (ca.SX.sym(name) for name in ("t", "middle", "width"))
         self.variables = {name: ca.SX.sym(name) for name in (*data["states"], *data.get("controls", ()))}
         self.values = slots(data)
@@ -145,6 +149,9 @@ class Translator:
             value = arithmetic(
                 node, lambda part: (self._denominator if part in below else self._value)(part, where)
             )
+        elif node.kind == "power":
+            base, exponent = (self._value(part, where) for part in node.parts)
+            value = self._under_root(node.parts[0], base, exponent, where) ** exponent
         elif node.kind == "product" and (switches := self._switches_of(node)):
             value = self._switched(node, switches, where)
         else:
@@ -152,6 +159,14 @@ class Translator:
         if value.is_constant() and not math.isfinite(float(value)):
             raise node.error(f"this is {float(value)}, not a finite number", "Check the formula.")
         return value
+
+    def _under_root(self, node: Node, argument: ca.SX, exponent: ca.SX, where: _Where) -> ca.SX:
+        is_whole = exponent == ca.floor(exponent)
+        if where.kind != "pointwise" or is_whole.is_one() or not self._varies(argument):
+            return argument
+        key = " ".join([_key(node), *where.shifts])
+        self.roots[key] = ca.if_else(is_whole, 1, argument)
+        return argument + (1 - is_whole) * self.shifts[key] if key in self.shifts else argument
 
     def _switches_of(self, product: Node) -> list[Node]:
         """The factors that hold a step."""
@@ -253,6 +268,8 @@ class Translator:
         arguments = [self._value(part, where) for part in node.parts]
         if name in self.callables:
             return functions.users_function(node, self.callables[name], arguments)
+        if name in ("sqrt", "cbrt"):
+            arguments[0] = self._under_root(node.parts[0], arguments[0], ca.SX(0.5), where)
         value = functions.builtin(node, arguments)
         if name == "step" and self._varies(arguments[0]):
             self.steps_of_variables.append((node, arguments[0]))

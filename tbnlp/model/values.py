@@ -74,7 +74,7 @@ class Values:
         return states
 
     def in_model(self, model: Model) -> "Values":
-        """The same numbers, for a model that differs only in its logarithms."""
+        """The same numbers, for a model that differs only in its logarithms and shifts."""
         return self if model is self.model else _evaluate(model, self.p)
 
     def moved(self, slot: int, change: float) -> "Values":

@@ -14,7 +14,7 @@ from scipy import sparse
 from tbnlp.model.nodal import Array
 from tbnlp.results.piecewise import lagrange
 from tbnlp.schemes.grid import Grid, Operator
-from tbnlp.schemes.projection import POINTS, SHARES, SIZE, at_edges, own_block, projected
+from tbnlp.schemes.projection import POINTS, SHARES, SIZE, TOP_MODE, at_edges, own_block, projected
 
 _BLOCK = 6 * SIZE
 _DENSE_UP_TO = 24 * SIZE
@@ -30,12 +30,17 @@ class _Block(NamedTuple):
 
 
 class Gauss(Grid):
-    """Four Gauss points in each element of any mesh."""
+    """Four Gauss points in each element of any mesh.
+
+    On a singular arc the objective hardly feels a control's highest Legendre mode, and the nodes miss half of
+    what it does to the states. The optimiser exploits that by chattering, unless the grid is `steadied`.
+    """
 
     name = "gauss"
 
-    def __init__(self, mesh: Array, memory_tol: float) -> None:
+    def __init__(self, mesh: Array, memory_tol: float, *, steadied: bool = False) -> None:
         super().__init__(mesh, POINTS, SHARES, memory_tol)
+        self.steadied = steadied
         self._integrals: dict[float, tuple[Array, Array]] = {}
 
     def _integral(self, order: float) -> tuple[Array, Array]:
@@ -89,6 +94,10 @@ class Gauss(Grid):
             column[-1] = np.where(ends == 0, 0, lagrange(POINTS, np.ones(())) @ these[-SIZE:])
             edges[:, orders == order] = column
         return _through_edges(costates, edges)
+
+    def chatter(self) -> sparse.sparray | None:
+        """The highest mode times the element's length. So a switch pays about what a misplaced one costs."""
+        return sparse.kron(sparse.diags_array(self.lengths), TOP_MODE[None]) if self.steadied else None
 
     def end_kernel(self, order: float) -> Array:
         """The projection of (1 - t)^(a-1) / Gamma(a), at the nodes."""

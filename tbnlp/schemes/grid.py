@@ -45,6 +45,7 @@ class Grid(ABC):
     """A mesh, with the same nodes in each element."""
 
     name: str
+    steadied = False
 
     def __init__(self, mesh: Array, points: Array, shares: Array, memory_tol: float) -> None:
         self.mesh, self.points, self.memory_tol = mesh, points, memory_tol
@@ -85,6 +86,10 @@ class Grid(ABC):
     @abstractmethod
     def control_curve(self, u: Array) -> tuple[Array, Array]:
         """The same for controls."""
+
+    def chatter(self) -> sparse.sparray | None:
+        """A matrix that measures how a control chatters between the nodes, if that is to be penalised."""
+        return None
 
     def polynomials(self, nodal: Array) -> Piecewise:
         """The polynomial through the nodal values in each element."""

@@ -12,6 +12,8 @@ from tbnlp.results.piecewise import gauss_rule, lagrange
 
 SIZE = 4
 POINTS, SHARES = gauss_rule(SIZE)
+TOP_MODE = (2 * SIZE - 1) * SHARES * np.polynomial.legendre.Legendre.basis(SIZE - 1)(2 * POINTS - 1)
+"""Takes an element's nodal values to its highest Legendre coefficient."""
 
 # Row k has the coefficient of s^k in each l_j(s); then the same for l_j(1 + s).
 _MONOMIALS, _MONOMIALS_AT_END = (np.linalg.inv(np.vander(POINTS - end, increasing=True)) for end in (0, 1))

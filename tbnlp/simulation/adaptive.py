@@ -5,7 +5,7 @@ import numpy as np
 from tbnlp.errors import SolveError
 from tbnlp.model.breaks import breakpoints, merge
 from tbnlp.model.diagnosis import explain_not_finite
-from tbnlp.model.nodal import Array
+from tbnlp.model.nodal import CLOCK, Array
 from tbnlp.results.piecewise import Piecewise
 from tbnlp.simulation.equations import Equations
 from tbnlp.simulation.radau import STAGES, FadingMemory
@@ -22,6 +22,8 @@ _SMALLEST = 1e-250
 _LARGEST_LOGARITHM = 700
 _SIGNED_FLOOR = 1e-6
 """A state that can change sign is held to its own size, down to this share of its peak."""
+_BLUR = 0.1
+"""A control counts as known to this share of the tolerance."""
 _MOMENT = 1e-3
 """The share of the horizon within which the first moments of a state hardly matter."""
 _ROUGHEST = 1e-3
@@ -43,7 +45,7 @@ class March:
     def __init__(self, equations: Equations, tol: float, stops: Array, most_tries: int) -> None:
         self.equations, self.tol, self.most_tries = equations, tol, most_tries
         self.values = values = equations.values
-        self.stepper, horizon, controls = Stepper(equations), values.horizon, equations.controls
+        horizon, controls = values.horizon, equations.controls
         self.kinks = np.unique(np.r_[values.knots, controls.kinks])
         self.marks = np.union1d(self.kinks, np.linspace(0, horizon, _SCAN + 1))
         # Each echo of a jump is smoother than the last, so only a tight tolerance feels the later ones.
@@ -65,7 +67,16 @@ class March:
         points = equations.points(readings, np.tile(self.x, (STAGES + 1, 1)))
         others = np.nan_to_num(equations.watched(points)[:, equations.count :], posinf=0, neginf=0)
         self.integrals = horizon * np.abs(others).mean(axis=0)
+        self.stepper = Stepper(equations, _BLUR * tol * self._control_sizes(points))
         self.moment = self._shortest_time(equations.linearised(points[:1])[1][0, equations.diagonal])
+
+    def _control_sizes(self, points: Array) -> Array:
+        """A row like a point's, with 0 but for the controls. One that stays near 0 has 1% of its range."""
+        low, high = self.values.control_box
+        sizes, first = np.zeros(points.shape[1]), CLOCK + len(self.x)
+        seen = np.abs(points[:, first : first + len(low)]).max(axis=0)
+        sizes[first : first + len(low)] = np.maximum(seen, 0.01 * np.minimum(high - low, 1))
+        return sizes
 
     def run(self) -> Piecewise:
         """The states over the whole horizon."""

@@ -66,8 +66,9 @@ class Step:
 class Stepper:
     """Takes steps of any length. `last_points` are those of the last try, to explain a failure."""
 
-    def __init__(self, equations: Equations) -> None:
-        self.equations, self.orders = equations, equations.values.orders
+    def __init__(self, equations: Equations, blur: Array) -> None:
+        """`blur` is a change of a point's controls that is too small to matter."""
+        self.equations, self.orders, self._blur = equations, equations.values.orders, blur
         self._weights = np.array([stage_weights(order) for order in self.orders])
         self._inverses = np.linalg.inv(self._weights)
         self._own = equations.columns < equations.count
@@ -100,14 +101,17 @@ class Stepper:
         # In a stiff state the rates at the nodes magnify what Newton's method has left. These do not.
         rates = np.einsum("ijk,ki->ji", self._inverses, added) / powers
         self.last_points = equations.points(readings, states)
-        watched = equations.watched(self.last_points)
+        watched = equations.watched(np.vstack([self.last_points, self.last_points[-1] + self._blur]))
+        watched, blurred = watched[:-1], np.nan_to_num(np.abs(watched[-1] - watched[-2]), posinf=0)
         watched[:STAGES, : equations.count] = rates
         defects = watched[STAGES:] - lagrange(NODES, checks) @ watched[:STAGES]
+        # A state that is fed only by a control's trace at its bound has no digits of its own to follow.
+        blurred[: equations.count] += noise
+        defects -= np.clip(defects, -blurred, blurred)
         of_states, of_others = np.split(defects, [equations.count], axis=1)
         if not np.isfinite(of_states).all():
             self.last_points = self.last_points[STAGES:]
             return None
-        of_states -= np.clip(of_states, -noise, noise)
         allowance = allowed(states, rates)
         errors = self._damped(powers * _running_integral(of_states, checks), entries[-1], powers, allowance)
         # Below order 1 a state can be rough where its rate is smooth, and is read from its polynomial later.

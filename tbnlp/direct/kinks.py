@@ -1,0 +1,59 @@
+"""The kinks of abs, min and max, in a form that IPOPT can solve.
+
+All three follow from a magnitude |a|. With a width w it is smoothed to sqrt(a^2 + w^2), which serves to get
+near an optimum. Newton's method fails as w goes to 0, though. So at a node with a side s of 1 or -1 the
+magnitude is s a, under the constraint s a >= 0. That is smooth and exact.
+"""
+
+import casadi as ca
+
+from tbnlp.model.graph import passes_through, rewritten
+from tbnlp.model.hamiltonian import Hamiltonian
+from tbnlp.model.nodal import CLOCK, column
+from tbnlp.model.symbolic import Model
+
+_KINKS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX)
+
+
+def is_kinked(model: Model) -> bool:
+    """Whether a state, control or functional passes through abs, min or max."""
+    hamiltonian = model.derived(Hamiltonian)
+    formulas = [hamiltonian.value, model.objective, *(condition.gap for condition in hamiltonian.totals)]
+    formulas += [atom.body for atom in model.atoms.values()]
+    unknowns = column([model.point[CLOCK:], *(atom.symbol for atom in model.atoms.values())])
+    return passes_through(column(formulas), unknowns, _KINKS)
+
+
+class Kinks:
+    """`rows` has the expressions without kinks in the unknowns.
+
+    Each kink has an entry in `arguments`, and new symbols in `sizes` and `sides`. Where its side is 0 it is
+    smoothed, to a width of `share` times its size.
+    """
+
+    def __init__(self, rows: ca.SX, unknowns: ca.SX, share: ca.SX) -> None:
+        arguments, sizes, sides = [], [], []
+
+        def without_kink(code: int, operands: list[ca.SX]) -> ca.SX | None:
+            if code not in _KINKS:
+                return None
+            argument = operands[0] if code == ca.OP_FABS else operands[0] - operands[1]
+            if not ca.depends_on(argument, unknowns):
+                return None
+            size, side = ca.SX.sym("size"), ca.SX.sym("side")
+            arguments.append(argument)
+            sizes.append(size)
+            sides.append(side)
+            magnitude = side * argument + (1 - side**2) * ca.sqrt(argument**2 + (share * size) ** 2)
+            if code == ca.OP_FABS:
+                return magnitude
+            return (operands[0] + operands[1] + (magnitude if code == ca.OP_FMAX else -magnitude)) / 2
+
+        self.rows = rewritten(rows, without_kink)
+        self.arguments, self.sizes, self.sides = column(arguments), column(sizes), column(sides)
+        self.count = len(arguments)
+
+    @property
+    def margins(self) -> ca.SX:
+        """What must not be negative."""
+        return self.sides * self.arguments / self.sizes
