@@ -7,13 +7,14 @@ from itertools import chain, islice
 
 import numpy as np
 
-from tbnlp.direct import meshes
+from tbnlp.direct import ladder, meshes
 from tbnlp.direct.judgement import Judged, judged
 from tbnlp.direct.plan import STEPS, GaussPlan, L1Plan, Plan, search, unless_halted
 from tbnlp.direct.sample import Start
 from tbnlp.direct.task import Estimate, Task
 from tbnlp.errors import SolveError
 from tbnlp.results.solution import Solution
+from tbnlp.schemes.l1 import L1
 
 TWO_DIGITS = 0.02
 """The relative error, and the share by which a constraint may be missed, that a default answer can have."""
@@ -30,8 +31,8 @@ _TROUGH = math.log(1e4)
 _PATIENCE = 300
 """IPOPT's iterations on the first choice of grid, before the next is tried. A sound solve takes a tenth."""
 _MENDS = 3
-_RESCUE_STARTS = 12
-"""Random starts, once all else has failed. Each takes about as long as a whole solve."""
+_RESCUE_STARTS, _RESCUE_ITERATIONS = 12, 1000
+"""Random starts on the coarsest grid, once all else has failed. An impossible problem should not take long."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,13 @@ class Answer:
     @property
     def is_upheld(self) -> bool:
         """Whether the replay found nothing worse than the grids had told, or than was asked for."""
-        return self.is_within(max(self.judged.claimed / self.judged.iterate.magnitude, self.plan.tol or 0))
+        told = self.judged.claimed / self.judged.iterate.magnitude
+        return self.is_within(max(told, self.plan.tol or 0)) or self.is_ill_posed
+
+    @property
+    def is_ill_posed(self) -> bool:
+        """Whether the answer divides by nearly 0, which no grid can mend."""
+        return bool(self.judged.iterate.held)
 
 
 class Course:
@@ -75,7 +82,7 @@ class Course:
     def by_default(self, first: L1Plan) -> Answer:
         """L1 on its first grid where that gives two digits; then more steps; then Gauss."""
         answer, reason = self._by_l1(first)
-        if answer is None or not answer.is_within(TWO_DIGITS):
+        if answer is None or not (answer.is_within(TWO_DIGITS) or answer.is_ill_posed):
             gauss = GaussPlan(tol=DEFAULT_TOL, given_memory_tol=first.given_memory_tol)
             answer = self._best([answer, self._by_gauss(gauss, answer)])
         answer = answer or self._rescued(first)
@@ -184,8 +191,16 @@ class Course:
         task = self.task
         if task.first_growth > plan.steps:
             return None
-        starts = task.starts.random(_RESCUE_STARTS, self.wishes.seed)
-        answer = self._try(task, plan, lambda: search(task, plan, starts, most=2))
+        grid = L1(ladder.rungs(plan.steps, task.first, task.growth)[0], plan.memory_tol)
+        iterates = []
+        with unless_halted(), task.effort.limited(_RESCUE_ITERATIONS * len(grid.t)):
+            for start in task.starts.random(_RESCUE_STARTS, self.wishes.seed):
+                iterates.append(task.solve(grid, [start], tries=1))
+        converged = [iterate for iterate in iterates if iterate.converged]
+        if not converged:
+            return None
+        best = min(converged, key=lambda iterate: task.values.model.sense * iterate.objective)
+        answer = self._try(task, plan, lambda: [plan.descend(task, best.start)])
         if answer is None or answer.is_within(TWO_DIGITS):
             return answer
         gauss = GaussPlan(tol=DEFAULT_TOL, given_memory_tol=plan.given_memory_tol)

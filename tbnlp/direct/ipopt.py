@@ -52,6 +52,8 @@ _WARM = {
     },
     "warm_start_mult_bound_push": 1e-7,
 }
+# Along a curved state constraint, IPOPT's line search refuses good steps for their second-order breach.
+_ALONG_CURVES = {"accept_after_max_steps": 2}
 _POLISHED = {
     **{name: polish.INSIDE / 10 for name in _WARM if name.endswith(("push", "frac"))},
     "warm_start_init_point": "yes",
@@ -127,8 +129,10 @@ class Runner:
         if status == statuses.FEASIBLE and _violation(arguments, arrays) > _FEASIBLE:
             status = statuses.LOCALLY_INFEASIBLE
         with np.errstate(all="ignore"):
-            slack = _slack(packing.program, arguments, arrays, barrier)
-            iterate = packing.iterate(arrays, slack, status, statistics["iter_count"])
+            # Where no iteration was needed, IPOPT's last barrier parameter is only its first guess.
+            last = statistics.get("iterations", {}).get("mu", [barrier])[-1]
+            barrier = max(min(last, barrier), _complementarity(arguments, arrays))
+            iterate = packing.iterate(arrays, barrier, status, statistics["iter_count"])
         if not iterate.converged:
             return replace(iterate, is_creeping=_is_creeping(statistics))
         if np.any(arrays["x"][nodes] < zeros - 0.9 * margin):
@@ -155,6 +159,11 @@ class Runner:
                 "compl_inf_tol": barrier,
                 # An equality at all times may repeat an end condition. MUMPS then postpones pivots for minutes.
                 "perturb_always_cd": "yes" if 0 in program.formulation.hamiltonian.senses else "no",
+                **(
+                    _ALONG_CURVES
+                    if kind == "warm" and program.grid.steadied and program.formulation.end_paths
+                    else {}
+                ),
                 **self.options,
             }
             quiet = {
@@ -188,19 +197,14 @@ def _violation(arguments: dict[str, Array], result: dict[str, Array]) -> float:
     return float(np.maximum(arguments["lbg"] - result["g"], result["g"] - arguments["ubg"]).max())
 
 
-def _slack(program: Program, arguments: dict[str, Array], result: dict[str, Array], barrier: float) -> float:
-    """What the barrier leaves of the NLP's objective: the sum of each multiplier times its bound's distance.
-
-    It is measured, since IPOPT's last barrier parameter means nothing where no iteration was needed.
-    """
-    total, inequalities = 0.0, 0
+def _complementarity(arguments: dict[str, Array], result: dict[str, Array]) -> float:
+    """The mean of each multiplier times its bound's distance, which the barrier keeps above 0."""
+    products = []
     for name in ("x", "g"):
         lower, upper, multipliers = arguments[f"lb{name}"], arguments[f"ub{name}"], result[f"lam_{name}"]
         distances = np.abs(result[name] - np.where(multipliers > 0, upper, lower))
-        counted = np.isfinite(distances) & (lower < upper)
-        total += np.abs(multipliers[counted]) @ distances[counted]
-        inequalities += counted.sum()
-    return float(max(total, barrier * min(inequalities, len(program.grid.t))))
+        products += [np.abs(multipliers * distances)[np.isfinite(distances) & (lower < upper)]]
+    return float(sum(map(np.sum, products)) / max(sum(map(len, products)), 1))
 
 
 def _escapes(packing: Packing, arguments: dict[str, Array], result: dict[str, Array]) -> tuple[Start, ...]:

@@ -22,8 +22,8 @@ from tbnlp.simulation.equations import Controls
 
 _SLACK = 2
 """An estimate stands while the gap is at most this multiple of it. The promise is a multiple of 3."""
-_LOOSEST, _TIGHTEST = 1e-5, 1e-10
-"""The replay's tolerance in each step. Its error at a step's end is some hundred times smaller."""
+_TOLS = (1e-5, 1e-8, 1e-11)
+"""The replay's tolerance inside a step. On the papers, the first leaves about 1e-10 of the objective."""
 _MOST_TRIES = 20_000
 _UNSTABLE = 5
 """A disturbance that can grow by a factor exp(5) makes an error of L1's size as large as the state."""
@@ -40,6 +40,14 @@ class Breach:
     share: float
 
 
+@dataclass(frozen=True)
+class Gap:
+    """Between the answer and the replay, in a curve or measure whose own size is `of`."""
+
+    size: float
+    of: float
+
+
 @dataclass(frozen=True, eq=False)
 class Replay:
     """`gap` is between the answer's objective and the replay's Lagrangian.
@@ -53,7 +61,7 @@ class Replay:
     gap: float = math.inf
     breach: Breach | None = None
     drift: float = math.inf
-    gaps: dict[str, float] = field(default_factory=dict)
+    gaps: dict[str, "Gap"] = field(default_factory=dict)
     note: str = ""
 
     @property
@@ -77,15 +85,18 @@ class Judged(Estimate):
 def judged(task: Task, estimate: Estimate) -> Judged:
     """The estimate, once its controls have been replayed."""
     iterate = estimate.iterate.limit or estimate.iterate
-    tol = float(np.clip(np.nan_to_num(estimate.relative), _TIGHTEST, _LOOSEST))
-    replay = _replay(task, iterate, tol)
-    upheld = _SLACK * estimate.error
-    # A gap of this size could be the replay's own error, which the dynamics have magnified.
-    if upheld < replay.gap < 1e3 * tol * iterate.magnitude and tol > _TIGHTEST:
-        replay = _replay(task, iterate, max(tol / 100, _TIGHTEST))
-    if not (replay.gap <= upheld and replay.drift <= _TETHERED):
-        replay = _tethered(task, iterate, tol, replay) or replay
-    errors = {name: _covering(error, replay.gaps.get(name, 0)) for name, error in estimate.errors.items()}
+    explained = max(_SLACK * estimate.error, task.tol * iterate.magnitude / 10)
+    before = math.inf
+    for tol in _TOLS:
+        replay = _replay(task, iterate, tol)
+        if not (replay.gap <= explained and replay.drift <= _TETHERED):
+            replay = _tethered(task, iterate, tol, replay) or replay
+        # A gap may be the replay's own error, unless it is far larger or stays as it was.
+        if not explained < replay.gap < 1e3 * tol * iterate.magnitude or 0.9 < replay.gap / before < 1.1:
+            break
+        before = replay.gap
+    gaps = {name: gap.size for name, gap in replay.gaps.items() if gap.size > tol * gap.of}
+    errors = {name: _covering(error, gaps.get(name, 0)) for name, error in estimate.errors.items()}
     return Judged(iterate, _covering(estimate.error, replay.gap), errors, replay, estimate.error)
 
 
@@ -147,14 +158,18 @@ def _compared(iterate: Iterate, run: Trajectory, priced_defects: float = 0.0) ->
         sizes = [root_mean_square(curves.states(answer.t), answer.weights) for curves in (answer, plain)]
     # A state that is 0 but for rounding has no digits to lose.
     sizes = np.maximum(np.max(sizes, axis=0), 1e-12 * np.max(sizes) + 1e-300)
-    drifts = [distances[name] for name in plain.values.model.states] / sizes
+    states = {
+        name: Gap(distances[name], size) for name, size in zip(plain.values.model.states, sizes, strict=True)
+    }
+    drifts = [gap.size / gap.of for gap in states.values()]
     return Replay(
         run=run,
         objective=float(objective),
         gap=abs(float(objective + priced + priced_defects) - iterate.objective),
         breach=max(breaches, key=lambda breach: breach.share, default=None),
         drift=float(np.nan_to_num(drifts, nan=np.inf).max()),
-        gaps=distances | {name: abs(value - iterate.measures[name]) for name, value in measures.items()},
+        gaps=states
+        | {name: Gap(abs(value - iterate.measures[name]), abs(value)) for name, value in measures.items()},
     )
 
 

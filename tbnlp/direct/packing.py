@@ -224,8 +224,8 @@ class Packing:
             sample.grid, values, variables, variables[-1, : self.count] if sample.grid.ends_on_node else end
         )
 
-    def iterate(self, result: dict[str, Array], slack: float, status: str, iterations: int) -> Iterate:
-        """IPOPT's result in the user's units. `slack` is what it may have left of the NLP's objective."""
+    def iterate(self, result: dict[str, Array], barrier: float, status: str, iterations: int) -> Iterate:
+        """IPOPT's result in the user's units."""
         program, sample = self.program, self.unpack(result["x"])
         vector = np.r_[0, result["lam_g"], result["lam_x"]]
         masses: dict[str, Array] = {}
@@ -252,7 +252,7 @@ class Packing:
             multipliers=masses,
             objective=float((result["f"][0] - np.sum((program.chatter @ result["x"]) ** 2)) * self.unit),
             size=size,
-            gap=abs(self.unit) * slack + 1e-13 * size,
+            gap=size * (barrier * len(masses) + 1e-13),
             held=tuple(held),
             status=status,
             iterations=iterations,

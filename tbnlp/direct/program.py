@@ -54,13 +54,16 @@ class Program:
 
     @cached_property
     def chatter(self) -> sparse.csr_array:
-        """The objective gains the square of this times w, for each control in which H is linear."""
+        """The objective gains the square of this times w, for each control that can be singular.
+
+        Those are the controls in which H is linear, and all where a state constraint can take their freedom.
+        """
         formulation, count = self.formulation, len(self.operators)
         identity, rows = sparse.eye_array(self.size, format="csr"), [sparse.csr_array((0, self.size))]
         if (measure := self.grid.chatter()) is not None:
             linear = linear_controls(formulation.model)
             for place, variable in enumerate(formulation.variables[count:], count):
-                if linear[variable - count]:
+                if linear[variable - count] or formulation.end_paths:
                     rows.append(np.sqrt(len(self.grid.t)) * measure @ identity[self.nodal[:, place]])
         return sparse.vstack(rows, format="csr")
 

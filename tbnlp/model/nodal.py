@@ -20,20 +20,28 @@ def clock(times: Array, weights: Array | None = None) -> Array:
     return np.column_stack([times, np.cumsum(weights) - weights / 2, weights])
 
 
-def evaluate(function: ca.Function, *arguments: Array) -> list[Array]:
-    """The nonzeros of each output.
+class _Buffered:
+    """Calls a function on NumPy's own memory. Conversions to casadi.DM cost more than the evaluation."""
 
-    Buffers avoid casadi.DM, whose conversions cost more than the evaluation.
-    """
-    buffer, call = function.buffer()
-    flat = [np.ascontiguousarray(argument, dtype=float).reshape(-1) for argument in arguments]
-    results = [np.empty(function.nnz_out(k)) for k in range(function.n_out())]
-    for attach, arrays in ((buffer.set_arg, flat), (buffer.set_res, results)):
-        for k, array in enumerate(arrays):
-            if array.size:
-                attach(k, array.data)
-    call()
-    return results
+    def __init__(self, function: ca.Function) -> None:
+        self._function = function  # The buffer does not keep it alive.
+        self._buffer, self._call = function.buffer()
+        self._sizes = [function.nnz_out(k) for k in range(function.n_out())]
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        flat = [np.ascontiguousarray(argument, dtype=float).reshape(-1) for argument in arguments]
+        results = [np.empty(size) for size in self._sizes]
+        for attach, arrays in ((self._buffer.set_arg, flat), (self._buffer.set_res, results)):
+            for k, array in enumerate(arrays):
+                if array.size:
+                    attach(k, array.data)
+        self._call()
+        return results
+
+
+def evaluate(function: ca.Function, *arguments: Array) -> list[Array]:
+    """The nonzeros of each output."""
+    return _Buffered(function)(*arguments)
 
 
 class Nodal:
@@ -46,7 +54,7 @@ class Nodal:
         flat = [ca.densify(ca.vec(out.T)) for out in outputs]
         self._function = ca.Function("nodal", [point, constants], flat)
         self._sizes = point.numel(), constants.numel()
-        self._maps: dict[int, ca.Function] = {}
+        self._maps: dict[int, _Buffered] = {}
 
     def __call__(self, points: Array, constants: Array) -> list[Array]:
         count = len(points)
@@ -55,11 +63,14 @@ class Nodal:
             raise ValueError(f"expected sizes {self._sizes}, got {[a.shape for a in arguments]}")
         if count == 0:
             return [np.empty((0, *shape)) for shape in self._shapes]
-        if (mapped := self._function if count == 1 else self._maps.get(count)) is None:
+        # It is taken out while it runs, so that no other thread writes to its buffer.
+        if (mapped := self._maps.pop(count, None)) is None:
             if len(self._maps) > 64:
                 self._maps.clear()
-            mapped = self._maps[count] = self._function.map("rows", "serial", count, [1], [])
-        results = evaluate(mapped, *arguments)
+            function = self._function
+            mapped = _Buffered(function if count == 1 else function.map("rows", "serial", count, [1], []))
+        results = mapped(*arguments)
+        self._maps[count] = mapped
         return [result.reshape(count, *shape) for result, shape in zip(results, self._shapes, strict=True)]
 
     def once(self, point: Array, constants: Array) -> list[Array]:

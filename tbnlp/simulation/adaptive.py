@@ -8,11 +8,12 @@ from tbnlp.model.diagnosis import explain_not_finite
 from tbnlp.model.nodal import CLOCK, Array
 from tbnlp.results.piecewise import Piecewise
 from tbnlp.simulation.equations import Equations
-from tbnlp.simulation.radau import STAGES, FadingMemory
+from tbnlp.simulation.radau import STAGES, FadingMemory, Samples
 from tbnlp.simulation.step import Allowance, Step, Stepper
 
 _SCAN = 1024
 """However long the steps are, the rates are sampled this often, so that a short pulse is seen."""
+_THROUGHOUT = Samples((np.arange(64) + 0.5) / 64)
 _FEW_KINKS = 40
 """Up to this many kinks each end a step. More are stepped across where they are slight."""
 _SHORTEST, _SHORTEST_AT_START = 1e-14, 1e-24
@@ -47,9 +48,9 @@ class March:
         self.values = values = equations.values
         horizon, controls = values.horizon, equations.controls
         self.kinks = np.unique(np.r_[values.knots, controls.kinks])
-        self.marks = np.union1d(self.kinks, np.linspace(0, horizon, _SCAN + 1))
+        self.marks = np.union1d(self.kinks, np.linspace(0, horizon, _SCAN + 1) if equations.may_pulse else [])
         # Each echo of a jump is smoother than the last, so only a tight tolerance feels the later ones.
-        echoes = 0 if tol > 1e-5 else 1 if tol > 1e-7 else 3
+        echoes = 0 if tol >= 1e-5 else 1 if tol > 1e-7 else 3
         self.stops = np.r_[0, breakpoints(values, echoes=echoes, most=60, jumps=controls.jumps), horizon]
         if len(self.kinks) <= _FEW_KINKS:
             self.stops = merge(self.stops, self.kinks)
@@ -63,7 +64,7 @@ class March:
         self.births = np.where(self.x == 0, 0, -np.inf)
         """The last time at which each state was 0."""
         # Before the first step, sizes are taken along states that stay as they are.
-        readings = equations.readings(0, horizon, (np.arange(64) + 0.5) / 64)
+        readings = equations.readings(0, horizon, _THROUGHOUT)
         points = equations.points(readings, np.tile(self.x, (STAGES + 1, 1)))
         others = np.nan_to_num(equations.watched(points)[:, equations.count :], posinf=0, neginf=0)
         self.integrals = horizon * np.abs(others).mean(axis=0)
@@ -82,7 +83,7 @@ class March:
         """The states over the whole horizon."""
         horizon = self.values.horizon
         crawl = _CRAWL_AT_SWITCH if self.values.model.translator.steps_of_variables else _CRAWL
-        length, refused, milestone, since = horizon / 16, 0, 0.0, 0
+        length, refused, milestone, since = horizon / 8, 0, 0.0, 0
         for _ in range(self.most_tries):
             shortest = max(_SHORTEST * self.t, _SHORTEST_AT_START * horizon)
             last_resort = length <= shortest
@@ -162,7 +163,7 @@ class March:
         for memory in self.memories:
             memory.store(end - self.t, step.rates)
         self.equations.past.append(end, states)
-        self.integrals = self.integrals + np.nan_to_num(step.integrals, posinf=0)
+        self.integrals = self.integrals + np.where(np.isfinite(step.integrals), step.integrals, 0)
         self.t, self.x = end, states[-1]
         self.births[self.x == 0] = end
         self.moment = self._shortest_time(step.decay)

@@ -11,7 +11,7 @@ from tbnlp.model.nodal import CLOCK, Array, Nodal, clock, column
 from tbnlp.model.symbolic import Model
 from tbnlp.model.values import Values
 from tbnlp.results.piecewise import Piecewise, lagrange
-from tbnlp.simulation.radau import START_AND_NODES
+from tbnlp.simulation.radau import START_AND_NODES, Samples
 
 _INSET = 1e-14
 """Formulas are read this share of the horizon inside a step, so that a jump at its end stays outside."""
@@ -19,11 +19,12 @@ _INSET = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Controls:
-    """`at` gives a row of all controls for each time."""
+    """`at` gives a row of all controls for each time. A formula `may_pulse`, unlike a curve between kinks."""
 
     at: Callable[[Array], Array]
     jumps: Sequence[float] | Array = ()
     kinks: Sequence[float] | Array = ()
+    may_pulse: bool = False
 
     @classmethod
     def of(cls, curve: Piecewise) -> "Controls":
@@ -54,6 +55,7 @@ class _Functions:
         self.linearised = Nodal(model.point, model.p, model.dynamics, column(jacobian.nonzeros()))
         watched = ca.vertcat(model.dynamics, model.derived(Hamiltonian).integrands, model.u)
         self.watched = Nodal(model.point, model.p, watched)
+        self.reads_time = bool(model.histories or ca.depends_on(watched, model.point[:CLOCK]))
 
 
 class Past:
@@ -110,13 +112,13 @@ class Equations:
         self.rows, self.columns, self.state_lags = functions.rows, functions.columns, functions.state_lags
         self.diagonal = np.flatnonzero(self.rows == self.columns)
         self._functions, self._first_lag = functions, CLOCK + len(values.lower)
-        self.past = Past(self.count)
+        self.past, self.may_pulse = Past(self.count), controls.may_pulse or functions.reads_time
 
-    def readings(self, start: float, end: float, shares: Array) -> Readings:
-        """At these shares of the step from `start`, where the past ends, to `end`."""
+    def readings(self, start: float, end: float, samples: Samples) -> Readings:
+        """At these samples of the step from `start`, where the past ends, to `end`."""
         values, length = self.values, end - start
         inset = min(_INSET * values.horizon, 1e-3 * length)
-        times = np.clip(start + length * shares, start + inset, end - inset)
+        times = np.clip(start + length * samples.shares, start + inset, end - inset)
         known = np.zeros((len(times), self._first_lag + len(values.delays)))
         known[:, :CLOCK] = clock(times)
         known[:, CLOCK + self.count : self._first_lag] = self.controls.at(times)
@@ -134,7 +136,7 @@ class Equations:
                 lagged[passed] = self.past.read(variable, then[passed])
             if inside.any():
                 overlaps[lag] = inside[:, None] * lagrange(START_AND_NODES, (then - start) / length)
-        return Readings(known, lagrange(START_AND_NODES, shares), overlaps)
+        return Readings(known, samples.of_states, overlaps)
 
     def points(self, readings: Readings, states: Array) -> Array:
         """The rows that pointwise functions take, given the step's states."""

@@ -44,6 +44,14 @@ def stage_weights(order: float) -> Array:
     return NODES[:, None] ** order * (moments @ _LEGENDRE @ lagrange(NODES, NODES[:, None] * NODES))
 
 
+class Samples:
+    """Shares of a step, with the matrices that interpolate its states and its rates there."""
+
+    def __init__(self, shares: Array) -> None:
+        self.shares = shares
+        self.of_states, self.of_rates = lagrange(START_AND_NODES, shares), lagrange(NODES, shares)
+
+
 class FadingMemory:
     """What the steps so far add to the states of one order below 1."""
 
@@ -62,6 +70,6 @@ class FadingMemory:
         decay = self._rates * length
         slow = np.searchsorted(decay, _FADED)
         by_quadrature = np.exp(np.outer(decay[:slow], _FINE - 1)) @ _FINE_MOMENTS
-        by_parts = (1 / decay[slow:, None]) ** np.arange(1, STAGES + 1) @ _SLOPES_AT_END
+        by_parts = np.vander(1 / decay[slow:], STAGES + 1, increasing=True)[:, 1:] @ _SLOPES_AT_END
         added = length * np.vstack([by_quadrature, by_parts]) @ f[:, self.states]
         self._modes = np.exp(-decay)[:, None] * self._modes + added

@@ -71,7 +71,10 @@ class _Simulation:
 
     def __init__(self, problem: Problem, values: Values, given: GivenControls, steps: int | None, tol: float):
         self.problem, self.values, self.given, self.steps, self.tol = problem, values, given, steps, tol
-        self.integrator, self.controls = Integrator(values), Controls(given, given.jumps, given.kinks)
+        self.integrator, self.controls = (
+            Integrator(values),
+            Controls(given, given.jumps, given.kinks, may_pulse=True),
+        )
 
     def solve(self) -> tuple[Solution, float]:
         try:

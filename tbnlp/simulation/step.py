@@ -11,9 +11,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from tbnlp.model.nodal import CLOCK, Array
-from tbnlp.results.piecewise import lagrange
 from tbnlp.simulation.equations import Equations, Readings
-from tbnlp.simulation.radau import NODES, STAGES, START_AND_NODES, stage_weights
+from tbnlp.simulation.radau import NODES, STAGES, START_AND_NODES, Samples, stage_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +34,7 @@ class Allowance:
 
 
 _CHECKS = np.sort(np.r_[START_AND_NODES, (START_AND_NODES[:-1] + NODES) / 2])
+_USUAL_SAMPLES = Samples(np.r_[NODES, _CHECKS])
 _NEWTON_STEPS = 10
 _NEWTON_SHARE = 0.01
 """Newton's method may leave this share of the allowed error."""
@@ -92,8 +92,10 @@ class Stepper:
         at the times `marks` too.
         """
         equations, powers = self.equations, (end - start) ** self.orders
-        checks = np.union1d(_CHECKS, (marks - start) / (end - start)) if len(marks) else _CHECKS
-        readings = equations.readings(start, end, np.r_[NODES, checks])
+        samples = _USUAL_SAMPLES
+        if len(marks):
+            samples = Samples(np.concatenate([NODES, np.union1d(_CHECKS, (marks - start) / (end - start))]))
+        readings, checks = equations.readings(start, end, samples), samples.shares[STAGES:]
         if (solved := self._newton(readings[:STAGES], base, powers, allowed)) is None:
             return None
         added, entries, noise = solved
@@ -102,18 +104,20 @@ class Stepper:
         rates = np.einsum("ijk,ki->ji", self._inverses, added) / powers
         self.last_points = equations.points(readings, states)
         watched = equations.watched(np.vstack([self.last_points, self.last_points[-1] + self._blur]))
-        watched, blurred = watched[:-1], np.nan_to_num(np.abs(watched[-1] - watched[-2]), posinf=0)
+        watched, blurred = watched[:-1], np.abs(watched[-1] - watched[-2])
+        blurred[~np.isfinite(blurred)] = 0
         watched[:STAGES, : equations.count] = rates
-        defects = watched[STAGES:] - lagrange(NODES, checks) @ watched[:STAGES]
+        defects = watched[STAGES:] - samples.of_rates[STAGES:] @ watched[:STAGES]
         # A state that is fed only by a control's trace at its bound has no digits of its own to follow.
         blurred[: equations.count] += noise
-        defects -= np.clip(defects, -blurred, blurred)
-        of_states, of_others = np.split(defects, [equations.count], axis=1)
-        if not np.isfinite(of_states).all():
+        defects -= np.maximum(np.minimum(defects, blurred), -blurred)
+        if not np.isfinite(defects[:, : equations.count]).all():
             self.last_points = self.last_points[STAGES:]
             return None
         allowance = allowed(states, rates)
-        errors = self._damped(powers * _running_integral(of_states, checks), entries[-1], powers, allowance)
+        halves = (checks[1:] - checks[:-1])[:, None] / 2
+        running = np.cumsum(halves * (defects[:-1] + defects[1:]), axis=0)
+        errors = self._damped(powers * running[:, : equations.count], entries[-1], powers, allowance)
         # Below order 1 a state can be rough where its rate is smooth, and is read from its polynomial later.
         errors = np.vstack([errors, (self.orders < 1) * (_TAIL @ (states - states[0]))])
         magnitudes = np.abs(watched[STAGES:, equations.count :])
@@ -122,8 +126,8 @@ class Stepper:
             rates,
             entries[-1, equations.diagonal],
             float((np.abs(errors) / allowance).max()),
-            (end - start) * _running_integral(magnitudes, checks)[-1],
-            (end - start) * np.abs(_running_integral(of_others, checks)).max(axis=0),
+            (end - start) * (halves * (magnitudes[:-1] + magnitudes[1:])).sum(axis=0),
+            (end - start) * np.abs(running[:, equations.count :]).max(axis=0),
         )
 
     def _newton(
@@ -180,10 +184,6 @@ class Stepper:
         """A stiff state forgets a defect long before it has added up."""
         rows, columns = self.equations.rows[self._own], self.equations.columns[self._own]
         return _solve(rows, columns, _RIPPLE * powers[rows] * entries[self._own], errors.T, allowance).T
-
-
-def _running_integral(rows: Array, shares: Array) -> Array:
-    return np.cumsum(np.diff(shares)[:, None] * (rows[:-1] + rows[1:]) / 2, axis=0)
 
 
 def _solve(rows: Array, columns: Array, entries: Array, right: Array, scales: Array) -> Array:
