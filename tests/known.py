@@ -33,6 +33,40 @@ CONSTRAINED = {
     "bryson-denham": 4.0,
     "sir-budget": 0.5949025,  # The problem is from epirecipes/EpiPolicies.
 }
+# By closed forms, or by Radau collocation in a separate program on two resolutions.
+EPIDEMICS = {
+    "hard/fast-seiar-isolation": 5093616.7,
+    "hard/fast-seir-fractional": 5.55762e7,
+    "hard/single-case-vaccination": 6173027.4,
+    "hard/seasonal-influenza": 10333657,
+    "hard/undivided-seir-treatment": 8552179.8,
+    "hard/bed-cap-waning": 21.008236,
+    "hard/bed-cap-called-infeasible": 15.072429,
+    "hard/vector-borne-decades": 620384.70,
+}
+HARD = EPIDEMICS | {
+    "hard/svir-unvaccinated": 340.429022,  # With only the control u.
+    "hard/saddle": -0.27977185,
+    "hard/hanging-chain": 5.068480111,
+    "hard/moon-lander": 0.961797,
+    "hard/alp-rider-without-bounds": 2030.85609,
+    "hard/f8-minimum-time": 3.78085577,
+    "hard/reservoir-weir": 10.56435,
+    "hard/planar-drag-from-rest": 1.5638024,
+    "hard/tank-emptied-by-deadline": 1,
+    "hard/late-power-forcing": 0.686200378,
+    "hard/jackson-reactor": 0.191814356,
+    "hard/sphere-geodesic": 1.070141614,
+    "hard/brachistochrone-bounded-angle": 1.801603123,
+}
+# These have several local optima, and their value is the best known. So near it, another will do.
+LOCAL_OPTIMA = {
+    "hard/seasonal-influenza": 0.03,
+    "hard/bed-cap-waning": 0.03,
+    "hard/bed-cap-called-infeasible": 0.03,
+    "hard/moon-lander": 0.03,
+    "hard/alp-rider-without-bounds": 0.2,
+}
 CASES = UNCONSTRAINED | CONSTRAINED
 OPTIMA = PAPERS | AT_ORDER_ONE | CASES
 
@@ -41,6 +75,8 @@ OPTIMA = PAPERS | AT_ORDER_ONE | CASES
 def problem(key):
     name, _, order = key.partition(":")
     loaded = tbnlp.load(name if name in PAPERS else HERE / "cases" / f"{name}.toml")
+    if name == "hard/svir-unvaccinated":
+        return loaded.only("u")
     return loaded.set(order=order) if order else loaded
 
 

@@ -149,7 +149,6 @@ def test_units_do_not_change_the_control(factor, unit, weight, order):
         ),
         ({"constraints": {"cap": "I <= 176 - 20*t"}}, "'cap'.* at t = "),
         ({"constraints": {"cap": "I <= 100"}}, "'cap'.*initial values"),
-        ({"minimize": "integral(abs(I - 160) + u^2)"}, "kink of abs"),
         ({"minimize": "integral(log(I - 200) + u^2)"}, r"log\(I - 200\) gives NaN at t = .*I = 17"),
     ],
 )

@@ -25,14 +25,18 @@ _LOST = 0.5
 _MOST_DEFAULT_STEPS = 2000
 """More steps than this take longer than the Gauss scheme."""
 DEFAULT_TOL = 1e-4
-"""For Gauss as the default's last choice. A looser one lets a mesh pass that is too coarse to show its error."""
+"""For Gauss as the default's last choice. A mesh that meets a looser one may not show its own error."""
 _TROUGH = math.log(1e4)
 """A state that spans more than this is lost in IPOPT's tolerances, and is better held as a logarithm."""
 _PATIENCE = 300
 """IPOPT's iterations on the first choice of grid, before the next is tried. A sound solve takes a tenth."""
+_WAVES = 30
+"""With time for this many e-fold growths there can be several waves, and a local optimum for each count."""
+_ROUGH = 1e-3
+"""The relative error of a start's objective."""
 _MENDS = 3
 _RESCUE_STARTS, _RESCUE_ITERATIONS = 12, 1000
-"""Random starts on the coarsest grid, once all else has failed. An impossible problem should not take long."""
+"""Random starts on the coarsest grid, once all else has failed. Few, since the problem may be impossible."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,7 @@ class Course:
         answer, reason = self._by_l1(first)
         if answer is None or not (answer.is_within(TWO_DIGITS) or answer.is_ill_posed):
             gauss = GaussPlan(tol=DEFAULT_TOL, given_memory_tol=first.given_memory_tol)
-            answer = self._best([answer, self._by_gauss(gauss, answer)])
+            answer = self._best([answer, self._by_gauss(gauss)])
         answer = answer or self._rescued(first)
         if answer is None:
             raise self._failures[0]
@@ -140,7 +144,7 @@ class Course:
             )
         return answer, "did not give two digits"
 
-    def _by_gauss(self, plan: GaussPlan, rough: Answer | None = None) -> Answer | None:
+    def _by_gauss(self, plan: GaussPlan) -> Answer | None:
         """In logarithms first where the states span many powers of ten, and otherwise second."""
         best = None
         for logarithms in (True, False) if self.task.span > _TROUGH else (False, True):
@@ -177,10 +181,20 @@ class Course:
             ]
 
         answer = self._try(task, plan, optima)
-        if wishes.guess is None and not task.values.model.guesses:
-            return answer
-        # Coarse grids and IPOPT's first barrier both draw a solve away from the user's guess.
-        return self._best([answer, self._nearby(task, plan, task.first)])
+        if wishes.guess is not None or (task.values.model.guesses and not wishes.neighbour):
+            # Coarse grids and IPOPT's first barrier both draw a solve away from the user's guess.
+            answer = self._best([answer, self._nearby(task, plan, task.first)])
+        if answer is not None and not wishes.neighbour and (rival := self._rival(answer)):
+            answer = self._best([answer, self._nearby(task, plan, rival)])
+        return answer
+
+    def _rival(self, answer: Answer) -> Start | None:
+        """A constant control that is clearly better than the answer, which is then a poor local optimum."""
+        starts, best = self.task.starts, answer.judged
+        if self.task.growth > _WAVES:
+            starts.tuned()
+        margin = 3 * best.error + _ROUGH * best.iterate.magnitude
+        return starts.cheaper_than(best.iterate.objective - self.task.values.model.sense * margin)
 
     def _nearby(self, task: Task, plan: Plan, start: Start) -> Answer | None:
         starts = islice(task.adopted([start]), 1)

@@ -1,4 +1,4 @@
-"""Why a solve failed, in the user's names. IPOPT searches locally, so we say what it found, not what is so."""
+"""Why a solve failed, in the user's names. IPOPT is local, so we say what it found, not what is so."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -137,8 +137,8 @@ def _infeasible(iterate: Iterate, integrator: Integrator) -> str | None:
     named = {breach.condition.key for breach in breaches}
     breaches = [breach for breach in simulated if breach.condition.key in named] or simulated
     sentences = [
-        f"The constraint '{b.condition.name}' ({b.condition.text}) was not met from any start that was tried: "
-        f"the nearest that IPOPT came misses it by {b.amount:.4g}{b.when}."
+        f"The constraint '{b.condition.name}' ({b.condition.text}) was not met from any start that was "
+        f"tried: the nearest that IPOPT came misses it by {b.amount:.4g}{b.when}."
         for b in breaches[:3]
     ]
     if iterate.status == statuses.OVERDETERMINED:

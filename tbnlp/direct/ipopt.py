@@ -157,7 +157,7 @@ class Runner:
                 **_STARTS[kind],
                 "tol": 1e-8,
                 "compl_inf_tol": barrier,
-                # An equality at all times may repeat an end condition. MUMPS then postpones pivots for minutes.
+                # An equality at all times may repeat an end condition, and then stall MUMPS for minutes.
                 "perturb_always_cd": "yes" if 0 in program.formulation.hamiltonian.senses else "no",
                 **(
                     _ALONG_CURVES

@@ -197,8 +197,10 @@ def _constraints(iterate: Iterate, run: Trajectory, gaps: list[float]) -> tuple[
             key = condition.key
             priced += _price(multipliers.get(key, np.zeros(len(answer.t))), at_nodes[key])
             # Where a control jumps, its curve between two nodes says nothing.
-            gap = between[key] if model.of_states_alone(condition.gap) else at_nodes[key][answer.weights > 0]
-            note(condition, condition.excess(gap).max(), np.fmax(sizes[key], np.abs(own[key]).max()))
+            gaps_in_time = (
+                between[key] if model.of_states_alone(condition.gap) else at_nodes[key][answer.weights > 0]
+            )
+            note(condition, condition.excess(gaps_in_time).max(), np.fmax(sizes[key], np.abs(own[key]).max()))
     return priced, breaches
 
 

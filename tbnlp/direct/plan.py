@@ -47,7 +47,9 @@ class L1Plan:
 
     def descend_nearby(self, task: Task, start: Start) -> Estimate:
         """To the optimum nearest to the start, which a coarse grid could lose."""
-        iterate = task.solve_or_raise(L1(max(self.steps // 4, 1), self.memory_tol), start)
+        iterate = task.solve_or_raise(
+            L1(min(self.steps, max(self.steps // 4, _SEARCH_NODES * 2)), self.memory_tol), start
+        )
         return ladder.climb(task, [iterate.start], self.steps, self.memory_tol, self.tol, nearest=True)
 
     def beside(self, task: Task, neighbour: Solution) -> Estimate | None:

@@ -23,8 +23,8 @@ from tbnlp.schemes.grid import Grid
 class Program:
     """The unknowns are, in turn: each state with its extra unknowns, each free control, and the scalars.
 
-    The rows are: the totals, of which the first is the objective; each path at every node; the same for each
-    kink's margin; each state's equations; and the equations of the final states. `delays` are shares of the horizon.
+    The rows are: the totals, of which the first is the objective; each path, and then each kink's margin, at
+    every node; each state's equations; and those of the final states. `delays` are shares of the horizon.
     """
 
     def __init__(self, formulation: Formulation, grid: Grid, orders: Array, delays: Array) -> None:

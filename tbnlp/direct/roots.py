@@ -65,7 +65,7 @@ def toward_limit(
         start, ratio = iterate.start, _ratio(iterates)
         limits.append(_extrapolated(iterates, ratio, values.model))
         if len(limits) > 1:
-            # The limits settle faster than the iterates do, so this much of their last change is left at most.
+            # The limits settle faster than the iterates do, so at most this much of a change is left.
             error = abs(limits[-1].objective - limits[-2].objective) * (ratio / (1 - ratio) if ratio else 1)
         if error <= tol * iterate.magnitude:
             break

@@ -56,7 +56,18 @@ class Starts:
         runs.insert(0 if runs and self._explodes(runs[0]) else len(runs), line)
         return [Start(self._with_guessed_states(run)) for run in runs]
 
-    @cached_property
+    def cheaper_than(self, objective: float) -> Start | None:
+        """The best simulation so far that meets every constraint, if it beats this objective."""
+        model = self.values.model
+        best = min(filter(None, self._trials.values()), default=None)
+        if best is None or best.is_undefined or best.broken or any(c.sense == 0 for c in model.conditions):
+            return None
+        return (
+            Start(best.run)
+            if best.cost < model.sense * objective and not best.negative_denominators
+            else None
+        )
+
     def tuned(self) -> Start:
         """About the best constant controls, by bisection. Under a cap, those are the weakest that meet it.
 
@@ -86,7 +97,7 @@ class Starts:
     def _trial(self, level: Level) -> "_Trial | None":
         if level not in self._trials:
             run = self._run(Controls(self._guessed(level)))
-            self._trials[level] = run and _Trial.of(run)
+            self._trials[level] = None if run is None else _Trial.of(run)
         return self._trials[level]
 
     def random(self, count: int, seed: int) -> Iterator[Start]:

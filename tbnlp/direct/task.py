@@ -111,10 +111,14 @@ class Task:
 
     @cached_property
     def span(self) -> float:
-        """The widest range of a logarithm along the simple starts. A guess stands for them."""
-        runs = [start.trajectory for start in self.starts.simple]
-        spans = [np.ptp(run.states.values[:, run.values.model.logarithmic], axis=0) for run in runs]
-        return float(np.concatenate(spans).max(initial=0))
+        """The widest range of a state that can be a logarithm: along the guess, or else the simple starts."""
+        logarithmic = self.integrator.logarithmic.model.logarithmic
+        spans = [0.0]
+        for start in ([self.first] if self._has_guess else self.starts.simple) if logarithmic.any() else ():
+            run = start.trajectory
+            x = run.states.values[1:, logarithmic]
+            spans += [*np.ptp(x if run.values.model.logarithms else np.log(np.maximum(x, 1e-300)), axis=0)]
+        return float(np.nanmax(spans))
 
     def in_logarithms(self) -> "Task | None":
         """The same task with logarithms for the states that can sink into a trough, if it has any."""
@@ -123,14 +127,14 @@ class Task:
         other._guards = self._guards & ~other.values.model.logarithmic
         if not other.values.model.logarithms:
             return None
-        first = next(other.adopted([self.first if self._has_guess else self.starts.tuned]), None)
+        first = next(other.adopted([self.first if self._has_guess else self.starts.tuned()]), None)
         if first is None:
             return None
         other.first = first
         return other
 
     def adopted(self, starts: Iterable[Start]) -> Iterator[Start]:
-        """The starts in this task's own states. Logarithms are simulated, since a curve has lost its troughs."""
+        """The starts in this task's own states. A curve has lost its troughs, so logarithms are simulated."""
         logarithms = self.values.model.logarithms
         for start in starts:
             if start.trajectory.values.model.logarithms == logarithms:

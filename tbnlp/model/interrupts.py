@@ -63,7 +63,7 @@ def _watching_handlers() -> Iterator[None]:
         yield
     finally:
         for number, handler in watched.items():
-            if signal.getsignal(number) is handler:  # Otherwise the program has set another meanwhile.
+            if signal.getsignal(number) == handler:  # Otherwise the program has set another meanwhile.
                 signal.signal(number, handler.handler)
         try:
             raise_swallowed()

@@ -1,4 +1,4 @@
-"""Which states stay positive, and which of them can sink into a trough and return. Both from the equations."""
+"""What the equations say: which states stay positive, and which can sink into a trough and return."""
 
 import math
 from collections.abc import Iterator

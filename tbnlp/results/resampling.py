@@ -30,7 +30,7 @@ def in_users_states(run: Trajectory, longest: float = np.inf) -> Trajectory:
     times = places(mesh, states.points)
     x = values.users_states(states(times), times)
     x[0] = plain.initial
-    limits = None if states.limits is None else np.where(logarithmic, [[0], [np.inf]], states.limits)
+    limits = None if states.limits is None else np.where(logarithmic, np.c_[[0.0, np.inf]], states.limits)
     costates = run.costates
     if costates is not None:
         slopes = np.exp(np.where(logarithmic, -np.maximum(states(times), _DEEPEST), 0))

@@ -50,7 +50,7 @@ class Integrator:
     def run_tethered(self, guide: Trajectory, strength: float, tol: float, most_tries: int) -> Trajectory:
         """The guide's controls, with the states pulled toward its own."""
         controls, tether = Controls.of(guide.controls), Tether(guide.states, strength)
-        return self._march(guide.values, controls, tol, guide.states.mesh, most_tries, tether)
+        return self._march(guide.values, controls, tol, NO_STOPS, most_tries, tether)
 
     def _march(
         self,

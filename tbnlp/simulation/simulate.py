@@ -94,8 +94,8 @@ class _Simulation:
         relative = math.inf
         while True:
             fine, before = self.integrator.run(self.controls, tol, stops=halved(coarse.states.mesh)), relative
-            pair = (in_users_states(run, horizon / _FEWEST_ELEMENTS) for run in (coarse, fine))
-            solution, relative = compared(self.problem, "simulation", *pair)
+            rough, best = (in_users_states(run, horizon / _FEWEST_ELEMENTS) for run in (coarse, fine))
+            solution, relative = compared(self.problem, "simulation", rough, best)
             if relative <= tol or not relative < before / 2 or len(fine.states.mesh) > _MOST_HALVED:
                 return solution, relative
             coarse = fine

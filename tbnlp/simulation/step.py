@@ -51,8 +51,9 @@ _TAIL = 0.1 * np.linalg.inv(np.polynomial.legendre.legvander(2 * START_AND_NODES
 class Step:
     """`states` are at its start and nodes, and `rates` at its nodes.
 
-    `decay` is the diagonal of the Jacobian at its end. `error` is the largest in a state, and `integral_errors` are those in the integrals of what else is
-    watched. The first is a multiple of what is allowed. `integrals` are those of their magnitudes.
+    `decay` is the diagonal of the Jacobian at its end. `error` is the largest in a state, as a multiple of
+    what is allowed. Of all else that is watched, `integrals` are those of the magnitudes, and
+    `integral_errors` the errors in integrating it.
     """
 
     states: Array
@@ -200,8 +201,7 @@ def _solve(rows: Array, columns: Array, entries: Array, right: Array, scales: Ar
                 (entries, (rows, columns)), (size, size)
             )
             return splu(matrix.tocsc()).solve(right)
-        matrix = np.bincount(rows * size + columns, -entries, size * size)
-        matrix[:: size + 1] += 1 / scales
-        return np.linalg.solve(matrix.reshape(size, size), right)
+        dense = np.bincount(rows * size + columns, entries, size * size).reshape(size, size)
+        return np.linalg.solve(np.diag(1 / scales) - dense, right)
     except (np.linalg.LinAlgError, RuntimeError):
         return np.full(right.shape, np.nan)

@@ -1,0 +1,140 @@
+"""Problems on which a plain transcription gives a wrong number, or none. An AccuracyWarning fails a test."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+from known import EPIDEMICS, HARD, LOCAL_OPTIMA, problem, solved
+
+import tbnlp
+from benchmarks.epidemics import draw, trial
+
+VACCINATION = "hard/single-case-vaccination"
+
+
+def half_of_last_digit(number):
+    digits = len(f"{number:.10e}".partition("e")[0].rstrip("0").replace("-", "").replace(".", ""))
+    return 0 if digits == 1 else 0.5 * 10 ** (math.floor(math.log10(abs(number))) - digits + 1)
+
+
+def assert_right(solution, key, most_error):
+    right = HARD[key]
+    room = LOCAL_OPTIMA.get(key, 0) * abs(right) + half_of_last_digit(right)
+    assert abs(solution.objective - right) <= 3 * solution.error + room
+    assert solution.error <= most_error * abs(right)
+
+
+@pytest.mark.parametrize("key", HARD)
+def test_right_by_default_and_with_a_tolerance(key):
+    rough, fine = solved(key), solved(key, tol=1e-6)
+    assert_right(rough, key, 0.02)
+    assert_right(fine, key, 1e-6)
+    assert (rough.method, rough.steps) == ("l1", 500) or "L1 on 500 steps" in rough.notes[0]
+    if key == "hard/alp-rider-without-bounds":
+        assert fine.replayed is None
+        assert "unstable" in fine.notes[0]
+    else:
+        assert fine.replayed == pytest.approx(fine.objective, rel=3e-6)
+
+
+@pytest.mark.parametrize("key", EPIDEMICS)
+def test_a_named_grid_is_kept_and_judged(key):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            solution = tbnlp.solve(problem(key), steps=200)
+        except tbnlp.SolveError as error:
+            assert "too coarse" in str(error)
+            return
+    assert (solution.method, solution.steps) == ("l1", 200)
+    assert abs(solution.objective - HARD[key]) <= 3 * solution.error
+    assert [str(warning.message) for warning in caught] == list(solution.notes)
+    assert "too coarse" in solution.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("key", "most"),
+    [("jackson-reactor", 100), ("sphere-geodesic", 100), ("brachistochrone-bounded-angle", 20)],
+)
+def test_a_tolerance_needs_few_elements(key, most):
+    assert solved(f"hard/{key}", tol=1e-6).steps <= most
+
+
+def test_the_default_takes_more_steps_before_it_takes_gauss():
+    stiff = tbnlp.Problem(
+        horizon=1,
+        states={"x": 1},
+        controls={"u": {}},
+        dynamics={"x": "u"},
+        minimize="integral(900*x^2 + u^2)",
+    )
+    solution = tbnlp.solve(stiff)
+    assert (solution.method, solution.steps > 500) == ("l1", True)
+    assert f"L1 on {solution.steps} steps" in solution.notes[0]
+    assert abs(solution.objective - 30) <= 3 * solution.error <= 0.06 * 30  # By the Riccati equation.
+
+
+def test_an_answer_in_logarithms_is_in_the_users_states(tmp_path):
+    base, solution = problem(VACCINATION), solved(VACCINATION, tol=1e-6)
+    times = np.linspace(0, 3650, 4001)
+    run = tbnlp.simulate(base, {"v": (times, solution.at(times)["v"])}, tol=1e-5)
+    assert np.log(solution.at(times)["I"]) == pytest.approx(np.log(run.at(times)["I"]), abs=0.02)
+    assert solution["I"].min() < 1e-100
+    loaded = tbnlp.load_solution(solution.save(tmp_path / "run.json"))
+    assert (loaded.replayed, loaded.notes) == (solution.replayed, solution.notes)
+    assert loaded.evaluate("integral(I + w*v^2)") == pytest.approx(solution.objective, rel=1e-6)
+    for name, value in (("I", 1), ("beta", 0.6)):
+        up, down = (tbnlp.solve(base.set({name: value * s}), tol=1e-8).objective for s in (1.01, 0.99))
+        assert solution.sensitivity()[name] == pytest.approx((up - down) / (0.02 * value), rel=2e-3)
+    assert solution.costate("I")[0] == pytest.approx(solution.sensitivity()["I"], rel=1e-3)
+    assert tbnlp.verify(solution).ok
+
+
+def test_a_cap_on_a_logarithm_has_its_shadow_price():
+    base = problem("hard/bed-cap-waning").set(horizon=400)
+    bounded = base.replace(constraints={"beds": None}, states={"I": {"min": 0, "max": "cap"}})
+    solution = tbnlp.solve(bounded, tol=1e-6)
+    up, down = (tbnlp.solve(base.set(cap=cap), tol=1e-6).objective for cap in (50500, 49500))
+    assert solution.shadow_prices == pytest.approx({"I.min": 0, "I.max": (up - down) / 1000}, rel=2e-3)
+    assert solution.evaluate("peak(I)") == pytest.approx(50000, rel=1e-3)
+
+
+def test_a_scan_is_replayed_too():
+    table = tbnlp.scan(problem(VACCINATION), {"w": [4.5e8, 5e8, 5.5e8, 6e8]})
+    assert abs(table.rows[1]["objective"] - HARD[VACCINATION]) <= 3 * table.rows[1]["error"] + 0.05
+    assert np.all(np.diff(table["objective"]) > 0)
+    (coarse,) = tbnlp.scan(problem(VACCINATION), {"w": [5e8]}, steps=200).rows
+    assert "too coarse" in coarse["note"]
+
+
+def test_an_error_that_leaves_no_digit_warns_unless_the_objective_is_zero():
+    with pytest.warns(tbnlp.AccuracyWarning, match="too coarse"):
+        coarse = tbnlp.solve(problem("hard/undivided-seir-treatment"), scheme="gauss", steps=4)
+    assert abs(coarse.objective - HARD["hard/undivided-seir-treatment"]) <= 3 * coarse.error
+    idle = tbnlp.solve(problem("hard/bed-cap-waning").set(cap=9e5, horizon=200))
+    assert abs(idle.objective) <= 3 * idle.error <= 1e-6
+
+
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-6}], ids=["l1", "gauss"])
+@pytest.mark.parametrize("order", [0.8, 1])
+def test_an_unstable_system_is_checked_with_feedback(order, options):
+    made = tbnlp.Problem(
+        order=order,
+        horizon=10,
+        states={"x": 1},
+        controls={"u": {}},
+        dynamics={"x": "2*x + u"},
+        minimize="integral(x^2 + u^2)",
+    )
+    solution = tbnlp.solve(made, **options)
+    assert solution.replayed is None
+    assert "unstable" in solution.notes[-1]
+    right = (
+        2 + math.sqrt(5) if order == 1 else tbnlp.solve(made, tol=1e-7).objective
+    )  # By Riccati's equation.
+    assert abs(solution.objective - right) <= 3 * solution.error <= 0.06 * right
+
+
+@pytest.mark.parametrize("index", [4, 14, 15, 19, 28, 62])
+def test_random_epidemics(index):
+    assert trial(draw(index)).verdict == "right"
