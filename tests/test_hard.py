@@ -13,6 +13,12 @@ from benchmarks.epidemics import draw, trial
 VACCINATION = "hard/single-case-vaccination"
 
 
+def regulator(rate):
+    """By Riccati's equation, its optimum is rate * tanh(rate)."""
+    keys = {"states": {"x": 1}, "controls": {"u": {}}, "dynamics": {"x": "u"}}
+    return tbnlp.Problem(horizon=1, minimize=f"integral(({rate}*x)^2 + u^2)", **keys)
+
+
 def half_of_last_digit(number):
     digits = len(f"{number:.10e}".partition("e")[0].rstrip("0").replace("-", "").replace(".", ""))
     return 0 if digits == 1 else 0.5 * 10 ** (math.floor(math.log10(abs(number))) - digits + 1)
@@ -61,17 +67,10 @@ def test_a_tolerance_needs_few_elements(key, most):
 
 
 def test_the_default_takes_more_steps_before_it_takes_gauss():
-    stiff = tbnlp.Problem(
-        horizon=1,
-        states={"x": 1},
-        controls={"u": {}},
-        dynamics={"x": "u"},
-        minimize="integral(900*x^2 + u^2)",
-    )
-    solution = tbnlp.solve(stiff)
+    solution = tbnlp.solve(regulator(30))
     assert (solution.method, solution.steps > 500) == ("l1", True)
     assert f"L1 on {solution.steps} steps" in solution.notes[0]
-    assert abs(solution.objective - 30) <= 3 * solution.error <= 0.06 * 30  # By the Riccati equation.
+    assert abs(solution.objective - 30) <= 3 * solution.error <= 0.06 * 30
 
 
 def test_an_answer_in_logarithms_is_in_the_users_states(tmp_path):
@@ -108,9 +107,9 @@ def test_a_scan_is_replayed_too():
 
 
 def test_an_error_that_leaves_no_digit_warns_unless_the_objective_is_zero():
-    with pytest.warns(tbnlp.AccuracyWarning, match="too coarse"):
-        coarse = tbnlp.solve(problem("hard/undivided-seir-treatment"), scheme="gauss", steps=4)
-    assert abs(coarse.objective - HARD["hard/undivided-seir-treatment"]) <= 3 * coarse.error
+    with pytest.warns(tbnlp.AccuracyWarning, match="no digit"):
+        coarse = tbnlp.solve(regulator(30), scheme="l1", steps=40, tol=0.9)
+    assert abs(coarse.objective - 30) <= 3 * coarse.error
     idle = tbnlp.solve(problem("hard/bed-cap-waning").set(cap=9e5, horizon=200))
     assert abs(idle.objective) <= 3 * idle.error <= 1e-6
 

@@ -1,7 +1,7 @@
 """The course of one solve: try a plan, replay its answer, and mend what the replay or a failure shows."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 
@@ -82,6 +82,8 @@ class Course:
         self.task, self.wishes = task, wishes
         self.notes: list[str] = []
         self._failures: list[SolveError] = []
+        self._has_tried_l1 = False
+        """Whether L1's first grid was tried to the end, and neither passed over nor given up."""
 
     def by_default(self, first: L1Plan) -> Answer:
         """L1 on its first grid where that gives two digits; then more steps; then Gauss."""
@@ -89,7 +91,11 @@ class Course:
         if answer is None or not (answer.is_within(TWO_DIGITS) or answer.is_ill_posed):
             gauss = GaussPlan(tol=DEFAULT_TOL, given_memory_tol=first.given_memory_tol)
             answer = self._best([answer, self._by_gauss(gauss)])
-        answer = answer or self._rescued(first)
+            answer = answer or self._rescued(first)
+            if answer is None and not self._has_tried_l1:
+                answer = self._from_first(self.task, first)
+            if answer is not None and answer.plan.name == "l1" and not answer.is_within(TWO_DIGITS):
+                answer = self._best([answer, self._by_gauss_from(gauss, answer)])
         if answer is None:
             raise self._failures[0]
         if answer.plan != first:
@@ -109,8 +115,11 @@ class Course:
             l1 = L1Plan(given_memory_tol=plan.given_memory_tol)
             scout = (other._by_l1(l1)[0] or other._rescued(l1)) if is_adaptive else other.by_default(l1)
         if scout is not None and scout.is_within(ONE_DIGIT):
-            answer = self._best([answer, self._nearby(self.task, plan, scout.judged.iterate.start)])
-            if answer is None:
+            if isinstance(plan, GaussPlan):
+                answer = self._best([answer, self._by_gauss_from(plan, scout)])
+            else:
+                answer = self._nearby(self.task, plan, scout.judged.iterate.start)
+            if answer is None and scout.is_within(TWO_DIGITS):
                 raise self._not_on_this_grid(scout)
         if answer is None:
             raise self._failures[0]
@@ -131,11 +140,12 @@ class Course:
         iterations = _PATIENCE if self.task.growth < first.steps else _PATIENCE / 5
         with self.task.effort.limited(iterations * first.steps * self.wishes.starts):
             answer = self._from_first(self.task, first)
+        self._has_tried_l1 = answer is not None or bool(self._failures)
         if answer is None:
             return None, "did not converge"
-        # L1 is of first order. Half the error that is allowed leaves room for a slower rate.
+        # L1 is of first order. Aiming a quarter below what is allowed leaves room for a slower rate.
         missed = max(answer.judged.relative, answer.judged.replay.breached)
-        steps = first.steps * missed / (TWO_DIGITS / 2)
+        steps = first.steps * missed / (0.75 * TWO_DIGITS)
         if not answer.is_within(TWO_DIGITS) and answer.is_upheld and steps <= _MOST_DEFAULT_STEPS:
             finer = replace(first, steps=first.steps * math.ceil(steps / first.steps))
             start = answer.judged.iterate.start
@@ -145,15 +155,27 @@ class Course:
         return answer, "did not give two digits"
 
     def _by_gauss(self, plan: GaussPlan) -> Answer | None:
-        """In logarithms first where the states span many powers of ten, and otherwise second."""
+        """In the user's states or in logarithms, whichever first gives an answer that its replay upholds."""
         best = None
-        for logarithms in (True, False) if self.task.span > _TROUGH else (False, True):
-            if (task := self.task.in_logarithms() if logarithms else self.task) is None:
-                continue
+        for task in self._tasks_for(plan):
             best = self._best([best, self._mended(task, plan, self._from_first(task, plan))])
             if best is not None and best.is_upheld and best.is_within(TWO_DIGITS):
                 break
         return best
+
+    def _tasks_for(self, plan: GaussPlan) -> Iterator[Task]:
+        """Logarithms come first where a state spans many powers of ten. They would not keep a named mesh."""
+        if plan.tol is None:
+            yield self.task
+            return
+        for logarithms in (True, False) if self.task.span > _TROUGH else (False, True):
+            if task := self.task.in_logarithms() if logarithms else self.task:
+                yield task
+
+    def _by_gauss_from(self, plan: GaussPlan, rough: Answer) -> Answer | None:
+        """Near an optimum that another scheme has found."""
+        task = next(self._tasks_for(plan))
+        return self._mended(task, plan, self._nearby(task, plan, rough.judged.iterate.start))
 
     def _mended(self, task: Task, plan: GaussPlan, answer: Answer | None) -> Answer | None:
         """Solve again from the replay, on a mesh that follows it too."""
@@ -161,7 +183,11 @@ class Course:
         for _ in range(_MENDS if plan.tol else 0):
             if answer is None or answer.is_upheld or (run := answer.judged.replay.run) is None:
                 break
-            start = next(task.adopted([Start(run, manner="local")]), None)
+            # Where the states were nearly right, only the mesh is at fault.
+            near = answer.judged.replay.drift <= TWO_DIGITS
+            start = next(
+                task.adopted([answer.judged.iterate.start if near else Start(run, manner="local")]), None
+            )
             if start is None:
                 break
             mesh = meshes.following(task, start, answer.judged.iterate.sample.grid.mesh)
@@ -214,11 +240,7 @@ class Course:
         if not converged:
             return None
         best = min(converged, key=lambda iterate: task.values.model.sense * iterate.objective)
-        answer = self._try(task, plan, lambda: [plan.descend(task, best.start)])
-        if answer is None or answer.is_within(TWO_DIGITS):
-            return answer
-        gauss = GaussPlan(tol=DEFAULT_TOL, given_memory_tol=plan.given_memory_tol)
-        return self._best([answer, self._nearby(task, gauss, answer.judged.iterate.start)])
+        return self._try(task, plan, lambda: [plan.descend(task, best.start)])
 
     def _try(self, task: Task, plan: Plan, find: Callable[[], list[Estimate]]) -> Answer | None:
         """The best of the optima that `find` gives, replayed. Those that the replay refutes are left out."""
@@ -239,14 +261,23 @@ class Course:
         return best
 
     def _beats(self, one: Answer, other: Answer) -> bool:
-        """Of two with digits, a clearly better optimum wins. Otherwise a clearly smaller error does."""
+        """A clearly better optimum wins, where both have a digit. Otherwise the one in less doubt does."""
         this, that = one.judged, other.judged
-        gain = self.task.values.model.sense * (that.iterate.objective - this.iterate.objective)
-        if one.is_within(TWO_DIGITS) and other.is_within(TWO_DIGITS):
-            if abs(gain) > 3 * (this.error + that.error):
+        if one.is_within(ONE_DIGIT) and other.is_within(ONE_DIGIT):
+            # A replay knows what its controls cost, however rough the grid; but for the price of its breaches.
+            gain = self.task.values.model.sense * (that.replay.lagrangian - this.replay.lagrangian)
+            margin = 3 * min(this.error, that.error) + sum(map(_unsure_part, (this, that)))
+            if abs(gain) > margin:
                 return gain > 0
+        if one.is_within(TWO_DIGITS) and other.is_within(TWO_DIGITS):
             return not other.is_upheld and this.error < that.error
         return _doubt(one) < _doubt(other)
+
+
+def _unsure_part(answer: Judged) -> float:
+    """Of the replay's Lagrangian, what is not the objective itself."""
+    replay = answer.replay
+    return answer.error if replay.objective is None else abs(replay.lagrangian - replay.objective)
 
 
 def _doubt(answer: Answer) -> tuple[bool, float]:

@@ -58,6 +58,7 @@ class Replay:
 
     run: Trajectory | None = None
     objective: float | None = None
+    lagrangian: float = math.nan
     gap: float = math.inf
     breach: Breach | None = None
     drift: float = math.inf
@@ -162,10 +163,12 @@ def _compared(iterate: Iterate, run: Trajectory, priced_defects: float = 0.0) ->
         name: Gap(distances[name], size) for name, size in zip(plain.values.model.states, sizes, strict=True)
     }
     drifts = [gap.size / gap.of for gap in states.values()]
+    lagrangian = float(objective + priced + priced_defects)
     return Replay(
         run=run,
         objective=float(objective),
-        gap=abs(float(objective + priced + priced_defects) - iterate.objective),
+        lagrangian=lagrangian,
+        gap=abs(lagrangian - iterate.objective),
         breach=max(breaches, key=lambda breach: breach.share, default=None),
         drift=float(np.nan_to_num(drifts, nan=np.inf).max()),
         gaps=states

@@ -8,7 +8,7 @@ from tbnlp.direct import ladder, meshes
 from tbnlp.direct.refinement import Refinement
 from tbnlp.direct.sample import Start
 from tbnlp.direct.statuses import HaltedError
-from tbnlp.direct.task import Estimate, Task
+from tbnlp.direct.task import Estimate, GaveUpError, Task
 from tbnlp.errors import OutOfMemoryError, SolveError
 from tbnlp.model.nodal import Array
 from tbnlp.results.solution import Solution
@@ -128,6 +128,8 @@ def unless_halted(failures: list[SolveError] | None = None) -> Iterator[None]:
         yield
     except (HaltedError, OutOfMemoryError):
         raise
+    except GaveUpError:
+        pass
     except SolveError as error:
         if failures is not None:
             failures.append(error)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tbnlp.direct import meshes
+from tbnlp.direct.costates import with_costates_in_troughs
 from tbnlp.direct.failure import failure, hopeless
 from tbnlp.direct.hazards import STEPS_PER_GROWTH
 from tbnlp.direct.indicator import Indication, Indicator
@@ -64,10 +65,10 @@ class Refinement:
             level = self._adapt(level, 2 * self.tol)
             mesh = meshes.halved(level.mesh, level.indication.junctions)
             if len(mesh) <= self.most and (finer := self._next(level, mesh)):
-                return _with_errors(self._adapt(finer, self.tol), level)
+                return _with_errors(self.task, self._adapt(finer, self.tol), level)
             level = self._adapt(level, self.tol)
         coarser = np.union1d(level.mesh[::2], [1]) if len(level.mesh) > 2 else meshes.halved(level.mesh)
-        return _with_errors(level, self._next(level, coarser))
+        return _with_errors(self.task, level, self._next(level, coarser))
 
     def on_mesh_of(self, neighbour: Solution, start: Start) -> Estimate | None:
         """One solve on the mesh of a neighbouring problem's solution, if that meets `tol`.
@@ -76,7 +77,8 @@ class Refinement:
         """
         model, other = self.task.values.model, neighbour.trajectory.values.model
         alike = all([*model.data.get(key, ())] == [*other.data.get(key, ())] for key in _NAMED)
-        if self.tol is None or neighbour.method != "gauss" or not alike:
+        # A solution in logarithms comes back on many more elements than it was found on.
+        if self.tol is None or neighbour.method != "gauss" or not alike or model.logarithms:
             return None
         mesh = np.r_[neighbour.trajectory.states.mesh[:-1] / neighbour.horizon, 1]
         if len(merge(mesh, meshes.known_breaks(self.task.values))) > len(mesh):
@@ -186,9 +188,10 @@ class Refinement:
         return min(upheld, key=lambda old: old.error)
 
 
-def _with_errors(level: _Level, other: _Level | None) -> Estimate:
+def _with_errors(task: Task, level: _Level, other: _Level | None) -> Estimate:
     """The errors of measures and curves, from their change between two meshes and what hides from both."""
-    iterate, before = level.iterate, (other or level).iterate
+    iterate, before = (with_costates_in_troughs(task, each.iterate) for each in (level, other or level))
+    level = replace(level, iterate=iterate)
     values, run = iterate.curves.values, iterate.curves
     changes = {name: abs(value - before.numbers[name]) for name, value in iterate.numbers.items()}
     changes |= run.distance(before.curves)

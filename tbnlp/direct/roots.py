@@ -23,6 +23,8 @@ _NEAR_ZERO = 0.01
 def sizes_of_vanishing(values: Values, samples: list[Sample]) -> dict[str, float]:
     """The size of each root's argument that comes near 0 in one of these samples, by its key."""
     model, generator = values.model, np.random.default_rng(0)
+    if not model.translator.roots:
+        return {}
     keys, function = list(model.translator.roots), model.derived(_arguments)
     points = np.vstack([sample.points for sample in samples])
     seen = function(points, values.p)[0]

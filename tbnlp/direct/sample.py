@@ -151,6 +151,7 @@ class Iterate:
     `escapes` are starts a little way down from it. Where roots were shifted, `limit` is the iterate
     without a shift. `sides` are the sides of the kinks for a next try, if any node is held at a kink.
     An iterate that `is_creeping` has not converged, but is near the floor of a flat valley.
+    `fine_costates` take the place of the grid's own curves.
     """
 
     formulation: Formulation
@@ -168,6 +169,7 @@ class Iterate:
     limit: "Iterate | None" = None
     sides: Array | None = None
     is_creeping: bool = False
+    fine_costates: Piecewise | None = None
 
     @property
     def converged(self) -> bool:
@@ -193,7 +195,9 @@ class Iterate:
         with np.errstate(all="ignore"):
             terminal = self.terminal * values.horizon ** (values.orders - 1)
             costates = grid.costate_curve(values.orders, self.costates, terminal)
-            trajectory = self.sample.curves(Piecewise(values.horizon * grid.mesh, *costates))
+            trajectory = self.sample.curves(
+                self.fine_costates or Piecewise(values.horizon * grid.mesh, *costates)
+            )
         if grid.ends_on_node:
             _keep_start_feasible(trajectory)
         masses = {key: m[: len(trajectory.t)] for key, m in self.multipliers.items()}

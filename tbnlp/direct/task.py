@@ -175,14 +175,18 @@ class Task:
     def _from(self, grid: Grid, start: Start) -> Iterate:
         """Solve from one start, and take out what is rough if that fails."""
         iterate = self._around_roots(grid, start)
-        if not iterate.converged and not self._without_kinks and self.values.model.derived(is_kinked):
+        if iterate.converged:
+            return iterate
+        had_roots, samples = bool(self._roots), [start.sample(grid, self.values, self.fixed), iterate.sample]
+        self._roots = self._roots or roots.sizes_of_vanishing(self.values, samples)
+        if self._roots and not had_roots and (shifted := self._around_roots(grid, start)).converged:
+            return shifted
+        if not self._without_kinks and self.values.model.derived(is_kinked):
             self._without_kinks = True
-            iterate = self._around_roots(grid, start)
-        if not iterate.converged and not self._roots and self.values.model.translator.roots:
-            at_start = start.sample(grid, self.values, self.fixed)
-            self._roots = roots.sizes_of_vanishing(self.values, [at_start, iterate.sample])
-            if self._roots and (shifted := self._around_roots(grid, start)).converged:
-                return shifted
+            if (unkinked := self._around_roots(grid, start)).converged:
+                return unkinked
+            iterate = iterate if self._roots else unkinked
+        if not had_roots:  # They were not the cause.
             self._roots = {}
         return iterate
 

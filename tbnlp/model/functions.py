@@ -26,6 +26,11 @@ def gamma(x: ca.SX) -> ca.SX:
     return ca.if_else(x >= 0.5, value, math.pi / (ca.if_else(x >= 0.5, 1, sine) * value))
 
 
+def smooth_cbrt(x: ca.SX, width: float) -> ca.SX:
+    """The cube root, with a finite slope within `width` of 0."""
+    return x * (x**2 + width**2) ** (-1 / 3)
+
+
 UNARY: dict[str, Callable[[ca.SX], ca.SX]] = {
     "exp": ca.exp,
     "log": ca.log,

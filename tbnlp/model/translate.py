@@ -164,7 +164,7 @@ class Translator:
         is_whole = exponent == ca.floor(exponent)
         if where.kind != "pointwise" or is_whole.is_one() or not self._varies(argument):
             return argument
-        key = " ".join([_key(node), *where.shifts])
+        key = _root_key(node, where)
         self.roots[key] = ca.if_else(is_whole, 1, argument)
         return argument + (1 - is_whole) * self.shifts[key] if key in self.shifts else argument
 
@@ -269,7 +269,10 @@ class Translator:
         if name in self.callables:
             return functions.users_function(node, self.callables[name], arguments)
         if name in ("sqrt", "cbrt"):
-            arguments[0] = self._under_root(node.parts[0], arguments[0], ca.SX(0.5), where)
+            shifted = self._under_root(node.parts[0], arguments[0], ca.SX(0.5), where)
+            if name == "cbrt" and not ca.is_equal(shifted, arguments[0]):
+                return functions.smooth_cbrt(shifted, width=self.shifts[_root_key(node.parts[0], where)])
+            arguments[0] = shifted
         value = functions.builtin(node, arguments)
         if name == "step" and self._varies(arguments[0]):
             self.steps_of_variables.append((node, arguments[0]))
@@ -340,6 +343,10 @@ class Translator:
 
 def _key(node: Node) -> str:
     return node.text.replace(" ", "")
+
+
+def _root_key(argument: Node, where: _Where) -> str:
+    return " ".join([_key(argument), *where.shifts])
 
 
 def _as_product(node: Node) -> str:

@@ -26,6 +26,7 @@ class Marcher:
         """Where f `may_jump` as x changes, a step can have no exact solution, and takes the nearest."""
         self.count, self.may_jump = len(steps), may_jump
         self.block = int(np.clip(80 // len(orders), 2, 24))
+        self.is_ordinary = orders == 1
         distinct, self.kind = np.unique(orders, return_inverse=True)
         self.memories = [memory(steps, order, self.block) for order in distinct]
 
@@ -47,6 +48,9 @@ class Marcher:
                     [rule.recall[k, :size] @ m for rule, m in zip(self.memories, modes, strict=True)]
                 )
                 known = base[first + 1 : first + size + 1] + past[self.kind, :, columns].T
+                # The sum since time 0 has the rounding of a state's peak, which would swamp a trough.
+                since_block = x[first] + (base[first + 1 : first + size + 1] - base[first])
+                known = np.where(self.is_ordinary, since_block, known)
                 self._settle(_Block(first, near, known, x, f, rates), 0, size, guess is not None)
                 block = f[first : first + size + 1]
                 modes = [
