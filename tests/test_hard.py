@@ -137,3 +137,9 @@ def test_an_unstable_system_is_checked_with_feedback(order, options):
 @pytest.mark.parametrize("index", [4, 14, 15, 19, 28, 62])
 def test_random_epidemics(index):
     assert trial(draw(index)).verdict == "right"
+
+
+def test_a_guess_that_a_named_grid_cannot_confirm_is_told():
+    """Under L1's controls near the guess, the aircraft stalls."""
+    with pytest.warns(tbnlp.AccuracyWarning, match=r"Near the guess .* better optimum, 3\.76"):
+        tbnlp.solve(problem("hard/f8-minimum-time"), steps=200)

@@ -72,8 +72,15 @@ def test_a_scan_leaves_a_minimum_that_has_become_a_saddle(options):
         (steered("integral(abs(u)) + final(x^2)"), 3 / 4),
         (steered("integral(u^2) + 100*final(x)", rate="-min(u, 0.25)", u=(0, 1)), 50.125),
         (steered("integral(u^2)", u=None, constraints={"near": "abs(x - 1 + t) <= 0.5"}), 9 / 8),
+        # The start, x = 0, is a ridge. The optimum leaves it with u = (2 - t)/2, or with a constant 1/2.
+        (steered("integral(u^2 - abs(x))", x=0, u=None), -2 / 3),
+        (steered("integral(u^2) - abs(final(x))", x=0, u=None), -1 / 2),
+        (steered("integral(u^2 + min(x, -x))", x=0, u=None, constraints={"below": "x <= 0"}), -2 / 3),
     ],
-    ids=["abs", "max", "nested", "final", "functional", "control", "saturation", "constraint"],
+    ids=[
+        *("abs", "max", "nested", "final", "functional", "control", "saturation", "constraint"),
+        *("ridge", "ridge of a functional", "ridge with one side"),
+    ],
 )
 def test_kinks(made, right, options):
     assert_solves(made, right, options)

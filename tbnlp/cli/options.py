@@ -62,7 +62,9 @@ def method(
     scheme: Annotated[
         str | None, option("--scheme", "l1|gauss", "The default is l1, or gauss with --tol.")
     ] = None,
-    steps: Annotated[str | None, option("--steps", "N", "The number of steps. The default is 500.")] = None,
+    steps: Annotated[
+        str | None, option("--steps", "N", "The number of steps. By default, solve chooses.")
+    ] = None,
     tol: Annotated[str | None, option("--tol", "X", "The relative error to reach.")] = None,
     memory_tol: Annotated[
         str | None, option("--memory-tol", "X", "The error of the compressed memory; 0 keeps all.")

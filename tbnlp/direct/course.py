@@ -51,11 +51,15 @@ class Wishes:
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """`minima` are the objectives of all the optima that the plan found, best first."""
+    """`minima` are the objectives of all the optima that the plan found, best first.
+
+    `unconfirmed` is a better objective near the user's guess, which its replay did not uphold.
+    """
 
     judged: Judged
     plan: Plan
     minima: tuple[float, ...]
+    unconfirmed: float | None = None
 
     def is_within(self, share: float) -> bool:
         """Whether the error is within this share, and the replay kept the constraints and L1's states."""
@@ -68,6 +72,11 @@ class Answer:
         """Whether the replay found nothing worse than the grids had told, or than was asked for."""
         told = self.judged.claimed / self.judged.iterate.magnitude
         return self.is_within(max(told, self.plan.tol or 0)) or self.is_ill_posed
+
+    @property
+    def will_do(self) -> bool:
+        """Whether a default solve has no reason to try another scheme."""
+        return (self.is_within(TWO_DIGITS) and self.unconfirmed is None) or self.is_ill_posed
 
     @property
     def is_ill_posed(self) -> bool:
@@ -88,10 +97,12 @@ class Course:
     def by_default(self, first: L1Plan) -> Answer:
         """L1 on its first grid where that gives two digits; then more steps; then Gauss."""
         answer, reason = self._by_l1(first)
-        if answer is None or not (answer.is_within(TWO_DIGITS) or answer.is_ill_posed):
+        if answer is None or not answer.will_do:
             gauss = GaussPlan(tol=DEFAULT_TOL, given_memory_tol=first.given_memory_tol)
-            answer = self._best([answer, self._by_gauss(gauss)])
-            answer = answer or self._rescued(first)
+            finer = self._by_gauss(gauss)
+            if answer is not None and finer is not None:  # Gauss has looked near the guess too.
+                answer = replace(answer, unconfirmed=None)
+            answer = self._best([answer, finer]) or self._rescued(first)
             if answer is None and not self._has_tried_l1:
                 answer = self._from_first(self.task, first)
             if answer is not None and answer.plan.name == "l1" and not answer.is_within(TWO_DIGITS):
@@ -143,6 +154,8 @@ class Course:
         self._has_tried_l1 = answer is not None or bool(self._failures)
         if answer is None:
             return None, "did not converge"
+        if answer.unconfirmed is not None:
+            return answer, "could not confirm the guess"
         # L1 is of first order. Aiming a quarter below what is allowed leaves room for a slower rate.
         missed = max(answer.judged.relative, answer.judged.replay.breached)
         steps = first.steps * missed / (0.75 * TWO_DIGITS)
@@ -209,10 +222,21 @@ class Course:
         answer = self._try(task, plan, optima)
         if wishes.guess is not None or (task.values.model.guesses and not wishes.neighbour):
             # Coarse grids and IPOPT's first barrier both draw a solve away from the user's guess.
-            answer = self._best([answer, self._nearby(task, plan, task.first)])
+            answer = self._or_guessed(answer, self._nearby(task, plan, task.first))
         if answer is not None and not wishes.neighbour and (rival := self._rival(answer)):
             answer = self._best([answer, self._nearby(task, plan, rival)])
         return answer
+
+    def _or_guessed(self, answer: Answer | None, guessed: Answer | None) -> Answer | None:
+        """The better of the two. L1 may be too coarse to confirm a good guess, which is then told."""
+        best = self._best([answer, guessed])
+        if best is None or guessed is None or guessed.plan.name != "l1":
+            return best
+        kept, other = best.judged, guessed.judged
+        gain = self.task.values.model.sense * (kept.iterate.objective - other.iterate.objective)
+        if gain > 3 * (kept.error + other.claimed):
+            return replace(best, unconfirmed=other.iterate.objective)
+        return best
 
     def _rival(self, answer: Answer) -> Start | None:
         """A constant control that is clearly better than the answer, which is then a poor local optimum."""
@@ -264,7 +288,7 @@ class Course:
         """A clearly better optimum wins, where both have a digit. Otherwise the one in less doubt does."""
         this, that = one.judged, other.judged
         if one.is_within(ONE_DIGIT) and other.is_within(ONE_DIGIT):
-            # A replay knows what its controls cost, however rough the grid; but for the price of its breaches.
+            # However rough the grid, a replay knows what its controls cost, except to price its breaches.
             gain = self.task.values.model.sense * (that.replay.lagrangian - this.replay.lagrangian)
             margin = 3 * min(this.error, that.error) + sum(map(_unsure_part, (this, that)))
             if abs(gain) > margin:

@@ -152,6 +152,7 @@ class Runner:
 
     def _solver(self, program: Program, kind: str, barrier: float) -> ca.Function:
         if kind not in program.solvers:
+            follows_curves = kind == "warm" and program.grid.steadied and program.formulation.end_paths
             ipopt = {
                 **_COMMON,
                 **_STARTS[kind],
@@ -159,11 +160,7 @@ class Runner:
                 "compl_inf_tol": barrier,
                 # An equality at all times may repeat an end condition, and then stall MUMPS for minutes.
                 "perturb_always_cd": "yes" if 0 in program.formulation.hamiltonian.senses else "no",
-                **(
-                    _ALONG_CURVES
-                    if kind == "warm" and program.grid.steadied and program.formulation.end_paths
-                    else {}
-                ),
+                **(_ALONG_CURVES if follows_curves else {}),
                 **self.options,
             }
             quiet = {

@@ -24,7 +24,8 @@ _SLACK = 2
 """An estimate stands while the gap is at most this multiple of it. The promise is a multiple of 3."""
 _TOLS = (1e-5, 1e-8, 1e-11)
 """The replay's tolerance inside a step. On the papers, the first leaves about 1e-10 of the objective."""
-_MOST_TRIES = 20_000
+_SPARE_TRIES = 20_000
+"""Steps beyond those that a grid forces. Decades of yearly outbreaks take a few thousand."""
 _UNSTABLE = 5
 """A disturbance that can grow by a factor exp(5) makes an error of L1's size as large as the state."""
 _TETHERED = 0.02
@@ -107,11 +108,15 @@ def _covering(error: float, gap: float) -> float:
     return error if gap <= _SLACK * error else gap
 
 
+def _most_tries(answer: Trajectory) -> int:
+    return _SPARE_TRIES + 2 * len(answer.controls.mesh)
+
+
 def _replay(task: Task, iterate: Iterate, tol: float) -> Replay:
     answer = iterate.start.trajectory
     try:
         controls = Controls.of(answer.controls)
-        run = task.integrator.run(controls, tol, horizon=answer.t[-1], most_tries=_MOST_TRIES)
+        run = task.integrator.run(controls, tol, horizon=answer.t[-1], most_tries=_most_tries(answer))
     except SimulationError as error:
         return Replay(note=f"The controls could not be replayed. {error}")
     return _compared(iterate, run)
@@ -132,7 +137,7 @@ def _tethered(task: Task, iterate: Iterate, tol: float, free: Replay) -> Replay 
         return None
     strength = 2 * rates.max()
     try:
-        run = task.integrator.run_tethered(answer, strength, tol, _MOST_TRIES)
+        run = task.integrator.run_tethered(answer, strength, tol, _most_tries(answer))
     except SimulationError:
         return None
     x = run.states(run.t)

@@ -9,7 +9,7 @@ import casadi as ca
 
 from tbnlp.model.graph import passes_through, rewritten
 from tbnlp.model.hamiltonian import Hamiltonian
-from tbnlp.model.nodal import CLOCK, column
+from tbnlp.model.nodal import CLOCK, Nodal, column
 from tbnlp.model.symbolic import Model
 
 _KINKS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX)
@@ -17,11 +17,25 @@ _KINKS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX)
 
 def is_kinked(model: Model) -> bool:
     """Whether a state, control or functional passes through abs, min or max."""
+    return passes_through(*_formulas_and_unknowns(model), _KINKS)
+
+
+def kink_arguments(model: Model) -> Nodal:
+    """What stands under each kink, from p and rows of a point followed by `Hamiltonian.atoms`."""
+    kinks = Kinks(*_formulas_and_unknowns(model), share=ca.SX(0))
+    # A kink inside another has a size and a side, which play no part without smoothing.
+    unsmoothed = ca.substitute(kinks.arguments, kinks.sizes, ca.SX.ones(kinks.count))
+    unsmoothed = ca.substitute(unsmoothed, kinks.sides, ca.SX.zeros(kinks.count))
+    atoms = column(atom.symbol for atom in model.derived(Hamiltonian).atoms)
+    return Nodal(ca.vertcat(model.point, atoms), model.p, model.written_out(unsmoothed))
+
+
+def _formulas_and_unknowns(model: Model) -> tuple[ca.SX, ca.SX]:
     hamiltonian = model.derived(Hamiltonian)
     formulas = [hamiltonian.value, model.objective, *(condition.gap for condition in hamiltonian.totals)]
     formulas += [atom.body for atom in model.atoms.values()]
-    unknowns = column([model.point[CLOCK:], *(atom.symbol for atom in model.atoms.values())])
-    return passes_through(column(formulas), unknowns, _KINKS)
+    unknowns = [model.point[CLOCK:], *(atom.symbol for atom in model.atoms.values())]
+    return column(formulas), column(unknowns)
 
 
 class Kinks:
@@ -44,7 +58,8 @@ class Kinks:
             arguments.append(argument)
             sizes.append(size)
             sides.append(side)
-            magnitude = side * argument + (1 - side**2) * ca.sqrt(argument**2 + (share * size) ** 2)
+            smoothed = size * ca.sqrt((argument / size) ** 2 + share**2)  # A tiny size squared underflows.
+            magnitude = side * argument + (1 - side**2) * smoothed
             if code == ca.OP_FABS:
                 return magnitude
             return (operands[0] + operands[1] + (magnitude if code == ca.OP_FMAX else -magnitude)) / 2

@@ -100,4 +100,5 @@ def _extrapolated(iterates: list[Iterate], ratio: float, model: Model) -> Iterat
         end=np.clip(new.end + rest * (new.end - old.end), lower[:count], upper[:count]),
         rates=new.parts[0] + rest * (new.parts[0] - old.parts[0]),
     )
-    return replace(last, sample=sample, objective=last.objective + rest * (last.objective - before.objective))
+    objective = last.objective + rest * (last.objective - before.objective)
+    return replace(last, sample=sample, objective=objective, escapes=())

@@ -175,6 +175,11 @@ class Iterate:
     def converged(self) -> bool:
         return self.status in statuses.CONVERGED
 
+    def improves_on(self, other: "Iterate") -> bool:
+        """Each gap is what the solver may have left. A gain within those is noise on a flat optimum."""
+        gain = self.sample.values.model.sense * (other.objective - self.objective)
+        return gain > self.gap + other.gap + 1e-8 * other.size
+
     @cached_property
     def scales(self) -> Scales:
         """The sizes at this iterate. The NLP was scaled by those at its start."""
@@ -201,7 +206,7 @@ class Iterate:
         if grid.ends_on_node:
             _keep_start_feasible(trajectory)
         masses = {key: m[: len(trajectory.t)] for key, m in self.multipliers.items()}
-        return Start(trajectory, masses, warm=True, is_minimum=self.converged)
+        return Start(trajectory, masses, warm=True, is_minimum=self.converged and not self.escapes)
 
     @property
     def curves(self) -> Trajectory:

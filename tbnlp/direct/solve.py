@@ -145,6 +145,11 @@ class Solver:
             )
         if best.iterate.escapes:
             yield "This is a saddle point and no optimum, but no way down from it converged. Give a guess."
+        if answer.unconfirmed is not None:
+            yield (
+                f"Near the guess this grid has a better optimum, {answer.unconfirmed:.4g}, "
+                "which a simulation of its controls did not confirm. Use the Gauss scheme, with tol=."
+            )
         is_named = tol is None and not self.is_default
         share = ONE_DIGIT if is_named else TWO_DIGITS
         if replay.run is None:

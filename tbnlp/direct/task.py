@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -16,6 +16,7 @@ from tbnlp.direct.ipopt import Runner
 from tbnlp.direct.kinks import is_kinked
 from tbnlp.direct.packing import KinkForm, Packing
 from tbnlp.direct.sample import Iterate, Start
+from tbnlp.direct.sides import around_kinks, sits_on_kink
 from tbnlp.direct.starts import Starts
 from tbnlp.errors import SolveError
 from tbnlp.model.hamiltonian import Hamiltonian
@@ -29,11 +30,6 @@ from tbnlp.schemes.grid import Grid
 from tbnlp.schemes.l1 import L1
 from tbnlp.simulation.integrator import Integrator
 
-_SMOOTHINGS = (0.1, 0.03, 0.01, 0.003)
-"""Shares by which kinks are smoothed, until the side of each node shows."""
-_NARROWEST = 1e-9
-_FLIPS = 30
-"""Each round of flips moves the end of an arc along a kink by a node or more."""
 _SADDLES = 3
 """A way down from a saddle may end on another. More in a row have not been seen."""
 
@@ -92,6 +88,7 @@ class Task:
         self._sides = np.where(functionals[1] < 0, -1.0, 1.0)
         self._guards = self.integrator.nonnegative.copy()
         self._plain_run = self.first.trajectory
+        self._has_tried_ridges = False
         self._without_kinks = False
         self._roots: dict[str, float] = {}
         """Kinks are taken out, and these roots are shifted, once the problem as it is has failed."""
@@ -122,11 +119,12 @@ class Task:
 
     def in_logarithms(self) -> "Task | None":
         """The same task with logarithms for the states that can sink into a trough, if it has any."""
-        other = copy.copy(self)
-        other.values = self.integrator.logarithmic
-        other._guards = self._guards & ~other.values.model.logarithmic
-        if not other.values.model.logarithms:
+        values = self.integrator.logarithmic
+        if not values.model.logarithms:
             return None
+        other = copy.copy(self)
+        other.values = values
+        other._guards = self._guards & ~values.model.logarithmic
         first = next(other.adopted([self.first if self._has_guess else self.starts.tuned()]), None)
         if first is None:
             return None
@@ -176,7 +174,7 @@ class Task:
         """Solve from one start, and take out what is rough if that fails."""
         iterate = self._around_roots(grid, start)
         if iterate.converged:
-            return iterate
+            return self._off_ridges(iterate)
         had_roots, samples = bool(self._roots), [start.sample(grid, self.values, self.fixed), iterate.sample]
         self._roots = self._roots or roots.sizes_of_vanishing(self.values, samples)
         if self._roots and not had_roots and (shifted := self._around_roots(grid, start)).converged:
@@ -199,35 +197,7 @@ class Task:
 
     def _around_kinks(self, grid: Grid, values: Values, start: Start) -> Iterate:
         solve = partial(self._persist, grid, values)
-        if not self._without_kinks:
-            return solve(start, None)
-        if start.is_minimum and (iterate := self._by_sides(solve, start)).converged:
-            return iterate
-        iterate = solve(start, KinkForm(_SMOOTHINGS[0]))
-        if not iterate.converged:
-            return iterate
-        for share in _SMOOTHINGS[1:]:
-            if not (narrower := solve(iterate.start, KinkForm(share))).converged:
-                break
-            iterate = narrower
-        return self._by_sides(solve, iterate.start)
-
-    def _by_sides(self, solve: Callable[[Start, KinkForm], Iterate], start: Start) -> Iterate:
-        """Let the nodes at a kink try its other side, and smooth the totals less, until neither gains."""
-        share = _SMOOTHINGS[-1]
-        iterate, change = solve(start, KinkForm(share, sided=True)), 0.0
-        for _ in range(_FLIPS if iterate.converged else 0):
-            if iterate.sides is None and not iterate.formulation.total_kinks:
-                return iterate
-            share = max(share / 4, _NARROWEST)
-            other = solve(iterate.start, KinkForm(share, sided=True, sides=iterate.sides))
-            if not other.converged:
-                change = max(change, share * iterate.size)
-                break
-            iterate, change = other, abs(other.objective - iterate.objective)
-            if change <= self.tol * iterate.magnitude:
-                break
-        return replace(iterate, gap=iterate.gap + change)
+        return around_kinks(solve, start, self.tol) if self._without_kinks else solve(start, None)
 
     def _persist(self, grid: Grid, values: Values, start: Start, kinks: KinkForm | None) -> Iterate:
         """Solve from one start, in other manners if its own fails. At a kink, patience does not help."""
@@ -248,6 +218,16 @@ class Task:
             iterate = run(replace(iterate.start, warm=False, manner=start.manner))
         return iterate
 
+    def _off_ridges(self, iterate: Iterate) -> Iterate:
+        """Go down from a start on which IPOPT stayed only because it lies on a kink."""
+        if self._without_kinks or self._has_tried_ridges or not sits_on_kink(iterate.sample):
+            return iterate
+        self._has_tried_ridges = self._without_kinks = True
+        other = self._around_roots(iterate.sample.grid, replace(iterate.start, is_minimum=False))
+        other = self._off_saddles(other)
+        self._without_kinks = other.converged and other.improves_on(iterate)
+        return other if self._without_kinks else iterate
+
     def _off_saddles(self, iterate: Iterate) -> Iterate:
         """Go down from a stationary point that is no minimum. One that cannot be left keeps its `escapes`."""
         sense, grid = self.values.model.sense, iterate.sample.grid
@@ -256,8 +236,7 @@ class Task:
             if not others:
                 break
             best = min(others, key=lambda other: sense * other.objective)
-            # Each gap is what the solver may have left. A gain within those is noise on a flat optimum.
-            if sense * (iterate.objective - best.objective) <= iterate.gap + best.gap + 1e-8 * iterate.size:
+            if not best.improves_on(iterate):
                 return replace(iterate, escapes=())
             iterate = best
         return iterate

@@ -58,13 +58,13 @@ def _watching_handlers() -> Iterator[None]:
     handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
     watched = {n: _Watched(h) for n, h in handlers.items() if callable(h) and not isinstance(h, _Watched)}
     try:
-        for number, handler in watched.items():
-            signal.signal(number, handler)
+        for number, watcher in watched.items():
+            signal.signal(number, watcher)
         yield
     finally:
-        for number, handler in watched.items():
-            if signal.getsignal(number) == handler:  # Otherwise the program has set another meanwhile.
-                signal.signal(number, handler.handler)
+        for number, watcher in watched.items():
+            if signal.getsignal(number) is watcher:  # Otherwise the program has set another meanwhile.
+                signal.signal(number, handlers[number])
         try:
             raise_swallowed()
         finally:
