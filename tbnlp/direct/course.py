@@ -34,6 +34,8 @@ _WAVES = 30
 """With time for this many e-fold growths there can be several waves, and a local optimum for each count."""
 _ROUGH = 1e-3
 """The relative error of a start's objective."""
+_SLIGHT_BREACH = 1e-3
+"""To miss a constraint by this share gains far less than the two digits that are compared."""
 _MENDS = 3
 _RESCUE_STARTS, _RESCUE_ITERATIONS = 12, 1000
 """Random starts on the coarsest grid, once all else has failed. Few, since the problem may be impossible."""
@@ -299,9 +301,13 @@ class Course:
 
 
 def _unsure_part(answer: Judged) -> float:
-    """Of the replay's Lagrangian, what is not the objective itself."""
+    """How far the replay's Lagrangian may be from the cost of admissible controls."""
     replay = answer.replay
-    return answer.error if replay.objective is None else abs(replay.lagrangian - replay.objective)
+    if replay.objective is None:
+        return answer.error
+    priced = abs(replay.lagrangian - replay.objective)
+    # A breach at a time where the answer's own multiplier is 0 has got no price.
+    return priced + (3 * answer.error if replay.breached > _SLIGHT_BREACH else 0)
 
 
 def _doubt(answer: Answer) -> tuple[bool, float]:

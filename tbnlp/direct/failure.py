@@ -150,14 +150,15 @@ def _infeasible(iterate: Iterate, integrator: Integrator) -> str | None:
 
 
 _STALLS = {
-    statuses.FALSE_ROOT: "The grid is too coarse: on it, states turn negative that cannot. Leave steps out, "
-    "or use more.",
+    statuses.FALSE_ROOT: "The grid is too coarse: on it, states turn negative that cannot. If you named a "
+    "grid, leave it out or use more steps. Otherwise give those states a min of 0.",
     statuses.OVERDETERMINED: "The problem has more equations than unknowns. Drop an equality constraint, "
     "or free a control.",
     statuses.OUT_OF_ITERATIONS: "The solve did not converge. Give a guess, raise max_iter in ipopt=, "
     "try starts=10, or bound the controls.",
-    statuses.NO_STEP: "IPOPT could not solve for a step: constraints may repeat each other, or memory have "
-    "run out. Drop a constraint that follows from the others, or use fewer steps.",
+    statuses.NO_STEP: "IPOPT could not solve for a step: a formula may be near a pole, constraints may repeat "
+    "each other, or memory have run out. Bound the states away from a pole, drop a constraint that follows "
+    "from the others, or use fewer steps.",
     statuses.TINY_STEP: "IPOPT's steps fell below rounding before the optimum was confirmed. Look for terms "
     "of very different sizes, or for a tol in ipopt= that is too small.",
 }

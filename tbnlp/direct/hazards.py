@@ -28,7 +28,7 @@ def _points(run: Trajectory, levels: Array) -> Array:
     return points
 
 
-def _largest_real_parts(matrices: Array) -> Array:
+def largest_real_parts(matrices: Array) -> Array:
     """Of the eigenvalues of each matrix, or 0 if that is larger."""
     finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
     return np.linalg.eigvals(np.where(finite, matrices, 0)).real.max(axis=1, initial=0)
@@ -39,7 +39,7 @@ def growth_time(run: Trajectory, levels: Array) -> float:
     values = run.values
     _, jacobians = values.model.derived(rates_of)(_points(run, levels), values.p)
     with np.errstate(divide="ignore", over="ignore"):
-        return float(np.min(_largest_real_parts(jacobians).max() ** (-1 / values.orders)))
+        return float(np.min(largest_real_parts(jacobians).max() ** (-1 / values.orders)))
 
 
 def instability(run: Trajectory, positive: np.ndarray) -> Array:
@@ -51,7 +51,7 @@ def instability(run: Trajectory, positive: np.ndarray) -> Array:
     rates, jacobians = values.model.derived(rates_of)(run.points(run.t), values.p)
     relative = positive & ~values.model.logarithmic & (x > 0)
     own_growth = np.divide(rates, x, out=np.zeros_like(x), where=relative)
-    return _largest_real_parts(jacobians - own_growth[:, :, None] * np.eye(len(positive)))
+    return largest_real_parts(jacobians - own_growth[:, :, None] * np.eye(len(positive)))
 
 
 def negative(run: Trajectory) -> np.ndarray:

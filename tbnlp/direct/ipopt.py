@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from tbnlp.direct import curvature, polish, statuses
+from tbnlp.direct.dormancy import Dormancy
 from tbnlp.direct.formulation import Formulation
 from tbnlp.direct.packing import KinkForm, Packing
 from tbnlp.direct.program import Program
@@ -24,6 +25,8 @@ _FEASIBLE = 1e-8
 """How closely the scaled constraints must hold."""
 _CREEP = 50
 """The last iterations, from which to tell how a run was going."""
+_RUNAWAY = 1e10
+"""An objective that gains this multiple of its own size is taken to be unbounded."""
 _ESCAPE = 0.2
 """The first step down from a saddle, as a share of the unknowns' sizes."""
 _COMMON = {
@@ -110,7 +113,8 @@ class Runner:
         self.progress(f"solving on {len(grid.lengths)} {'steps' if grid.ends_on_node else 'elements'}")
         # The barrier is not weighted, so it pulls hardest on the controls of short elements.
         barrier = 1e-10 if grid.ends_on_node else max(1e-11 * packing.program.row_factors.min(), 1e-15)
-        kind, arguments = _begin(packing, start)
+        dormancy = Dormancy(packing)
+        kind, arguments = _begin(packing, start, may_polish=not dormancy)
         if kind == "polished":  # No barrier pulled on it, and its bounds are met to rounding.
             barrier = max(barrier, 1e-11)
         nodes, zeros = packing.zeros(guards & (kind != "polished"))
@@ -121,6 +125,7 @@ class Runner:
             pushed[nodes] = arguments["x0"][nodes]
             arguments["x0"] = pushed
         arguments["lbx"][nodes] = np.maximum(arguments["lbx"][nodes], zeros - margin)
+        dormancy.fix(arguments)
         solver = self._solver(packing.program, kind, barrier)
         result = solver(**arguments)
         raise_swallowed()
@@ -128,11 +133,14 @@ class Runner:
         statuses.raise_if_fatal(status := statistics["return_status"], self.options)
         if status == statuses.FEASIBLE and _violation(arguments, arrays) > _FEASIBLE:
             status = statuses.LOCALLY_INFEASIBLE
+        if status in statuses.LOST and _has_run_away(statistics):
+            status = statuses.DIVERGING
         with np.errstate(all="ignore"):
             # Where no iteration was needed, IPOPT's last barrier parameter is only its first guess.
             last = statistics.get("iterations", {}).get("mu", [barrier])[-1]
             barrier = max(min(last, barrier), _complementarity(arguments, arrays))
-            iterate = packing.iterate(arrays, barrier, status, statistics["iter_count"])
+            released = dormancy.released(arrays, arguments["p"])
+            iterate = packing.iterate(released, barrier, status, statistics["iter_count"])
         if not iterate.converged:
             return replace(iterate, is_creeping=_is_creeping(statistics))
         if np.any(arrays["x"][nodes] < zeros - 0.9 * margin):
@@ -190,6 +198,12 @@ def _is_creeping(statistics: Mapping[str, Any]) -> bool:
     return len(feasible) >= _CREEP / 4 and bool(np.ptp(feasible) < 1e-3 * np.abs(feasible).max())
 
 
+def _has_run_away(statistics: Mapping[str, Any]) -> bool:
+    """IPOPT tests only the unknowns for divergence, and a logarithm stays small."""
+    objectives = statistics.get("iterations", {}).get("obj", [0])
+    return bool(objectives[-1] < -_RUNAWAY * (1 + abs(objectives[0])))
+
+
 def _violation(arguments: dict[str, Array], result: dict[str, Array]) -> float:
     return float(np.maximum(arguments["lbg"] - result["g"], result["g"] - arguments["ubg"]).max())
 
@@ -214,11 +228,12 @@ def _escapes(packing: Packing, arguments: dict[str, Array], result: dict[str, Ar
         return tuple(Start(sample.curves(), manner="local") for sample in samples)
 
 
-def _begin(packing: Packing, start: Start) -> tuple[str, dict[str, Array]]:
+def _begin(packing: Packing, start: Start, *, may_polish: bool) -> tuple[str, dict[str, Array]]:
     """The kind of start, and the solver's arguments."""
     if not start.warm:
         return start.manner, packing.arguments()
     arguments = packing.arguments() | packing.multipliers(start)
     with np.errstate(all="ignore"):
-        polished = polish.polish(packing.program, arguments) if polish.applies(packing.program) else None
+        applies = may_polish and polish.applies(packing.program)
+        polished = polish.polish(packing.program, arguments) if applies else None
     return ("polished", polished) if polished else ("warm", arguments)

@@ -18,6 +18,8 @@ _GRADING = 0.2
 _HALVINGS = 30
 _SHORTEST = 1e-12
 _GROWTHS_IN_LOGARITHM = 6
+_IN_LOGARITHMS, _IN_STATES = 0.75, 10
+"""The most steps of a simulation in one element. In plain states they serve only for what nodes would miss."""
 
 
 def most_elements(values: Values) -> int:
@@ -52,10 +54,10 @@ def first_mesh(task: Task, start: Start, elements: int | None, tol: float) -> Ar
 def following(task: Task, start: Start, mesh: Array) -> Array:
     """The mesh, with elements halved until they follow the start's states and rates."""
     values, shortest = task.values, min(1 / 200, 1 / (1 + task.growth))
-    if values.model.logarithms and start.trajectory.costates is None:
-        # The simulation's own steps know of stiff transients, which no share of a state's peak would show.
-        steps = halved(start.trajectory.states.mesh / start.trajectory.t[-1])
-        mesh = _with_shorter_elements(mesh, steps)
+    if start.trajectory.costates is None and (values.model.logarithms or values.orders.min() == 1):
+        # The simulation's own steps know of stiff transients and short pulses, which no node need show.
+        steps = start.trajectory.states.mesh / start.trajectory.t[-1]
+        mesh = _with_shorter_elements(mesh, steps, _IN_LOGARITHMS if values.model.logarithms else _IN_STATES)
     for _ in range(_HALVINGS):
         sample = start.sample(Gauss(mesh, 0), values, task.fixed)
         with np.errstate(all="ignore"):
@@ -70,13 +72,14 @@ def following(task: Task, start: Start, mesh: Array) -> Array:
     return mesh
 
 
-def _with_shorter_elements(mesh: Array, other: Array) -> Array:
-    """The mesh, with elements halved until none is much longer than the other mesh's shortest within it."""
-    middles, lengths = (other[:-1] + other[1:]) / 2, np.diff(other)
+def _with_shorter_elements(mesh: Array, steps: Array, most: float) -> Array:
+    """The mesh, with elements halved until none is over `most` times the shortest step within it."""
+    halves = halved(steps)
+    middles, lengths = (halves[:-1] + halves[1:]) / 2, 2 * np.diff(halves)
     for _ in range(_HALVINGS):
         shortest = np.full(len(mesh) - 1, np.inf)
         np.minimum.at(shortest, np.searchsorted(mesh, middles) - 1, lengths)
-        too_long = np.diff(mesh) > 1.5 * shortest
+        too_long = np.diff(mesh) > most * shortest
         if not too_long.any():
             break
         mesh = _split(mesh, 1 + too_long)

@@ -26,6 +26,8 @@ _HOPS = 3
 """Each makes the mesh two or three times as large."""
 _ROUGH_STEPS = 20
 _MOST_WORK = 1_000_000
+_WORK_IF_IMPOSSIBLE = 100_000
+"""For first meshes that fail, where no start met the constraints. That is a few seconds."""
 _NAMED = "states", "controls", "measures", "constraints"
 
 
@@ -160,9 +162,13 @@ class Refinement:
         if not start.warm and (is_dense or self._on_surface):
             rough = self.task.solve(L1(int(steps), 1e-4), starts, tries=1)
             starts = [rough.start, start] if rough.converged else starts
+        work_before = self.task.effort.work
+        patience = _MOST_WORK if self.task.starts.has_admissible else _WORK_IF_IMPOSSIBLE
         while not (level := self._judged(iterate := self._run(mesh, starts, 3))):
             failed.append(iterate)
-            if self.tol is None or len(failed) > 2 or hopeless(failed) or 2 * len(mesh) > self.most:
+            has_laboured = self.task.effort.work - work_before > patience
+            is_last = self.tol is None or len(failed) > 2 or 2 * len(mesh) > self.most
+            if is_last or has_laboured or hopeless(failed):
                 raise failure(self.task.problem, iterate, self.task.integrator)
             mesh = meshes.halved(mesh)
         return level

@@ -122,6 +122,10 @@ class Start:
         idle = dict.fromkeys(bounds if masses or self.warm else (), np.zeros(len(plain.t)))
         return replace(self, trajectory=plain, multipliers=idle | masses)
 
+    def repeats(self, other: "Start") -> bool:
+        """Whether a solve from here would be that from the other start."""
+        return self.trajectory is other.trajectory and (self.warm, self.manner) == (other.warm, other.manner)
+
     def sample(self, grid: Grid, values: Values, fixed: Array) -> Sample:
         """The trajectory on a grid, stretched to the horizon. `fixed` is NaN for each free control."""
         span, count = self.trajectory.t[-1], len(values.initial)

@@ -56,6 +56,11 @@ class Starts:
         runs.insert(0 if runs and self._explodes(runs[0]) else len(runs), line)
         return [Start(self._with_guessed_states(run)) for run in runs]
 
+    @property
+    def has_admissible(self) -> bool:
+        """Whether a simulation so far has met every constraint."""
+        return any(not trial.broken for trial in filter(None, self._trials.values()))
+
     def cheaper_than(self, objective: float) -> Start | None:
         """The best simulation so far that meets every constraint, if it beats this objective."""
         model = self.values.model

@@ -152,7 +152,7 @@ class Task:
         failures: list[Iterate] = []
         seen: list[Start] = []
         for start in self.adopted(chain(starts, self._simple())):
-            if any(start is other for other in seen):
+            if any(start.repeats(other) for other in seen):
                 continue
             seen.append(start)
             iterate = self._from(grid, start)
@@ -229,12 +229,15 @@ class Task:
         return other if self._without_kinks else iterate
 
     def _off_saddles(self, iterate: Iterate) -> Iterate:
-        """Go down from a stationary point that is no minimum. One that cannot be left keeps its `escapes`."""
+        """Go down from a stationary point that is no minimum. One that cannot be left keeps its `escapes`.
+
+        Where the way down has no end, the iterate has not converged.
+        """
         sense, grid = self.values.model.sense, iterate.sample.grid
         for _ in range(_SADDLES):
-            others = [other for start in iterate.escapes if (other := self._from(grid, start)).converged]
-            if not others:
-                break
+            tried = [self._from(grid, start) for start in iterate.escapes]
+            if not (others := [other for other in tried if other.converged]):
+                return next((other for other in tried if other.status == statuses.DIVERGING), iterate)
             best = min(others, key=lambda other: sense * other.objective)
             if not best.improves_on(iterate):
                 return replace(iterate, escapes=())

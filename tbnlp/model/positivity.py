@@ -15,6 +15,8 @@ from tbnlp.model.values import Values
 
 _SAMPLES = 192
 _HISTORY_SAMPLES = 65
+_SHORTENINGS = 6
+"""One finds the time of a sink of second order, and the others that of a higher one."""
 
 
 def rates_of(model: Model) -> Nodal:
@@ -117,16 +119,33 @@ def _offsets(values: Values, group: list[int]) -> list[Logarithm]:
 
     They are rounded to powers of two, so that the points of a scan share a few models.
     """
-    middle = np.mean(values.control_box, axis=0)
-    point = np.r_[np.zeros(CLOCK), np.r_[values.initial, middle][_owners(values.model)]]
-    _, jacobian = values.model.derived(rates_of).once(point, values.p)
-    flows = np.abs(np.nan_to_num(jacobian[np.ix_(group, group)], posinf=0, neginf=0))
-    fading = 1 / max(np.abs(np.linalg.eigvals(flows)).max(), 10 / values.horizon)
-    sizes = values.initial[group]
-    for _ in group:
-        sizes = np.where(sizes > 0, sizes, fading * flows @ sizes)
+    flows = _flows(values, values.initial, group)
+    fading = min(_fastest_time(flows), values.horizon / 10)
+    for _ in range(_SHORTENINGS):
+        sizes = values.initial[group]
+        for _ in group:
+            sizes = np.where(sizes > 0, sizes, fading * flows @ sizes)
+        # A sink of second order shows only once its state is there, and holds that state far lower.
+        seeded = values.initial.copy()
+        seeded[group] = sizes
+        if (shorter := _fastest_time(_flows(values, seeded, group))) > fading / 4:
+            break
+        fading = math.sqrt(fading * shorter)
     sizes = np.where(sizes > 0, sizes, sizes[sizes > 0].min())
     return [Logarithm(_power_of_two(size), _power_of_two(fading)) for size in sizes]
+
+
+def _flows(values: Values, states: Array, group: list[int]) -> Array:
+    """The magnitudes of the Jacobian within a group, at time 0 and these states."""
+    middle = np.mean(values.control_box, axis=0)
+    point = np.r_[np.zeros(CLOCK), np.r_[states, middle][_owners(values.model)]]
+    _, jacobian = values.model.derived(rates_of).once(point, values.p)
+    return np.abs(np.nan_to_num(jacobian[np.ix_(group, group)], posinf=0, neginf=0))
+
+
+def _fastest_time(flows: Array) -> float:
+    rate = np.abs(np.linalg.eigvals(flows)).max()
+    return 1 / rate if rate > 0 else math.inf
 
 
 def _power_of_two(number: float) -> float:
