@@ -108,7 +108,7 @@ def test_a_scan_is_replayed_too():
 
 def test_an_error_that_leaves_no_digit_warns_unless_the_objective_is_zero():
     with pytest.warns(tbnlp.AccuracyWarning, match="no digit"):
-        coarse = tbnlp.solve(regulator(30), scheme="l1", steps=40, tol=0.9)
+        coarse = tbnlp.solve(regulator(30), scheme="l1", steps=120, tol=0.9)
     assert abs(coarse.objective - 30) <= 3 * coarse.error
     idle = tbnlp.solve(problem("hard/bed-cap-waning").set(cap=9e5, horizon=200))
     assert abs(idle.objective) <= 3 * idle.error <= 1e-6
@@ -143,3 +143,61 @@ def test_a_guess_that_a_named_grid_cannot_confirm_is_told():
     """Under L1's controls near the guess, the aircraft stalls."""
     with pytest.warns(tbnlp.AccuracyWarning, match=r"Near the guess .* better optimum, 3\.76"):
         tbnlp.solve(problem("hard/f8-minimum-time"), steps=200)
+
+
+def outbreak(wait):
+    """Half a case is imported after `wait` days. Until then there is nothing to do, and nothing to pay."""
+    return tbnlp.Problem(
+        horizon=wait + 40,
+        parameters={"seeds": 1},
+        states={"S": 1e6, "I": 0},
+        controls={"u": [0, 0.5]},
+        definitions={
+            "infections": "1.2*(1 - u)*S*I/1e6",
+            "imports": f"step(t - {wait})*step({wait} + 0.5 - t)",
+        },
+        dynamics={"S": "-infections", "I": "infections - 0.25*I + seeds*imports"},
+        minimize="integral(I + 2e4*u^2)",
+    )
+
+
+def test_a_late_import_costs_what_an_early_one_does():
+    early, late = (tbnlp.solve(outbreak(wait), tol=1e-6) for wait in (0, 100))
+    assert late.objective == pytest.approx(early.objective, rel=2e-6)
+    assert late.replayed == pytest.approx(late.objective, rel=2e-6)
+    assert late.sensitivity()["seeds"] == pytest.approx(early.sensitivity()["seeds"], rel=1e-2)
+    # A case that comes a day sooner has a day more in which to grow, at the rate 1.2 - 0.25.
+    costates = np.interp([50, 90], late.t, np.log(np.abs(late.costate("I"))))
+    assert costates[0] - costates[1] == pytest.approx(40 * 0.95, rel=1e-2)
+
+
+def test_what_is_left_of_a_tumour_has_digits():
+    """The logarithm is linear in the dose, which is best spent at the highest rate in the last ten days."""
+    made = tbnlp.Problem(
+        horizon=60,
+        states={"x": 1e9},
+        controls={"u": [0, 5]},
+        dynamics={"x": "0.1*x*log(1e12/x) - u*x"},
+        constraints={"dose": "integral(u) <= 50"},
+        minimize="final(x)",
+    )
+    right = 1e12 * math.exp(math.log(1e-3) * math.exp(-6) - 50 * (1 - math.exp(-1)))
+    solution = tbnlp.solve(made)
+    assert abs(solution.objective - right) <= 3 * solution.error <= 0.06 * right
+
+
+def test_a_short_pulse_is_found():
+    """The optimum is pointwise: u = min(1, pulse/2)."""
+    made = tbnlp.Problem(
+        horizon=365,
+        states={"x": 0},
+        controls={"u": [0, 1]},
+        dynamics={"x": "(1 - u)*100*exp(-((t - 200.3)/0.05)^2)"},
+        minimize="final(x) + integral(u^2)",
+    )
+    times = np.linspace(-0.5, 0.5, 200_001)
+    pulse = 100 * np.exp(-((times / 0.05) ** 2))
+    u = np.minimum(1, pulse / 2)
+    right = np.trapezoid((1 - u) * pulse + u**2, times)
+    solution = tbnlp.solve(made, tol=1e-5)
+    assert abs(solution.objective - right) <= 3 * solution.error <= 3e-5 * right

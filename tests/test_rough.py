@@ -52,6 +52,13 @@ def test_a_saddle_that_ipopt_runs_into_is_left(options):
 
 
 @schemes
+def test_a_saddle_with_no_bottom_fails(options):
+    """A constant control costs -2 u^2."""
+    with pytest.raises(tbnlp.SolveError, match="may be unbounded"):
+        tbnlp.solve(steered("integral(u^2) - final(x^2)", x=0, u=None), **options)
+
+
+@schemes
 def test_a_scan_leaves_a_minimum_that_has_become_a_saddle(options):
     """Rest is the optimum up to a horizon of pi/2."""
     table = tbnlp.scan(SADDLE, {"horizon": [1.45, 1.5, 1.65, 1.7, 1.8]}, **options)
@@ -110,6 +117,24 @@ def test_a_root_at_zero(rate, right, options):
     """To empty the tank, the integral of u must be 1/(1 - p)."""
     keys = {"horizon": 4, "u": (0, 1), "parameters": {"p": 0.3}, "constraints": {"empty": "final(x) == 0"}}
     assert_solves(steered("integral(u^2)", rate, **keys), right, options)
+
+
+def test_a_tank_that_stays_empty():
+    """The level falls as (1 - t/2)^2, and is 0 from t = 2."""
+    assert_solves(steered("integral(x)", "-u*sqrt(x)", horizon=3, u=(0, 1)), 2 / 3, {})
+
+
+def test_a_state_that_leaves_a_root():
+    """The brachistochrone from rest. To stay at rest solves its equations too."""
+    made = Problem(
+        horizon={"min": 0.1, "max": 10},
+        states={"x": 0, "y": 0},
+        controls={"u": [0, 3.14]},
+        dynamics={"x": "sqrt(2*y)*sin(u)", "y": "sqrt(2*y)*cos(u)"},
+        constraints={"across": "final(x) == pi", "down": "final(y) == 2"},
+        minimize="horizon",
+    )
+    assert_solves(made, math.pi, {})
 
 
 @schemes

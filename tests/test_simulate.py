@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 from known import problem
+from scipy.integrate import solve_ivp
 from scipy.special import erfcx
 
 import tbnlp
@@ -174,3 +175,32 @@ def test_a_long_rough_table():
 def test_a_factor_that_a_step_has_switched_off_needs_no_value(rate, area):
     run = tbnlp.simulate(scalar(rate, 0, definitions={"on": "step(t - 0.5)"}))
     assert run["x"][-1] == pytest.approx(area, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("start", "rate", "integrand", "right"),
+    [(1, -1, "log(x)", -1), (1, -1, "sqrt(x)", 2 / 3), (0, 1, "1/sqrt(x)", 2)],
+)
+def test_an_integrand_that_is_singular_in_a_state(start, rate, integrand, right):
+    keys = {"states": {"x": start}, "dynamics": {"x": rate}, "minimize": f"integral({integrand})"}
+    run = tbnlp.simulate(tbnlp.Problem(horizon=1, **keys))
+    assert abs(run.objective - right) <= 3 * run.error <= 1e-7
+
+
+def test_an_integral_across_a_pole_warns():
+    made = tbnlp.Problem(horizon=2.1, states={"x": 1}, dynamics={"x": -1}, minimize="integral(1/x^2)")
+    with pytest.warns(tbnlp.AccuracyWarning, match=r"integral\(1/x\^2\) may be infinite.* t = 1,"):
+        tbnlp.simulate(made)
+
+
+def test_robertsons_reactions_take_few_steps():
+    dynamics = {"a": "-0.04*a + 1e4*b*c", "b": "0.04*a - 1e4*b*c - 3e7*b^2", "c": "3e7*b^2"}
+    run = tbnlp.simulate(tbnlp.Problem(horizon=40, states={"a": 1, "b": 0, "c": 0}, dynamics=dynamics))
+
+    def rates(_, x):
+        a, b, c = x
+        return [-0.04 * a + 1e4 * b * c, 0.04 * a - 1e4 * b * c - 3e7 * b**2, 3e7 * b**2]
+
+    right = solve_ivp(rates, [0, 40], [1, 0, 0], method="Radau", rtol=1e-9, atol=1e-14).y[:, -1]
+    assert [run[name][-1] for name in "abc"] == pytest.approx(right, rel=1e-7)
+    assert run.steps < 2000

@@ -11,6 +11,7 @@ from tbnlp.direct import ladder, meshes
 from tbnlp.direct.judgement import Judged, judged
 from tbnlp.direct.plan import STEPS, GaussPlan, L1Plan, Plan, search, unless_halted
 from tbnlp.direct.sample import Start
+from tbnlp.direct.statuses import RunawayError
 from tbnlp.direct.task import Estimate, Task
 from tbnlp.errors import SolveError
 from tbnlp.results.solution import Solution
@@ -116,11 +117,12 @@ class Course:
             self.notes.append(f"L1 on {STEPS} steps {reason}, so {used} was used.")
         return answer
 
-    def as_planned(self, plan: Plan) -> Answer:
+    def as_planned(self, plan: Plan, *, keep_scheme: bool) -> Answer:
         """The user's scheme, and the user's grid unless there is a tolerance. Others may give it a start."""
         is_adaptive = isinstance(plan, GaussPlan) and plan.tol is not None
         answer = self._by_gauss(plan) if isinstance(plan, GaussPlan) else self._from_first(self.task, plan)
-        if answer is not None and (answer.is_upheld or not is_adaptive):
+        # L1 has nothing to show an answer that already has more digits than its own.
+        if answer is not None and (answer.is_upheld or not is_adaptive or answer.is_within(DEFAULT_TOL)):
             return answer
         other = Course(self.task, replace(self.wishes, starts=1, neighbour=None))
         scout = None
@@ -134,6 +136,9 @@ class Course:
                 answer = self._nearby(self.task, plan, scout.judged.iterate.start)
             if answer is None and scout.is_within(TWO_DIGITS):
                 raise self._not_on_this_grid(scout)
+            if answer is not None and is_adaptive and not keep_scheme and _doubt(scout) < _doubt(answer):
+                self.notes.append("The Gauss scheme did worse than L1, so L1 was used.")
+                return scout
         if answer is None:
             raise self._failures[0]
         return answer
@@ -176,7 +181,14 @@ class Course:
             best = self._best([best, self._mended(task, plan, self._from_first(task, plan))])
             if best is not None and best.is_upheld and best.is_within(TWO_DIGITS):
                 break
+            # Logarithms have no false roots. What runs away in them would run away without them too.
+            if best is None and task is not self.task and self._has_run_away:
+                break
         return best
+
+    @property
+    def _has_run_away(self) -> bool:
+        return bool(self._failures) and isinstance(self._failures[-1], RunawayError)
 
     def _tasks_for(self, plan: GaussPlan) -> Iterator[Task]:
         """Logarithms come first where a state spans many powers of ten. They would not keep a named mesh."""
@@ -206,8 +218,11 @@ class Course:
             if start is None:
                 break
             mesh = meshes.following(task, start, answer.judged.iterate.sample.grid.mesh)
+            before = answer.judged.error
             answer = self._try(task, plan, lambda: [plan.descend(task, start, mesh)])  # noqa: B023
             best = self._best([best, answer])
+            if near and answer is not None and math.isclose(answer.judged.error, before, rel_tol=0.1):
+                break  # The gap does not come from the mesh.
         return best
 
     def _from_first(self, task: Task, plan: Plan) -> Answer | None:

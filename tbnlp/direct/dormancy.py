@@ -38,6 +38,7 @@ class Dormancy:
         """Change the solver's arguments."""
         for name in ("x0", "lbx", "ubx"):
             arguments[name][self._places] = self._zeros
+        # The equations now hold of themselves, so any bounds around 0 drop them.
         arguments["lbg"][self._rows], arguments["ubg"][self._rows] = -1, 1
         if "lam_g0" in arguments:
             arguments["lam_g0"][self._rows] = 0
@@ -52,7 +53,9 @@ class Dormancy:
         rows, columns = (part[: program.rows - program.first_equation] for part in program.in_order_of_time())
         equations = program.jacobian(result["x"], p)[:, columns][rows]
         try:
-            changes[rows] = splu(equations, "NATURAL", 0, options={"Equil": False}).solve(forces[columns], "T")
+            changes[rows] = splu(equations, "NATURAL", 0, options={"Equil": False}).solve(
+                forces[columns], "T"
+            )
         except RuntimeError:  # A derivative is not finite.
             changes[rows] = np.inf
         changes = np.nan_to_num(changes, nan=_LARGEST_MULTIPLIER)

@@ -41,7 +41,8 @@ def failure(problem: Problem, iterate: Iterate, integrator: Integrator) -> Solve
             or _stalled(iterate)
         )
         last = last_iterate(problem, iterate.sample.grid.name, iterate.curves, iterate.iterations, cause)
-    return SolveError(f"{cause} (IPOPT: {iterate.status} after {iterate.iterations} iterations.)", last)
+    kind = statuses.RunawayError if iterate.status == statuses.DIVERGING else SolveError
+    return kind(f"{cause} (IPOPT: {iterate.status} after {iterate.iterations} iterations.)", last)
 
 
 def hopeless(failed: Sequence[Iterate]) -> bool:
@@ -67,7 +68,8 @@ def _out_of_time(iterate: Iterate) -> str | None:
 def _unbounded(iterate: Iterate) -> str | None:
     sample, model = iterate.sample, iterate.sample.values.model
     values, count = sample.values, len(sample.end)
-    sizes = np.nan_to_num(np.abs(sample.variables).max(axis=0))
+    states = values.users_states(sample.variables[:, :count], values.horizon * sample.grid.t)
+    sizes = np.nan_to_num(np.abs(np.hstack([states, sample.variables[:, count:]])).max(axis=0))
     loose = [k for k in range(count, len(sizes)) if not np.isfinite(values.upper[k] - values.lower[k])]
     worst = max(loose or range(count), key=lambda k: sizes[k])
     if iterate.status != statuses.DIVERGING and not (loose and sizes[worst] > 1e10):
@@ -156,9 +158,9 @@ _STALLS = {
     "or free a control.",
     statuses.OUT_OF_ITERATIONS: "The solve did not converge. Give a guess, raise max_iter in ipopt=, "
     "try starts=10, or bound the controls.",
-    statuses.NO_STEP: "IPOPT could not solve for a step: a formula may be near a pole, constraints may repeat "
-    "each other, or memory have run out. Bound the states away from a pole, drop a constraint that follows "
-    "from the others, or use fewer steps.",
+    statuses.NO_STEP: "IPOPT could not solve for a step: a formula may be near a pole, constraints may "
+    "repeat each other, or memory have run out. Bound the states away from a pole, drop a constraint that "
+    "follows from the others, or use fewer steps.",
     statuses.TINY_STEP: "IPOPT's steps fell below rounding before the optimum was confirmed. Look for terms "
     "of very different sizes, or for a tol in ipopt= that is too small.",
 }

@@ -16,6 +16,8 @@ STEPS_PER_GROWTH = 1.5
 
 _TIMES = 24
 _NEGATIVE = 1e-2
+_ABSENT = 1e-12
+"""Below this share of its peak, a state of the NLP is rounding."""
 
 
 def _points(run: Trajectory, levels: Array) -> Array:
@@ -45,13 +47,16 @@ def growth_time(run: Trajectory, levels: Array) -> float:
 def instability(run: Trajectory, positive: np.ndarray) -> Array:
     """How fast a disturbance of the trajectory can grow, at each of its times.
 
-    That of a positive state counts as a share of the state. So an outbreak is not unstable for growing.
+    That of a positive state counts as a share of the state. So an outbreak is not unstable for growing,
+    and a state at 0 is not disturbed.
     """
     values, x = run.values, run.states(run.t)
     rates, jacobians = values.model.derived(rates_of)(run.points(run.t), values.p)
     relative = positive & ~values.model.logarithmic & (x > 0)
     own_growth = np.divide(rates, x, out=np.zeros_like(x), where=relative)
-    return largest_real_parts(jacobians - own_growth[:, :, None] * np.eye(len(positive)))
+    present = ~(positive & ~values.model.logarithmic) | (x > _ABSENT * np.abs(x).max(axis=0))
+    relative_jacobians = jacobians - own_growth[:, :, None] * np.eye(len(positive))
+    return largest_real_parts(np.where(present[:, :, None], relative_jacobians, 0))
 
 
 def negative(run: Trajectory) -> np.ndarray:

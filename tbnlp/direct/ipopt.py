@@ -36,6 +36,7 @@ _COMMON = {
     "nlp_scaling_method": "none",
     "bound_relax_factor": 0.0,  # sqrt(u) and u^1.5 need u to stay inside its bounds.
     "mumps_pivot_order": 0,  # Minimum degree: METIS costs more than it saves over a few iterations.
+    "mumps_permuting_scaling": 0,  # Along exponential growth its scales explode, and MUMPS stalls.
     "mumps_mem_percent": 100,
     "diverging_iterates_tol": 1e13,
     "max_iter": 500,

@@ -28,6 +28,8 @@ _SPARE_TRIES = 20_000
 """Steps beyond those that a grid forces. Decades of yearly outbreaks take a few thousand."""
 _UNSTABLE = 5
 """A disturbance that can grow by a factor exp(5) makes an error of L1's size as large as the state."""
+_OFF_ROOT = 10
+"""A pull that acts within a tenth of the horizon is enough to lift a state off a root."""
 _TETHERED = 0.02
 """A true trajectory stays this near a tethered replay. One that damps an outbreak is off by its own size."""
 
@@ -92,7 +94,7 @@ def judged(task: Task, estimate: Estimate) -> Judged:
     for tol in _TOLS:
         replay = _replay(task, iterate, tol)
         if not (replay.gap <= explained and replay.drift <= _TETHERED):
-            replay = _tethered(task, iterate, tol, replay) or replay
+            replay = _tethered(task, iterate, tol, replay, has_root=bool(estimate.iterate.limit)) or replay
         # A gap may be the replay's own error, unless it is far larger or stays as it was.
         if not explained < replay.gap < 1e3 * tol * iterate.magnitude or 0.9 < replay.gap / before < 1.1:
             break
@@ -122,7 +124,7 @@ def _replay(task: Task, iterate: Iterate, tol: float) -> Replay:
     return _compared(iterate, run)
 
 
-def _tethered(task: Task, iterate: Iterate, tol: float, free: Replay) -> Replay | None:
+def _tethered(task: Task, iterate: Iterate, tol: float, free: Replay, *, has_root: bool) -> Replay | None:
     """An unstable system leaves any trajectory that is only nearly right, so its replay is pulled back.
 
     The pull is then a defect in the dynamics, and its price is the costate. None where the system is stable,
@@ -133,22 +135,26 @@ def _tethered(task: Task, iterate: Iterate, tol: float, free: Replay) -> Replay 
         return None
     rates = hazards.instability(answer, task.integrator.nonnegative)
     orders = answer.values.orders
-    if answer.weights @ rates ** (1 / orders.min()) < _UNSTABLE:
+    # From a root at 0 the dynamics can have several solutions, and a free replay takes the one that stays.
+    if not has_root and answer.weights @ rates ** (1 / orders.min()) < _UNSTABLE:
         return None
-    strength = 2 * rates.max()
+    strength = max(2 * rates.max(), _OFF_ROOT / answer.t[-1] ** orders.min() if has_root else 0)
     try:
         run = task.integrator.run_tethered(answer, strength, tol, _most_tries(answer))
     except SimulationError:
         return None
     x = run.states(run.t)
     offsets = answer.states(run.t) - x
-    sizes = np.where(task.integrator.nonnegative, np.abs(x), np.abs(x).max(axis=0))
+    sizes = np.where(task.integrator.nonnegative & (not has_root), np.abs(x), np.abs(x).max(axis=0))
     sizes = np.where(answer.values.model.logarithmic, 1, np.maximum(sizes, 1e-300))
     if not np.all(root_mean_square(offsets / sizes, run.weights) <= _TETHERED):
         return None
     work = run.weights @ (answer.costates(run.t) * strength * offsets).sum(axis=1)
+    alone = "the simulation fails"
+    if free.objective is not None:
+        alone = f"the states leave their curves, and the objective is {free.objective:.4g}"
     note = (
-        "The dynamics are unstable, so these controls cannot be replayed without feedback. "
+        f"The dynamics are unstable, so these controls need feedback: without it {alone}. "
         "The error was checked by a replay that is pulled toward the solution."
     )
     return replace(_compared(iterate, run, -float(work)), objective=None, note=note)

@@ -19,7 +19,7 @@ _HALVINGS = 30
 _SHORTEST = 1e-12
 _GROWTHS_IN_LOGARITHM = 6
 _IN_LOGARITHMS, _IN_STATES = 0.75, 10
-"""The most steps of a simulation in one element. In plain states they serve only for what nodes would miss."""
+"""The most steps of a simulation in one element. In plain states they only show what nodes would miss."""
 
 
 def most_elements(values: Values) -> int:

@@ -19,6 +19,9 @@ from tbnlp.model.minimiser import linear_controls
 from tbnlp.model.nodal import Array, evaluate
 from tbnlp.schemes.grid import Grid
 
+_BYTES_TO_COPY = 100
+"""For each entry of a matrix: a Python integer in a list, and a few vectors of CasADi."""
+
 
 class Program:
     """The unknowns are, in turn: each state with its extra unknowns, each free control, and the scalars.
@@ -207,5 +210,7 @@ def _to_scipy(function: ca.Function, *arguments: Array) -> sparse.csc_array:
 def _to_casadi(matrix: sparse.sparray) -> ca.DM:
     matrix = sparse.csc_array(matrix)
     matrix.sum_duplicates()
+    # Without memory for this copy, CasADi would abort the process. NumPy raises a MemoryError.
+    np.empty(_BYTES_TO_COPY * (matrix.nnz + matrix.shape[1]), dtype=np.uint8)
     pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
     return ca.DM(pattern, ca.DM(matrix.data))

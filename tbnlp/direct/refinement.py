@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tbnlp.direct import meshes
+from tbnlp.direct import meshes, statuses
 from tbnlp.direct.costates import with_costates_in_troughs
 from tbnlp.direct.failure import failure, hopeless
 from tbnlp.direct.hazards import STEPS_PER_GROWTH
@@ -27,7 +27,7 @@ _HOPS = 3
 _ROUGH_STEPS = 20
 _MOST_WORK = 1_000_000
 _WORK_IF_IMPOSSIBLE = 100_000
-"""For first meshes that fail, where no start met the constraints. That is a few seconds."""
+"""A few seconds of first meshes that fail, where no start met the constraints or the objective ran away."""
 _NAMED = "states", "controls", "measures", "constraints"
 
 
@@ -163,9 +163,10 @@ class Refinement:
             rough = self.task.solve(L1(int(steps), 1e-4), starts, tries=1)
             starts = [rough.start, start] if rough.converged else starts
         work_before = self.task.effort.work
-        patience = _MOST_WORK if self.task.starts.has_admissible else _WORK_IF_IMPOSSIBLE
         while not (level := self._judged(iterate := self._run(mesh, starts, 3))):
             failed.append(iterate)
+            may_have_optimum = self.task.starts.has_admissible and iterate.status != statuses.DIVERGING
+            patience = _MOST_WORK / 2 if may_have_optimum else _WORK_IF_IMPOSSIBLE
             has_laboured = self.task.effort.work - work_before > patience
             is_last = self.tol is None or len(failed) > 2 or 2 * len(mesh) > self.most
             if is_last or has_laboured or hopeless(failed):

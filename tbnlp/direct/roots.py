@@ -1,12 +1,14 @@
 """Roots whose argument reaches 0, where their slope is infinite.
 
 The problem is solved with each such argument raised by a small shift. The optimum moves by a power of the
-shift, so Aitken's extrapolation of a few shrinking shifts gives the limit.
+shift, so Aitken's extrapolation of a few shrinking shifts gives the limit. A state under a root keeps 0 as a
+bound, or it would run on to where the shifted root is 0.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 
 from tbnlp.direct.sample import Iterate, Sample, Start
@@ -43,8 +45,22 @@ def _arguments(model: Model) -> Nodal:
     return Nodal(model.point, model.p, column(model.translator.roots.values()))
 
 
-def _shifted(model: Model, *shifts: tuple[str, float]) -> Model:
-    return Model(model.data, model.callables, model.logarithms, plain=model.plain, shifts=dict(shifts))
+def _states_under(values: Values, keys: Iterable[str]) -> tuple[int, ...]:
+    """The states of which one of these roots takes a positive multiple, so that they cannot be negative."""
+    model, found = values.model, set()
+    for key in keys:
+        argument = model.translator.roots[key]
+        for k in np.flatnonzero(ca.which_depends(argument, model.x, 1, False)).tolist():
+            slope = ca.jacobian(argument, model.x[k])
+            if ca.depends_on(slope, model.point) or not ca.substitute(argument, model.x[k], 0).is_zero():
+                continue
+            if ca.Function("slope", [model.p], [slope])(values.p) > 0:
+                found.add(k)
+    return tuple(sorted(found))
+
+
+def _shifted(model: Model, floored: tuple[int, ...], *shifts: tuple[str, float]) -> Model:
+    return Model(model.data, model.callables, model.logarithms, model.plain, dict(shifts), floored)
 
 
 def toward_limit(
@@ -57,10 +73,10 @@ def toward_limit(
     """The iterate of the last shift, with its `limit`. Its gap includes the error of that limit."""
     iterates: list[Iterate] = []
     limits: list[Iterate] = []
-    error = np.inf
+    error, floored = np.inf, _states_under(values, sizes)
     for k in range(_MOST):
         shifts = ((key, size * _FIRST / _RATIO**k) for key, size in sizes.items())
-        iterate = solve(values.in_model(values.model.derived(_shifted, *shifts)), start)
+        iterate = solve(values.in_model(values.model.derived(_shifted, floored, *shifts)), start)
         if not iterate.converged:
             break
         iterates.append(iterate)

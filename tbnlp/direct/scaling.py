@@ -14,6 +14,7 @@ import numpy as np
 
 from tbnlp.direct.formulation import Formulation
 from tbnlp.model.nodal import CLOCK, Array, Nodal
+from tbnlp.model.positivity import in_logarithms, nonnegative
 from tbnlp.model.symbolic import Model
 
 if TYPE_CHECKING:
@@ -23,6 +24,8 @@ _LOGARITHM = 8
 """A logarithm's scale. At a scale of 1, the rounding of a deep trough's equations nears IPOPT's tolerance."""
 _BRIEF = 4
 """A state counts as brief where its peak is over this multiple of its mean."""
+_DEEPEST = 1e-15
+"""A final value below this share of its usual size is truly near 0: of 1e12 cells, not one is left."""
 _NUDGE = 0.05
 _ROWS = 120
 
@@ -74,10 +77,33 @@ def scales(formulation: Formulation, sample: Sample, *, as_seen: bool = False) -
         values.horizon * integrands, finals, paths[len(paths) - len(formulation.hamiltonian.peaks) :]
     ]
     atoms = np.where(atoms > 0, atoms, np.abs(sample.atoms))
+    functionals, denominators = _of_functionals(formulation, sample, atoms)
+    if len(finals) and (len(logarithmic) or as_seen):
+        own = _with_own_finals(formulation, sample, sizes, atoms)
+        functionals[0] = _of_functionals(formulation, sample, own)[0][0]
     sizes[logarithmic] = _LOGARITHM
-    return Scales(
-        sizes, _or_one(paths), _or_one(atoms), *map(_or_one, _of_functionals(formulation, sample, atoms))
-    )
+    return Scales(sizes, *map(_or_one, (paths, atoms, functionals, denominators)))
+
+
+def _with_own_finals(formulation: Formulation, sample: Sample, sizes: Array, atoms: Array) -> Array:
+    """The sizes of the atoms, where a state that can sink into a trough has its own size at the horizon.
+
+    What is left of a tumour or an epidemic has digits, though it may be 1e-10 of the peak.
+    """
+    values, hamiltonian, count = sample.values, formulation.hamiltonian, len(sample.end)
+    if values.model.logarithms:
+        at_end = sizes[:count]
+    else:
+        sinking = in_logarithms(values, nonnegative(values)).model.logarithmic
+        at_end = np.where(sinking, np.abs(sample.end), sizes[:count])
+    rows = np.tile(sample.points[-1], (2 * count, 1))
+    rows[:, CLOCK : CLOCK + count] += _NUDGE * np.vstack([np.diag(at_end), -np.diag(at_end)])
+    *_, nudged = hamiltonian.parts(rows, values.p)
+    with np.errstate(all="ignore"):
+        changes = count * _mean_size(nudged - sample.parts[3][-1])
+    own, finals = atoms.copy(), len(hamiltonian.integrals) + np.arange(len(changes))
+    own[finals] = np.clip(changes, _DEEPEST * atoms[finals], atoms[finals])
+    return own
 
 
 def _within_decay(sample: Sample, reach: Array) -> Array:

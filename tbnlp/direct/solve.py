@@ -46,6 +46,7 @@ class Solver:
         ipopt: Mapping[str, Any] | None = None,
         progress: Callable[[str], object] | None = None,
     ) -> None:
+        self.names_scheme = scheme is not None
         self.is_default = scheme is None and steps is None and tol is None
         name = str(scheme or ("l1" if tol is None else "gauss")).lower()
         if name not in ("l1", "gauss"):
@@ -85,7 +86,7 @@ class Solver:
         if self.is_default and isinstance(self.plan, L1Plan):
             answer = course.by_default(self.plan)
         else:
-            answer = course.as_planned(self.plan)
+            answer = course.as_planned(self.plan, keep_scheme=self.names_scheme)
         best, replay = answer.judged, answer.judged.replay
         found = best.iterate.start.in_users_states
         remarks = [replay.note] if replay.note and replay.run else []
@@ -143,6 +144,8 @@ class Solver:
                 f"The denominator {text} is held just off 0, on the side where it started. "
                 "The ratio has no optimum without a constraint on it."
             )
+        if answer.is_ill_posed:
+            return
         if best.iterate.escapes:
             yield "This is a saddle point and no optimum, but no way down from it converged. Give a guess."
         if answer.unconfirmed is not None:

@@ -39,6 +39,10 @@ class HaltedError(SolveError):
     """A failure that no other start or grid would mend."""
 
 
+class RunawayError(SolveError):
+    """The objective kept gaining as the unknowns grew."""
+
+
 def raise_if_fatal(status: str, options: Mapping[str, Any]) -> None:
     """Raise for a status that leaves no iterate. `options` are the user's."""
     if status == "Insufficient_Memory":

@@ -30,6 +30,8 @@ from tbnlp.schemes.grid import Grid
 from tbnlp.schemes.l1 import L1
 from tbnlp.simulation.integrator import Integrator
 
+_RESCALINGS = 3
+"""In logarithms an objective can fall without end, by about IPOPT's tolerance of 1e-8 in each run."""
 _SADDLES = 3
 """A way down from a saddle may end on another. More in a row have not been seen."""
 
@@ -214,8 +216,9 @@ class Task:
         if iterate.status in statuses.LOST and (kinks or not values.model.derived(is_kinked)):
             iterate = run(replace(start, warm=False, manner="cautious"))
         # A start of the wrong size gives scales, and so tolerances, that mean little.
-        if iterate.converged and not start.warm and iterate.scales.functionals[0] < 1e-2 * iterate.size:
-            iterate = run(replace(iterate.start, warm=False, manner=start.manner))
+        for _ in range(0 if start.warm else _RESCALINGS if values.model.logarithms else 1):
+            if iterate.converged and iterate.scales.functionals[0] < 1e-2 * iterate.size:
+                iterate = run(replace(iterate.start, warm=False, manner=start.manner))
         return iterate
 
     def _off_ridges(self, iterate: Iterate) -> Iterate:

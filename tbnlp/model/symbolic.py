@@ -77,7 +77,8 @@ class Model:
     z holds the lags. `objective` and the conditions that do not hold at all times are formulas of `atoms`.
 
     For the states in `logarithms`, a point holds the logarithm and `dynamics` its rate. Formulas keep their
-    meaning. `shifts` raise the arguments of roots off 0. `plain` is the same model with neither.
+    meaning. `shifts` raise the arguments of roots off 0, and the states at the places `floored` then have a
+    min of 0. `plain` is the same model with none of these.
     """
 
     def __init__(
@@ -87,9 +88,10 @@ class Model:
         logarithms: Mapping[str, Logarithm] | None = None,
         plain: "Model | None" = None,
         shifts: Mapping[str, float] | None = None,
+        floored: tuple[int, ...] = (),
     ) -> None:
         check_references(data)
-        self.data, self.callables = data, callables
+        self.data, self.callables, self.floored = data, callables, list(floored)
         self.logarithms, self.plain = logarithms or {}, plain or self
         self.logarithmic = np.array([name in self.logarithms for name in data["states"]])
         self.states, self.controls = tuple(data["states"]), tuple(data.get("controls", ()))

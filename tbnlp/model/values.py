@@ -160,6 +160,7 @@ class _Formulas:
 
 def _evaluate(model: Model, p: Array) -> Values:
     values = Values(model, p, *model.plain.derived(_Formulas).function.once(NO_POINT, p))
+    values.lower[model.floored] = np.maximum(values.lower[model.floored], 0)
     logarithmic = np.flatnonzero(model.logarithmic)
     values.lower[logarithmic], values.upper[logarithmic] = -np.inf, np.inf
     return values

@@ -106,6 +106,7 @@ def compared(
     numbers = _numbers(best)
     with np.errstate(all="ignore"):
         errors = np.maximum(np.abs(numbers - _numbers(before)), least) + _ROUNDING * np.abs(numbers)
+    errors[np.isnan(errors) & np.isfinite(numbers)] = np.inf
     names, count = best.values.model.measures.names, len(problem.states)
     sizes = np.abs(best.states.values).max(axis=0)
     gaps = before.distance(best)

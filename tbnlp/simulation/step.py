@@ -115,13 +115,17 @@ class Stepper:
         if not np.isfinite(defects[:, : equations.count]).all():
             self.last_points = self.last_points[STAGES:]
             return None
+        magnitudes = np.abs(watched[STAGES:, equations.count :])
+        # An integrand with no value at an end of the step counts as unknown in it, so the steps close in.
+        if (singular := ~np.isfinite(magnitudes[[0, -1]]).all(axis=0)).any():
+            magnitudes[:, singular] = magnitudes[1:-1, singular].max(axis=0)
+            defects[:, equations.count :][:, singular] = magnitudes[:, singular]
         allowance = allowed(states, rates)
         halves = (checks[1:] - checks[:-1])[:, None] / 2
         running = np.cumsum(halves * (defects[:-1] + defects[1:]), axis=0)
         errors = self._damped(powers * running[:, : equations.count], entries[-1], powers, allowance)
         # Below order 1 a state can be rough where its rate is smooth, and is read from its polynomial later.
         errors = np.vstack([errors, (self.orders < 1) * (_TAIL @ (states - states[0]))])
-        magnitudes = np.abs(watched[STAGES:, equations.count :])
         return Step(
             states,
             rates,
