@@ -176,7 +176,7 @@ def test_a_failed_solve_never_looks_like_a_result(tmp_path):
 
 def test_a_denominator_keeps_its_side_and_warns():
     with pytest.warns(tbnlp.AccuracyWarning, match="denominator"):
-        solution = tbnlp.solve(ROSA.replace(maximize="ACER"))
+        solution = tbnlp.solve(ROSA.replace(maximize="ACER"), steps=200)
     assert solution.measures["averted"] > 0
 
 

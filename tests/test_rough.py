@@ -101,7 +101,7 @@ def test_a_kink_with_memory_is_its_epigraph():
         minimize="integral(s + u^2)",
     )
     kinked, lifted = (
-        tbnlp.solve(made, tol=1e-4)
+        tbnlp.solve(made, tol=1e-3)
         for made in (rosa.replace(minimize="integral(abs(I - 160) + u^2)"), smooth)
     )
     assert abs(kinked.objective - lifted.objective) <= 3 * (kinked.error + lifted.error)

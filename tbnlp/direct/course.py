@@ -11,6 +11,7 @@ from tbnlp.direct import ladder, meshes
 from tbnlp.direct.judgement import Judged, judged
 from tbnlp.direct.plan import STEPS, GaussPlan, L1Plan, Plan, search, unless_halted
 from tbnlp.direct.sample import Start
+from tbnlp.direct.starts import Trial
 from tbnlp.direct.statuses import RunawayError
 from tbnlp.direct.task import Estimate, Task
 from tbnlp.errors import SolveError
@@ -56,13 +57,15 @@ class Wishes:
 class Answer:
     """`minima` are the objectives of all the optima that the plan found, best first.
 
-    `unconfirmed` is a better objective near the user's guess, which its replay did not uphold.
+    `unconfirmed` is a better objective near the user's guess, which its replay did not uphold. `beaten_by` is
+    the better objective of a constant control, from which no solve went on.
     """
 
     judged: Judged
     plan: Plan
     minima: tuple[float, ...]
     unconfirmed: float | None = None
+    beaten_by: float | None = None
 
     def is_within(self, share: float) -> bool:
         """Whether the error is within this share, and the replay kept the constraints and L1's states."""
@@ -79,7 +82,8 @@ class Answer:
     @property
     def will_do(self) -> bool:
         """Whether a default solve has no reason to try another scheme."""
-        return (self.is_within(TWO_DIGITS) and self.unconfirmed is None) or self.is_ill_posed
+        has_rival = self.unconfirmed is not None or self.beaten_by is not None
+        return (self.is_within(TWO_DIGITS) and not has_rival) or self.is_ill_posed
 
     @property
     def is_ill_posed(self) -> bool:
@@ -133,7 +137,8 @@ class Course:
             if isinstance(plan, GaussPlan):
                 answer = self._best([answer, self._by_gauss_from(plan, scout)])
             else:
-                answer = self._nearby(self.task, plan, scout.judged.iterate.start)
+                with self.task.effort.limited(_RESCUE_ITERATIONS * plan.steps):
+                    answer = self._nearby(self.task, plan, scout.judged.iterate.start)
             if answer is None and scout.is_within(TWO_DIGITS):
                 raise self._not_on_this_grid(scout)
             if answer is not None and is_adaptive and not keep_scheme and _doubt(scout) < _doubt(answer):
@@ -161,8 +166,8 @@ class Course:
         self._has_tried_l1 = answer is not None or bool(self._failures)
         if answer is None:
             return None, "did not converge"
-        if answer.unconfirmed is not None:
-            return answer, "could not confirm the guess"
+        if answer.unconfirmed is not None or answer.beaten_by is not None:
+            return answer, "ended in a poor local optimum"
         # L1 is of first order. Aiming a quarter below what is allowed leaves room for a slower rate.
         missed = max(answer.judged.relative, answer.judged.replay.breached)
         steps = first.steps * missed / (0.75 * TWO_DIGITS)
@@ -240,8 +245,11 @@ class Course:
         if wishes.guess is not None or (task.values.model.guesses and not wishes.neighbour):
             # Coarse grids and IPOPT's first barrier both draw a solve away from the user's guess.
             answer = self._or_guessed(answer, self._nearby(task, plan, task.first))
-        if answer is not None and not wishes.neighbour and (rival := self._rival(answer)):
-            answer = self._best([answer, self._nearby(task, plan, rival)])
+        if answer is None or wishes.neighbour or not (rival := self._rival(answer)):
+            return answer
+        answer = self._best([answer, self._nearby(task, plan, Start(rival.run))]) or answer
+        if self._rival(answer):
+            return replace(answer, beaten_by=task.values.model.sense * rival.cost)
         return answer
 
     def _or_guessed(self, answer: Answer | None, guessed: Answer | None) -> Answer | None:
@@ -255,7 +263,7 @@ class Course:
             return replace(best, unconfirmed=other.iterate.objective)
         return best
 
-    def _rival(self, answer: Answer) -> Start | None:
+    def _rival(self, answer: Answer) -> Trial | None:
         """A constant control that is clearly better than the answer, which is then a poor local optimum."""
         starts, best = self.task.starts, answer.judged
         if self.task.growth > _WAVES:

@@ -36,7 +36,6 @@ _COMMON = {
     "nlp_scaling_method": "none",
     "bound_relax_factor": 0.0,  # sqrt(u) and u^1.5 need u to stay inside its bounds.
     "mumps_pivot_order": 0,  # Minimum degree: METIS costs more than it saves over a few iterations.
-    "mumps_permuting_scaling": 0,  # Along exponential growth its scales explode, and MUMPS stalls.
     "mumps_mem_percent": 100,
     "diverging_iterates_tol": 1e13,
     "max_iter": 500,
@@ -58,6 +57,9 @@ _WARM = {
 }
 # Along a curved state constraint, IPOPT's line search refuses good steps for their second-order breach.
 _ALONG_CURVES = {"accept_after_max_steps": 2}
+# MUMPS scales by a weighted matching. Along exponential growth those scales explode, and it stalls for
+# minutes. They are kept only for the steep slopes near a root.
+_UNMATCHED = {"mumps_permuting_scaling": 0}
 _POLISHED = {
     **{name: polish.INSIDE / 10 for name in _WARM if name.endswith(("push", "frac"))},
     "warm_start_init_point": "yes",
@@ -169,6 +171,7 @@ class Runner:
                 "compl_inf_tol": barrier,
                 # An equality at all times may repeat an end condition, and then stall MUMPS for minutes.
                 "perturb_always_cd": "yes" if 0 in program.formulation.hamiltonian.senses else "no",
+                **({} if program.formulation.model.translator.roots else _UNMATCHED),
                 **(_ALONG_CURVES if follows_curves else {}),
                 **self.options,
             }

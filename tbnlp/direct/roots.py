@@ -1,8 +1,7 @@
 """Roots whose argument reaches 0, where their slope is infinite.
 
 The problem is solved with each such argument raised by a small shift. The optimum moves by a power of the
-shift, so Aitken's extrapolation of a few shrinking shifts gives the limit. A state under a root keeps 0 as a
-bound, or it would run on to where the shifted root is 0.
+shift, so Aitken's extrapolation of a few shrinking shifts gives the limit.
 """
 
 from collections.abc import Callable, Iterable
@@ -45,7 +44,7 @@ def _arguments(model: Model) -> Nodal:
     return Nodal(model.point, model.p, column(model.translator.roots.values()))
 
 
-def _states_under(values: Values, keys: Iterable[str]) -> tuple[int, ...]:
+def states_under(values: Values, keys: Iterable[str]) -> tuple[int, ...]:
     """The states of which one of these roots takes a positive multiple, so that they cannot be negative."""
     model, found = values.model, set()
     for key in keys:
@@ -66,14 +65,18 @@ def _shifted(model: Model, floored: tuple[int, ...], *shifts: tuple[str, float])
 def toward_limit(
     values: Values,
     sizes: dict[str, float],
+    floored: tuple[int, ...],
     solve: Callable[[Values, Start], Iterate],
     start: Start,
     tol: float,
 ) -> Iterate:
-    """The iterate of the last shift, with its `limit`. Its gap includes the error of that limit."""
+    """The iterate of the last shift, with its `limit`. Its gap includes the error of that limit.
+
+    The states at the places `floored` get a min of 0.
+    """
     iterates: list[Iterate] = []
     limits: list[Iterate] = []
-    error, floored = np.inf, _states_under(values, sizes)
+    error = np.inf
     for k in range(_MOST):
         shifts = ((key, size * _FIRST / _RATIO**k) for key, size in sizes.items())
         iterate = solve(values.in_model(values.model.derived(_shifted, floored, *shifts)), start)

@@ -28,7 +28,10 @@ class _Lagrangian:
 
     def _derivative(self, state: int, order: float) -> tuple[Array, float]:
         if (state, order) not in self._derivatives:
-            self._derivatives[state, order] = self.sample.grid.derivative(order, self.y[:, state])
+            derivative, end = self.sample.grid.derivative(order, self.y[:, state])
+            # While a state is dormant, its huge costate would magnify the rounding of its derivative.
+            has_moved = np.logical_or.accumulate(self.y[:, state] != 0)
+            self._derivatives[state, order] = np.where(has_moved, derivative, 0), end
         return self._derivatives[state, order]
 
     def __call__(self, values: Values) -> float:

@@ -153,6 +153,11 @@ class Solver:
                 f"Near the guess this grid has a better optimum, {answer.unconfirmed:.4g}, "
                 "which a simulation of its controls did not confirm. Use the Gauss scheme, with tol=."
             )
+        if answer.beaten_by is not None:
+            yield (
+                f"This is a poor local optimum: a constant control gives about {answer.beaten_by:.3g}. "
+                "Give a guess, or try starts=10."
+            )
         is_named = tol is None and not self.is_default
         share = ONE_DIGIT if is_named else TWO_DIGITS
         if replay.run is None:

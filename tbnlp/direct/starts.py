@@ -42,7 +42,7 @@ class Starts:
         self.integrator, self.values, self.fixed = integrator, integrator.values, fixed
         self.count, (self.low, self.high) = len(self.values.initial), self.values.control_box
         self._lower, self._upper = self.values.lower[self.count :], self.values.upper[self.count :]
-        self._trials: dict[Level, _Trial | None] = {}
+        self._trials: dict[Level, Trial | None] = {}
 
     @cached_property
     def simple(self) -> list[Start]:
@@ -61,17 +61,13 @@ class Starts:
         """Whether a simulation so far has met every constraint."""
         return any(not trial.broken for trial in filter(None, self._trials.values()))
 
-    def cheaper_than(self, objective: float) -> Start | None:
+    def cheaper_than(self, objective: float) -> "Trial | None":
         """The best simulation so far that meets every constraint, if it beats this objective."""
         model = self.values.model
         best = min(filter(None, self._trials.values()), default=None)
         if best is None or best.is_undefined or best.broken or any(c.sense == 0 for c in model.conditions):
             return None
-        return (
-            Start(best.run)
-            if best.cost < model.sense * objective and not best.negative_denominators
-            else None
-        )
+        return best if best.cost < model.sense * objective and not best.negative_denominators else None
 
     def tuned(self) -> Start:
         """About the best constant controls, by bisection. Under a cap, those are the weakest that meet it.
@@ -99,10 +95,10 @@ class Starts:
         has_guess = np.isin(self.values.model.controls, list(self.values.model.guesses))
         return tuple(np.where(has_guess, 0, self._inside(controls)).tolist())
 
-    def _trial(self, level: Level) -> "_Trial | None":
+    def _trial(self, level: Level) -> "Trial | None":
         if level not in self._trials:
             run = self._run(Controls(self._guessed(level)))
-            self._trials[level] = None if run is None else _Trial.of(run)
+            self._trials[level] = None if run is None else Trial.of(run)
         return self._trials[level]
 
     def random(self, count: int, seed: int) -> Iterator[Start]:
@@ -225,7 +221,7 @@ def _interpolate(times: Array, knots: Array, rows: Array) -> Array:
 
 
 @dataclass(frozen=True, order=True)
-class _Trial:
+class Trial:
     """A simulation. A better one sorts first, by its fields in turn."""
 
     is_undefined: bool
@@ -235,7 +231,7 @@ class _Trial:
     run: Trajectory = field(compare=False)
 
     @classmethod
-    def of(cls, run: Trajectory) -> "_Trial":
+    def of(cls, run: Trajectory) -> "Trial":
         plain = in_users_states(run)
         model, hamiltonian = plain.values.model, plain.values.model.derived(Hamiltonian)
         (objective, *gaps), denominators, _ = plain.functionals()

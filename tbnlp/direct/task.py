@@ -91,9 +91,11 @@ class Task:
         self._guards = self.integrator.nonnegative.copy()
         self._plain_run = self.first.trajectory
         self._has_tried_ridges = False
+        # Once the problem as it is has failed: kinks are taken out, these roots are shifted, and these states
+        # under them get a min of 0.
         self._without_kinks = False
         self._roots: dict[str, float] = {}
-        """Kinks are taken out, and these roots are shifted, once the problem as it is has failed."""
+        self._floored: tuple[int, ...] = ()
 
     @cached_property
     def growth(self) -> float:
@@ -181,6 +183,12 @@ class Task:
         self._roots = self._roots or roots.sizes_of_vanishing(self.values, samples)
         if self._roots and not had_roots and (shifted := self._around_roots(grid, start)).converged:
             return shifted
+        if not self._floored and (floored := roots.states_under(self.values, self._roots)):
+            # A state that rests at 0 has run on to where its shifted root is 0.
+            self._floored = floored
+            if (shifted := self._around_roots(grid, start)).converged:
+                return shifted
+            self._floored = ()
         if not self._without_kinks and self.values.model.derived(is_kinked):
             self._without_kinks = True
             if (unkinked := self._around_roots(grid, start)).converged:
@@ -192,9 +200,8 @@ class Task:
 
     def _around_roots(self, grid: Grid, start: Start) -> Iterate:
         if self._roots:
-            return roots.toward_limit(
-                self.values, self._roots, partial(self._around_kinks, grid), start, self.tol
-            )
+            solve = partial(self._around_kinks, grid)
+            return roots.toward_limit(self.values, self._roots, self._floored, solve, start, self.tol)
         return self._around_kinks(grid, self.values, start)
 
     def _around_kinks(self, grid: Grid, values: Values, start: Start) -> Iterate:
