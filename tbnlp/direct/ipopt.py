@@ -58,7 +58,7 @@ _WARM = {
 # Along a curved state constraint, IPOPT's line search refuses good steps for their second-order breach.
 _ALONG_CURVES = {"accept_after_max_steps": 2}
 # MUMPS scales by a weighted matching. Along exponential growth those scales explode, and it stalls for
-# minutes. They are kept only for the steep slopes near a root.
+# minutes. They are kept only where they help: with a fractional memory, and near a root.
 _UNMATCHED = {"mumps_permuting_scaling": 0}
 _POLISHED = {
     **{name: polish.INSIDE / 10 for name in _WARM if name.endswith(("push", "frac"))},
@@ -163,6 +163,7 @@ class Runner:
 
     def _solver(self, program: Program, kind: str, barrier: float) -> ca.Function:
         if kind not in program.solvers:
+            has_memory = program.orders.min() < 1
             follows_curves = kind == "warm" and program.grid.steadied and program.formulation.end_paths
             ipopt = {
                 **_COMMON,
@@ -171,7 +172,7 @@ class Runner:
                 "compl_inf_tol": barrier,
                 # An equality at all times may repeat an end condition, and then stall MUMPS for minutes.
                 "perturb_always_cd": "yes" if 0 in program.formulation.hamiltonian.senses else "no",
-                **({} if program.formulation.model.translator.roots else _UNMATCHED),
+                **({} if has_memory or program.formulation.model.translator.roots else _UNMATCHED),
                 **(_ALONG_CURVES if follows_curves else {}),
                 **self.options,
             }

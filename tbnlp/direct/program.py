@@ -31,7 +31,7 @@ class Program:
     """
 
     def __init__(self, formulation: Formulation, grid: Grid, orders: Array, delays: Array) -> None:
-        self.formulation, self.grid, self.delays = formulation, grid, delays
+        self.formulation, self.grid, self.orders, self.delays = formulation, grid, orders, delays
         self.operators = [grid.operator(order) for order in orders]
         nodes, count = len(grid.t), len(orders)
         sizes = [len(operator.end) for operator in self.operators]
