@@ -201,3 +201,22 @@ def test_a_short_pulse_is_found():
     right = np.trapezoid((1 - u) * pulse + u**2, times)
     solution = tbnlp.solve(made, tol=1e-5)
     assert abs(solution.objective - right) <= 3 * solution.error <= 3e-5 * right
+
+
+def test_a_cap_holds_to_two_percent_of_itself():
+    """On 500 steps, L1's controls pass this cap by 2.1%."""
+    assert trial(draw(130, seed=7)).verdict == "right"
+
+
+def test_a_small_final_target_holds_to_two_percent_of_itself():
+    made = tbnlp.Problem(
+        horizon=100,
+        states={"I": 1e5},
+        controls={"u": [0, 1]},
+        dynamics={"I": "(0.05 - u)*I"},
+        constraints={"eliminated": "final(I) <= 1"},
+        minimize="integral(u^2)",
+    )
+    solution = tbnlp.solve(made)
+    times = np.linspace(0, 100, 2001)
+    assert 1e5 * math.exp(np.trapezoid(0.05 - solution.at(times)["u"], times)) <= 1.02

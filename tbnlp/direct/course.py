@@ -39,6 +39,8 @@ _ROUGH = 1e-3
 _SLIGHT_BREACH = 1e-3
 """To miss a constraint by this share gains far less than the two digits that are compared."""
 _MENDS = 3
+_MOST_WORK = 2_000_000
+"""Iterations times nodes, about a minute's. Beyond it a doubt is told, and no longer mended."""
 _RESCUE_STARTS, _RESCUE_ITERATIONS = 12, 1000
 """Random starts on the coarsest grid, once all else has failed. Few, since the problem may be impossible."""
 
@@ -184,12 +186,16 @@ class Course:
         best = None
         for task in self._tasks_for(plan):
             best = self._best([best, self._mended(task, plan, self._from_first(task, plan))])
-            if best is not None and best.is_upheld and best.is_within(TWO_DIGITS):
+            if best is not None and (self._has_laboured or (best.is_upheld and best.is_within(TWO_DIGITS))):
                 break
             # Logarithms have no false roots. What runs away in them would run away without them too.
             if best is None and task is not self.task and self._has_run_away:
                 break
         return best
+
+    @property
+    def _has_laboured(self) -> bool:
+        return self.task.effort.work > _MOST_WORK * self.wishes.starts
 
     @property
     def _has_run_away(self) -> bool:
@@ -214,6 +220,8 @@ class Course:
         best = answer
         for _ in range(_MENDS if plan.tol else 0):
             if answer is None or answer.is_upheld or (run := answer.judged.replay.run) is None:
+                break
+            if self._has_laboured:
                 break
             # Where the states were nearly right, only the mesh is at fault.
             near = answer.judged.replay.drift <= TWO_DIGITS

@@ -136,7 +136,7 @@ class Runner:
         statuses.raise_if_fatal(status := statistics["return_status"], self.options)
         if status == statuses.FEASIBLE and _violation(arguments, arrays) > _FEASIBLE:
             status = statuses.LOCALLY_INFEASIBLE
-        if status in statuses.LOST and _has_run_away(statistics):
+        if status in statuses.LOST and packing.formulation.model.logarithms and _has_run_away(statistics):
             status = statuses.DIVERGING
         with np.errstate(all="ignore"):
             # Where no iteration was needed, IPOPT's last barrier parameter is only its first guess.

@@ -199,14 +199,15 @@ def _constraints(iterate: Iterate, run: Trajectory, gaps: list[float]) -> tuple[
 
     if hamiltonian.totals:
         _, _, slopes = hamiltonian.functionals.once(iterate.sample.atoms, answer.values.p)
-        sizes = np.fmax(np.abs(slopes) @ np.abs(iterate.sample.atoms), iterate.scales.functionals)[1:]
+        sizes = np.fmax(np.abs(slopes) @ np.abs(iterate.sample.atoms), iterate.own_scales.functionals)[1:]
         for condition, gap, size in zip(hamiltonian.totals, gaps, sizes, strict=True):
             priced += _price(multipliers[condition.key], np.array([gap]))
             note(condition, condition.excess(gap), size)
     paths = [c for c in model.conditions if c.at_all_times and c.variable not in model.controls]
     if paths:
         own, at_nodes, between = _paths(iterate.curves, answer.t), _paths(run, answer.t), _paths(run, run.t)
-        sizes = dict(zip(hamiltonian.paths, iterate.scales.paths, strict=True))
+        # Scales are rounded to powers of two. Halved, they leave a cap as large as its own gap can be.
+        sizes = dict(zip(hamiltonian.paths, iterate.own_scales.paths / 2, strict=True))
         for condition in paths:
             key = condition.key
             priced += _price(multipliers.get(key, np.zeros(len(answer.t))), at_nodes[key])

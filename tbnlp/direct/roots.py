@@ -4,7 +4,7 @@ The problem is solved with each such argument raised by a small shift. The optim
 shift, so Aitken's extrapolation of a few shrinking shifts gives the limit.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 import casadi as ca
@@ -64,7 +64,7 @@ def _shifted(model: Model, floored: tuple[int, ...], *shifts: tuple[str, float])
 
 def toward_limit(
     values: Values,
-    sizes: dict[str, float],
+    sizes: Mapping[str, float],
     floored: tuple[int, ...],
     solve: Callable[[Values, Start], Iterate],
     start: Start,

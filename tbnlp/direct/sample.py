@@ -190,12 +190,16 @@ class Iterate:
         return scales(self.formulation, self.sample)
 
     @cached_property
+    def own_scales(self) -> Scales:
+        """The same, with each state only as large as it is here."""
+        return scales(self.formulation, self.sample, as_seen=True)
+
+    @cached_property
     def magnitude(self) -> float:
         """What the objective's error is relative to: the objective, or a floor where that is truly near 0."""
         if abs(self.objective) >= FLOOR * self.size:
             return abs(self.objective)
-        own = scales(self.formulation, self.sample, as_seen=True).functionals[0]
-        return max(abs(self.objective), FLOOR * min(self.size, own))
+        return max(abs(self.objective), FLOOR * min(self.size, self.own_scales.functionals[0]))
 
     @cached_property
     def start(self) -> Start:

@@ -80,7 +80,9 @@ def scales(formulation: Formulation, sample: Sample, *, as_seen: bool = False) -
     functionals, denominators = _of_functionals(formulation, sample, atoms)
     if len(finals) and (len(logarithmic) or as_seen):
         own = _with_own_finals(formulation, sample, sizes, atoms)
-        functionals[0] = _of_functionals(formulation, sample, own)[0][0]
+        # At a start, a constraint's final value may be far from where it must go.
+        chosen = slice(None if as_seen else 1)
+        functionals[chosen] = _of_functionals(formulation, sample, own)[0][chosen]
     sizes[logarithmic] = _LOGARITHM
     return Scales(sizes, *map(_or_one, (paths, atoms, functionals, denominators)))
 

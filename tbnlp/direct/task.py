@@ -2,9 +2,9 @@
 
 import copy
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import chain
 
@@ -15,7 +15,7 @@ from tbnlp.direct.failure import failure
 from tbnlp.direct.ipopt import Runner
 from tbnlp.direct.kinks import is_kinked
 from tbnlp.direct.packing import KinkForm, Packing
-from tbnlp.direct.sample import Iterate, Start
+from tbnlp.direct.sample import Iterate, Sample, Start
 from tbnlp.direct.sides import around_kinks, sits_on_kink
 from tbnlp.direct.starts import Starts
 from tbnlp.errors import SolveError
@@ -32,6 +32,8 @@ from tbnlp.simulation.integrator import Integrator
 
 _RESCALINGS = 3
 """In logarithms an objective can fall without end, by about IPOPT's tolerance of 1e-8 in each run."""
+_FAR_OFF = 1e6
+"""An iterate whose objective is this multiple of its size tells nothing of the solution's sizes."""
 _SADDLES = 3
 """A way down from a saddle may end on another. More in a row have not been seen."""
 
@@ -67,6 +69,19 @@ class Effort:
             self.most_work = before
 
 
+@dataclass(frozen=True)
+class _Roughness:
+    """What is taken out of a problem that has failed as it is.
+
+    `roots` has the size of each argument to shift. The states at the places `floored` get a min of 0, since
+    one that rests at 0 would run on to where its shifted root is 0.
+    """
+
+    without_kinks: bool = False
+    roots: Mapping[str, float] = field(default_factory=dict)
+    floored: tuple[int, ...] = ()
+
+
 class GaveUpError(SolveError):
     """A try has used up its work."""
 
@@ -91,11 +106,7 @@ class Task:
         self._guards = self.integrator.nonnegative.copy()
         self._plain_run = self.first.trajectory
         self._has_tried_ridges = False
-        # Once the problem as it is has failed: kinks are taken out, these roots are shifted, and these states
-        # under them get a min of 0.
-        self._without_kinks = False
-        self._roots: dict[str, float] = {}
-        self._floored: tuple[int, ...] = ()
+        self._rough = _Roughness()
 
     @cached_property
     def growth(self) -> float:
@@ -175,38 +186,40 @@ class Task:
         return iterate
 
     def _from(self, grid: Grid, start: Start) -> Iterate:
-        """Solve from one start, and take out what is rough if that fails."""
-        iterate = self._around_roots(grid, start)
+        """Solve from one start, and take out what is rough if that fails. What worked is kept."""
+        iterate = self._around(self._rough, grid, start)
         if iterate.converged:
             return self._off_ridges(iterate)
-        had_roots, samples = bool(self._roots), [start.sample(grid, self.values, self.fixed), iterate.sample]
-        self._roots = self._roots or roots.sizes_of_vanishing(self.values, samples)
-        if self._roots and not had_roots and (shifted := self._around_roots(grid, start)).converged:
-            return shifted
-        if not self._floored and (floored := roots.states_under(self.values, self._roots)):
-            # A state that rests at 0 has run on to where its shifted root is 0.
-            self._floored = floored
-            if (shifted := self._around_roots(grid, start)).converged:
-                return shifted
-            self._floored = ()
-        if not self._without_kinks and self.values.model.derived(is_kinked):
-            self._without_kinks = True
-            if (unkinked := self._around_roots(grid, start)).converged:
-                return unkinked
-            iterate = iterate if self._roots else unkinked
-        if not had_roots:  # They were not the cause.
-            self._roots = {}
+        for rough in self._remedies(start.sample(grid, self.values, self.fixed), iterate):
+            if (other := self._around(rough, grid, start)).converged:
+                self._rough = rough
+                return other
+            if rough.without_kinks and not self._rough.without_kinks:
+                self._rough = replace(self._rough, without_kinks=True)  # With them it has failed too.
+                iterate = iterate if rough.roots else other
         return iterate
 
-    def _around_roots(self, grid: Grid, start: Start) -> Iterate:
-        if self._roots:
-            solve = partial(self._around_kinks, grid)
-            return roots.toward_limit(self.values, self._roots, self._floored, solve, start, self.tol)
-        return self._around_kinks(grid, self.values, start)
+    def _remedies(self, start: Sample, failed: Iterate) -> Iterator[_Roughness]:
+        """What more could be taken out of the problem, the least first."""
+        rough = self._rough
+        if not rough.roots:
+            has_run_off = abs(failed.objective) > _FAR_OFF * failed.size
+            samples = [start] if has_run_off else [start, failed.sample]
+            if sizes := roots.sizes_of_vanishing(self.values, samples):
+                yield (rough := replace(rough, roots=sizes))
+        if not rough.floored and (floored := roots.states_under(self.values, rough.roots)):
+            yield replace(rough, floored=floored)
+        if not rough.without_kinks and self.values.model.derived(is_kinked):
+            yield replace(rough, without_kinks=True)
 
-    def _around_kinks(self, grid: Grid, values: Values, start: Start) -> Iterate:
-        solve = partial(self._persist, grid, values)
-        return around_kinks(solve, start, self.tol) if self._without_kinks else solve(start, None)
+    def _around(self, rough: _Roughness, grid: Grid, start: Start) -> Iterate:
+        def solve(values: Values, start: Start) -> Iterate:
+            persist = partial(self._persist, grid, values)
+            return around_kinks(persist, start, self.tol) if rough.without_kinks else persist(start, None)
+
+        if rough.roots:
+            return roots.toward_limit(self.values, rough.roots, rough.floored, solve, start, self.tol)
+        return solve(self.values, start)
 
     def _persist(self, grid: Grid, values: Values, start: Start, kinks: KinkForm | None) -> Iterate:
         """Solve from one start, in other manners if its own fails. At a kink, patience does not help."""
@@ -230,13 +243,16 @@ class Task:
 
     def _off_ridges(self, iterate: Iterate) -> Iterate:
         """Go down from a start on which IPOPT stayed only because it lies on a kink."""
-        if self._without_kinks or self._has_tried_ridges or not sits_on_kink(iterate.sample):
+        before = self._rough
+        if before.without_kinks or self._has_tried_ridges or not sits_on_kink(iterate.sample):
             return iterate
-        self._has_tried_ridges = self._without_kinks = True
-        other = self._around_roots(iterate.sample.grid, replace(iterate.start, is_minimum=False))
+        self._has_tried_ridges, self._rough = True, replace(before, without_kinks=True)
+        other = self._around(self._rough, iterate.sample.grid, replace(iterate.start, is_minimum=False))
         other = self._off_saddles(other)
-        self._without_kinks = other.converged and other.improves_on(iterate)
-        return other if self._without_kinks else iterate
+        if other.converged and other.improves_on(iterate):
+            return other
+        self._rough = before
+        return iterate
 
     def _off_saddles(self, iterate: Iterate) -> Iterate:
         """Go down from a stationary point that is no minimum. One that cannot be left keeps its `escapes`.
