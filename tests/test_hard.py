@@ -134,6 +134,20 @@ def test_an_unstable_system_is_checked_with_feedback(order, options):
     assert abs(solution.objective - right) <= 3 * solution.error <= 0.06 * right
 
 
+def test_a_start_on_a_tipping_point_is_checked_with_feedback():
+    """The state leaves x = 0.3 at no cost, in time to pass 1/2 at the horizon."""
+    made = tbnlp.Problem(
+        horizon=40,
+        states={"x": 0.3},
+        controls={"u": [-0.1, 0.1]},
+        dynamics={"x": "5*x*(x - 0.3)*(1 - x) + u"},
+        minimize="integral(u^2) - final(x*(1 - x))",
+    )
+    solution = tbnlp.solve(made)
+    assert solution.objective == pytest.approx(-1 / 4)
+    assert "without it the states leave their curves, and the objective is -0.21" in solution.notes[0]
+
+
 @pytest.mark.parametrize("index", [4, 14, 15, 19, 28, 62])
 def test_random_epidemics(index):
     assert trial(draw(index)).verdict == "right"

@@ -147,7 +147,8 @@ class Course:
                 self.notes.append("The Gauss scheme did worse than L1, so L1 was used.")
                 return scout
         if answer is None:
-            raise self._failures[0]
+            # Where both schemes fail, L1 more often gets far enough to show why.
+            raise (other._failures if is_adaptive and other._failures else self._failures)[0]
         return answer
 
     def _not_on_this_grid(self, scout: Answer) -> SolveError:

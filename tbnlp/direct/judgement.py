@@ -131,7 +131,8 @@ def _tethered(task: Task, iterate: Iterate, tol: float, free: Replay, *, has_roo
     or the answer too far from the dynamics for that.
     """
     answer = iterate.start.trajectory
-    if free.drift < 10 * _TETHERED or answer.costates is None:
+    has_strayed = free.drift >= 10 * _TETHERED or not free.gap < _TETHERED * iterate.magnitude
+    if not has_strayed or answer.costates is None:
         return None
     rates = hazards.instability(answer, task.integrator.nonnegative)
     orders = answer.values.orders
