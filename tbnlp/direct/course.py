@@ -233,7 +233,8 @@ class Course:
                 break
             mesh = meshes.following(task, start, answer.judged.iterate.sample.grid.mesh)
             before = answer.judged.error
-            answer = self._try(task, plan, lambda: [plan.descend(task, start, mesh)])  # noqa: B023
+            with task.effort.limited(_MOST_WORK):
+                answer = self._try(task, plan, lambda: [plan.descend(task, start, mesh)])  # noqa: B023
             best = self._best([best, answer])
             if near and answer is not None and math.isclose(answer.judged.error, before, rel_tol=0.1):
                 break  # The gap does not come from the mesh.
