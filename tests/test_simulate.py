@@ -1,4 +1,5 @@
 import math
+import re
 
 import numpy as np
 import pytest
@@ -187,9 +188,37 @@ def test_an_integrand_that_is_singular_in_a_state(start, rate, integrand, right)
     assert abs(run.objective - right) <= 3 * run.error <= 1e-7
 
 
-def test_an_integral_across_a_pole_warns():
-    made = tbnlp.Problem(horizon=2.1, states={"x": 1}, dynamics={"x": -1}, minimize="integral(1/x^2)")
-    with pytest.warns(tbnlp.AccuracyWarning, match=r"integral\(1/x\^2\) may be infinite.* t = 1,"):
+@pytest.mark.parametrize("as_measure", [False, True])
+@pytest.mark.parametrize("formula", ["integral(1/x^2)", "integral(-1/abs(x))", "peak(1/x^2)", "peak(1/x)"])
+def test_a_functional_across_a_pole_warns(formula, as_measure):
+    where = {"measures": {"m": formula}} if as_measure else {"minimize": formula}
+    made = tbnlp.Problem(horizon=2.1, states={"x": 1}, dynamics={"x": -1}, **where)
+    with pytest.warns(tbnlp.AccuracyWarning, match=rf"{re.escape(formula)} may be infinite.* t = 1,"):
+        tbnlp.simulate(made)
+
+
+@pytest.mark.parametrize(
+    ("formula", "right"),
+    [
+        ("peak(-abs(x))", 0),
+        ("peak(1/(x^2 + 1e-6))", 1e6),
+        ("peak(t*step(x))", 1),
+        ("peak(step(t - horizon))", 1),
+        ("peak(1 - t^0.1)", 1),
+        ("peak(abs(x + t - 1))", 0),
+    ],
+)
+def test_a_sharp_top_is_no_pole(formula, right):
+    run = tbnlp.simulate(
+        tbnlp.Problem(horizon=2.1, states={"x": 1}, dynamics={"x": -1}, measures={"m": formula})
+    )
+    assert run.measures["m"] == pytest.approx(right, rel=1e-6, abs=1e-7)
+    assert not run.notes
+
+
+def test_an_integral_that_is_not_finite_warns():
+    made = tbnlp.Problem(horizon=1, states={"x": 1}, dynamics={"x": "-1000*x"}, minimize="integral(log(x))")
+    with pytest.warns(tbnlp.AccuracyWarning, match=r"integral\(log\(x\)\) is not finite from t = 0.7"):
         tbnlp.simulate(made)
 
 

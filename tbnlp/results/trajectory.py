@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -77,7 +78,7 @@ class Trajectory:
                 return self.bodies(query, times.ravel())[:, k].reshape(times.shape)
 
             if atom.kind == "peak":
-                return _peak(body, self.states.mesh) if self.is_curved else body(self.t).max()
+                return peak(body, self.states.mesh).value if self.is_curved else body(self.t).max()
             if atom.kind == "integral" and self.is_curved and query.needs_own_rule[k]:
                 return _adaptive_integral(body, self.states.mesh)
             if atom.kind == "integral":
@@ -140,17 +141,24 @@ def root_mean_square(rows: Array, weights: Array) -> Array:
         return np.sqrt(weights @ rows**2 / weights.sum())
 
 
-def _peak(body: Callable[[Array], Array], mesh: Array) -> float:
+class Peak(NamedTuple):
+    value: float
+    time: float
+
+
+def peak(body: Callable[[Array], Array], mesh: Array) -> Peak:
     """Sample every element, and close in on the highest samples."""
-    left, right, highest = mesh[:-1], mesh[1:], -np.inf
+    left, right, highest = mesh[:-1], mesh[1:], Peak(-np.inf, 0.0)
     for _ in range(6):
         times = np.linspace(left, right, 17, axis=1)
         samples = body(times)
-        highest = np.maximum(highest, samples.max())
+        top = samples.argmax()
+        if samples.flat[top] > highest.value or np.isnan(samples.flat[top]):
+            highest = Peak(float(samples.flat[top]), float(times.flat[top]))
         best = np.argsort(-samples.max(axis=1))[:50]
         at = samples[best].argmax(axis=1)
         left, right = times[best, np.maximum(at - 1, 0)], times[best, np.minimum(at + 1, 16)]
-    return float(highest)
+    return highest
 
 
 def _adaptive_integral(body: Callable[[Array], Array], mesh: Array) -> float:

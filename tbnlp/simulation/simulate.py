@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,6 @@ import numpy as np
 
 from tbnlp.errors import AccuracyWarning, SolveError, number_between, whole_number
 from tbnlp.model.files import PathLike
-from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.interrupts import interruptible
 from tbnlp.model.nodal import Array
 from tbnlp.model.problem import Problem, values_of
@@ -25,6 +24,7 @@ from tbnlp.simulation.extrapolation import MOST_STEPS, compared, converge, resol
 from tbnlp.simulation.forward import Forward
 from tbnlp.simulation.integrator import Integrator
 from tbnlp.simulation.mesh import first_mesh, halved
+from tbnlp.simulation.poles import pole_notes
 
 _FEWEST_ELEMENTS = 100
 """So `solution.t` has 800 times or more, which straight lines may join."""
@@ -36,8 +36,6 @@ _FINEST_TOL = 1e-13
 """Rounding leaves about this much of a state in each step."""
 _LONG_TABLE = 200
 """From about so many kinks, a collocation step for each costs more than the whole trapezoid rule."""
-_INSTANT, _POLE_SHARE = 1e-12, 1e-3
-"""On steps under this share of the horizon, 1/sqrt(t) has 1e-5 of its integral, and 1/t a fifth or more."""
 _GUIDE_TOL, _AGREEMENT = 1e-4, 0.01
 """The guide steps across slight kinks, and is good to well under 1%. A lost trough is off by far more."""
 
@@ -63,25 +61,10 @@ def simulate(
     given(np.array([0, values.horizon]))  # A control must have a value at both ends, which no step reads.
     simulation = _Simulation(problem, values, given, steps, tol)
     solution = shortfall(*simulation.solve(), tol)
-    notes = [*given.notes, *given.outside_bounds(solution.t), *_poles(solution.trajectory)]
+    notes = [*given.notes, *given.outside_bounds(solution.t), *pole_notes(solution.trajectory)]
     for note in notes:
         warnings.warn(note, AccuracyWarning, stacklevel=3)
     return replace(solution, notes=(*solution.notes, *notes))
-
-
-def _poles(run: Trajectory) -> Iterator[str]:
-    """A note on each integral that gets much of its value from steps as short as rounding allows."""
-    hamiltonian = run.values.model.derived(Hamiltonian)
-    inside = run.weights > 0
-    times, weights = run.t[inside], run.weights[inside]
-    _, integrands, _, _ = hamiltonian.parts(run.points(times, weights), run.values.p)
-    for atom, masses in zip(hamiltonian.integrals, weights * np.abs(integrands).T, strict=True):
-        in_instants = np.where(weights < _INSTANT * run.t[-1], masses, 0)
-        if in_instants.sum() > _POLE_SHARE * masses.sum():
-            yield (
-                f"{atom.node.text} may be infinite: its integrand has a pole near "
-                f"t = {times[in_instants.argmax()]:.4g}, which the error does not cover."
-            )
 
 
 class _Simulation:
