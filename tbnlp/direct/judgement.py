@@ -24,6 +24,10 @@ _SLACK = 2
 """An estimate stands while the gap is at most this multiple of it. The promise is a multiple of 3."""
 _TOLS = (1e-5, 1e-8, 1e-11)
 """The replay's tolerance inside a step. On the papers, the first leaves about 1e-10 of the objective."""
+_OWN_ERROR = 1e3
+"""Over a whole run, the errors of its steps can add up and grow to this multiple of the tolerance."""
+_SETTLED = 0.5
+"""A gap that a thousand times tighter replay changes by less than this share is the answer's own."""
 _SPARE_TRIES = 20_000
 """Steps beyond those that a grid forces. Decades of yearly outbreaks take a few thousand."""
 _UNSTABLE = 5
@@ -95,8 +99,8 @@ def judged(task: Task, estimate: Estimate) -> Judged:
         replay = _replay(task, iterate, tol)
         if not (replay.gap <= explained and replay.drift <= _TETHERED):
             replay = _tethered(task, iterate, tol, replay, has_root=bool(estimate.iterate.limit)) or replay
-        # A gap may be the replay's own error, unless it is far larger or stays as it was.
-        if not explained < replay.gap < 1e3 * tol * iterate.magnitude or 0.9 < replay.gap / before < 1.1:
+        may_be_its_own = explained < replay.gap < _OWN_ERROR * tol * iterate.magnitude
+        if not may_be_its_own or abs(replay.gap - before) < _SETTLED * replay.gap:
             break
         before = replay.gap
     gaps = {name: gap.size for name, gap in replay.gaps.items() if gap.size > tol * gap.of}
