@@ -9,17 +9,10 @@ from scipy import optimize, special
 
 import tbnlp
 from benchmarks.epidemics import Draw, draw, trial
+from benchmarks.epidemics.costs import Controls, constant, truth
 from benchmarks.epidemics.draws import Control, Seasons, Vectors
-from benchmarks.epidemics.judge import (
-    RESOLUTIONS,
-    Answer,
-    Controls,
-    Equation,
-    constant,
-    integrate,
-    judge,
-    truth,
-)
+from benchmarks.epidemics.integrator import RESOLUTIONS, Equation, integrate
+from benchmarks.epidemics.judge import Answer, judge
 
 FAST = Draw(
     people=1e8, infectious=1, r0=4, recovery=1 / 3, horizon=10950, controls=(Control("distancing", 1, 0),)

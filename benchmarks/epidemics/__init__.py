@@ -8,8 +8,10 @@ from typing import Any
 
 import tbnlp
 
+from .costs import Truth, controls_of
 from .draws import Draw, draw
-from .judge import Answer, JudgeError, Truth, Verdict, controls_of
+from .integrator import JudgeError
+from .judge import Answer, Verdict
 from .judge import judge as judge_answer
 
 __all__ = ["Draw", "Trial", "draw", "trial"]

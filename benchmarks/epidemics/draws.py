@@ -25,7 +25,7 @@ import numpy as np
 
 import tbnlp
 
-from .judge import constant, survey
+from .costs import constant, survey
 
 _YEAR = 365.0
 """In days, the unit in which all periods are drawn."""
