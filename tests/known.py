@@ -59,6 +59,13 @@ HARD = EPIDEMICS | {
     "hard/sphere-geodesic": 1.070141614,
     "hard/brachistochrone-bounded-angle": 1.801603123,
 }
+# Optima on which a check of Pontryagin's principle easily goes wrong.
+FOR_VERDICTS = {
+    "hard/savings-log-utility": 24.0320067,
+    "hard/tank-runs-low": 0.84555415,
+    "hard/sir-cap-never-reached": 0,
+    "hard/wide-bounds-regulator": 0.192909298093,
+}
 # These have several local optima, and their value is the best known. So near it, another will do.
 LOCAL_OPTIMA = {
     "hard/seasonal-influenza": 0.03,

@@ -8,12 +8,12 @@ optimum. Their multipliers are found afterwards, by substitution.
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from tbnlp.direct.hazards import largest_real_parts
 from tbnlp.direct.packing import Packing
 from tbnlp.direct.sample import Sample
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.nodal import CLOCK, Array
 from tbnlp.model.positivity import rates_of
+from tbnlp.simulation.tether import largest_real_parts
 
 _HARMLESS_GROWTH = 10
 """A seed of rounding that grows by a factor exp(10) stays below IPOPT's tolerances."""

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tbnlp.direct import hazards
 from tbnlp.direct.sample import Iterate
 from tbnlp.direct.task import Estimate, Task
 from tbnlp.model.hamiltonian import Hamiltonian
@@ -17,6 +16,7 @@ from tbnlp.model.nodal import Array
 from tbnlp.model.symbolic import Condition
 from tbnlp.results.resampling import in_users_states
 from tbnlp.results.trajectory import Trajectory, root_mean_square
+from tbnlp.simulation import tether
 from tbnlp.simulation.adaptive import SimulationError
 from tbnlp.simulation.equations import Controls
 
@@ -30,12 +30,6 @@ _SETTLED = 0.5
 """A gap that a thousand times tighter replay changes by less than this share is the answer's own."""
 _SPARE_TRIES = 20_000
 """Steps beyond those that a grid forces. Decades of yearly outbreaks take a few thousand."""
-_UNSTABLE = 5
-"""A disturbance that can grow by a factor exp(5) makes an error of L1's size as large as the state."""
-_OFF_ROOT = 10
-"""A pull that acts within a tenth of the horizon is enough to lift a state off a root."""
-_TETHERED = 0.02
-"""A true trajectory stays this near a tethered replay. One that damps an outbreak is off by its own size."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +91,7 @@ def judged(task: Task, estimate: Estimate) -> Judged:
     before = math.inf
     for tol in _TOLS:
         replay = _replay(task, iterate, tol)
-        if not (replay.gap <= explained and replay.drift <= _TETHERED):
+        if not (replay.gap <= explained and replay.drift <= tether.NEAR):
             replay = _tethered(task, iterate, tol, replay, has_root=bool(estimate.iterate.limit)) or replay
         may_be_its_own = explained < replay.gap < _OWN_ERROR * tol * iterate.magnitude
         if not may_be_its_own or abs(replay.gap - before) < _SETTLED * replay.gap:
@@ -129,32 +123,20 @@ def _replay(task: Task, iterate: Iterate, tol: float) -> Replay:
 
 
 def _tethered(task: Task, iterate: Iterate, tol: float, free: Replay, *, has_root: bool) -> Replay | None:
-    """An unstable system leaves any trajectory that is only nearly right, so its replay is pulled back.
-
-    The pull is then a defect in the dynamics, and its price is the costate. None where the system is stable,
-    or the answer too far from the dynamics for that.
-    """
+    """The replay pulled toward the answer. None where the system is stable, or the answer too far off."""
     answer = iterate.start.trajectory
-    has_strayed = free.drift >= 10 * _TETHERED or not free.gap < _TETHERED * iterate.magnitude
+    has_strayed = free.drift >= 10 * tether.NEAR or not free.gap < tether.NEAR * iterate.magnitude
     if not has_strayed or answer.costates is None:
         return None
-    rates = hazards.instability(answer, task.integrator.nonnegative)
-    orders = answer.values.orders
-    # From a root at 0 the dynamics can have several solutions, and a free replay takes the one that stays.
-    if not has_root and answer.weights @ rates ** (1 / orders.min()) < _UNSTABLE:
+    positive = task.integrator.nonnegative
+    if (strength := tether.strength_for(answer, positive, has_root=has_root)) is None:
         return None
-    strength = max(2 * rates.max(), _OFF_ROOT / answer.t[-1] ** orders.min() if has_root else 0)
     try:
         run = task.integrator.run_tethered(answer, strength, tol, _most_tries(answer))
     except SimulationError:
         return None
-    x = run.states(run.t)
-    offsets = answer.states(run.t) - x
-    sizes = np.where(task.integrator.nonnegative & (not has_root), np.abs(x), np.abs(x).max(axis=0))
-    sizes = np.where(answer.values.model.logarithmic, 1, np.maximum(sizes, 1e-300))
-    if not np.all(root_mean_square(offsets / sizes, run.weights) <= _TETHERED):
+    if not tether.stays_near(run, answer, positive & (not has_root)):
         return None
-    work = run.weights @ (answer.costates(run.t) * strength * offsets).sum(axis=1)
     alone = "the simulation fails"
     if free.objective is not None:
         alone = f"the states leave their curves, and the objective is {free.objective:.4g}"
@@ -162,7 +144,9 @@ def _tethered(task: Task, iterate: Iterate, tol: float, free: Replay, *, has_roo
         f"The dynamics are unstable, so these controls need feedback: without it {alone}. "
         "The error was checked by a replay that is pulled toward the solution."
     )
-    return replace(_compared(iterate, run, -float(work)), objective=None, note=note)
+    return replace(
+        _compared(iterate, run, tether.priced_pull(run, answer, strength)), objective=None, note=note
+    )
 
 
 def _compared(iterate: Iterate, run: Trajectory, priced_defects: float = 0.0) -> Replay:

@@ -25,6 +25,7 @@ from tbnlp.model.values import Values
 from tbnlp.results.solution import Solution
 
 _TOL = 1e-6
+SADDLE_NOTE = "This is a saddle point and no optimum, but no way down from it converged. Give a guess."
 
 
 class _Doubt(str):
@@ -147,7 +148,7 @@ class Solver:
         if answer.is_ill_posed:
             return
         if best.iterate.escapes:
-            yield "This is a saddle point and no optimum, but no way down from it converged. Give a guess."
+            yield SADDLE_NOTE
         if answer.unconfirmed is not None:
             yield (
                 f"Near the guess this grid has a better optimum, {answer.unconfirmed:.4g}, "

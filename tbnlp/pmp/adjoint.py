@@ -16,6 +16,7 @@ from tbnlp.pmp.backward import Backward
 from tbnlp.results.piecewise import Piecewise, linear
 from tbnlp.results.solution import Solution
 from tbnlp.results.trajectory import Trajectory
+from tbnlp.simulation.equations import Tether
 from tbnlp.simulation.forward import Forward
 from tbnlp.simulation.mesh import Shift
 
@@ -88,10 +89,11 @@ def control_cost(run: Trajectory, multipliers: Multipliers) -> ControlCost:
 
 
 class Adjoint:
-    """The derived optimality system."""
+    """The derived optimality system. A `tether` pulls the costates toward its curve."""
 
-    def __init__(self, forward: Forward, multipliers: Multipliers) -> None:
+    def __init__(self, forward: Forward, multipliers: Multipliers, tether: Tether | None = None) -> None:
         self.forward, self.multipliers, values = forward, multipliers, forward.values
+        self._tether = tether
         self.backward = Backward(values, forward.mesh)
         self._lags = [
             (k, state, Shift(forward.mesh, -delay), self.backward.reader(delay))
@@ -108,6 +110,11 @@ class Adjoint:
         densities = self.multipliers.densities(forward.mesh / forward.mesh[-1])
         rows = np.hstack([forward.points(x, u), np.zeros_like(x), densities])
         sources, matrices = forward.values.model.derived(_linearised)(rows, constants)
+        for part in (sources, matrices):  # A speed that starts or ends at 0 has no slope there, as a root.
+            part[[0, -1]] = np.where(np.isfinite(part[[0, -1]]), part[[0, -1]], part[[1, -2]])
+        if self._tether is not None:
+            sources[:, :count] += self._tether.strength * self._tether.curve(forward.mesh)
+            matrices[:, :count] -= self._tether.strength * np.eye(count)
         later = [
             (state, shift(sources[:, k], 0), shift(matrices[:, k], 0), read)
             for k, state, shift, read in self._lags

@@ -1,221 +1,224 @@
-"""The gaps between a solution and Pontryagin's conditions, each with its tolerance.
-
-A tolerance is three times what known errors could explain: the solution's own estimate, the effect of a
-control that is off by its estimated error, and the error of this route.
-"""
+"""The examination of a solution by Pontryagin's conditions: replay, adjoint, and a check for each gap."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
+from tbnlp.errors import SolveError
 from tbnlp.model.hamiltonian import Hamiltonian
-from tbnlp.model.minimiser import linear_controls
 from tbnlp.model.nodal import Array
-from tbnlp.model.problem import fixed_controls
+from tbnlp.model.positivity import nonnegative
 from tbnlp.pmp.claim import Claim
 from tbnlp.pmp.comparison import compare_claim
-from tbnlp.pmp.recheck import Replay, replays
+from tbnlp.pmp.constraint_checks import ConstraintChecks
+from tbnlp.pmp.control_check import ControlCheck
+from tbnlp.pmp.extremal import Extremal, Extremals
+from tbnlp.pmp.replay import Replay, Replays
+from tbnlp.pmp.subject import Subject
+from tbnlp.pmp.tolerance import CEILING, COARSE_CEILING, FLOOR, ROUNDING, SAFETY, judged
+from tbnlp.pmp.variation import FAR, distance, near_jumps
 from tbnlp.results.solution import Solution
-from tbnlp.results.trajectory import control_ranges, costate_key, root_mean_square
+from tbnlp.results.trajectory import costate_key, root_mean_square
 from tbnlp.results.verification import Check
+from tbnlp.simulation import tether
 
-_SAFETY = 3
-_FLOOR = 1e-7
-_CONTROL_FLOOR = 1e-5
+_NO_MULTIPLIERS = "no NLP solution gives multipliers for the constraints"
+_ONLY_CONTROLS = "only controls were given"
+_LAST_STRETCH = 0.01
+"""Below order 1 a costate can be unbounded at the horizon, and its square need have no integral."""
+_OBJECTIVE_FLOOR = 1e-7
+"""The objective is flat at an optimum, so it has more digits than the curves."""
 
 
-class Checker:
-    """`tol`, a share of each control's range, takes the place of the solution's estimate of its controls."""
+class Examination:
+    """`priced` is the solution whose multipliers are used, if there is one.
 
-    def __init__(self, solution: Solution, priced: Solution, tol: float | None) -> None:
-        self.solution, self.given, self.tol = solution, solution.trajectory, tol
-        self.model, self.ranges = self.given.values.model, control_ranges(self.given)
-        own = np.nan_to_num([solution.errors[name] for name in self.model.controls], posinf=0)
-        shifts = np.maximum(own, _FLOOR * self.ranges) if tol is None else tol * self.ranges / _SAFETY
-        if tol is None:  # A misplaced switch has a mean that is the square of its root mean square.
-            shifts = np.where(
-                linear_controls(self.model), shifts * np.minimum(10 * shifts / self.ranges, 1), shifts
+    `replays` and `extremals` are None where the states or the costates stop, and `obstacle` says why. Given a
+    `pull`, both are tethered to the solution's own.
+    """
+
+    def __init__(self, subject: Subject, priced: Solution | None, pull: float | None = None) -> None:
+        self.pull = pull
+        self.subject, self.solution, self.model = subject, subject.solution, subject.given.values.model
+        self._priced = priced or replace(self.solution, multipliers={})
+        self.replays: Replays | None = None
+        self.extremals: Extremals | None = None
+        self.obstacle = _NO_MULTIPLIERS if priced is None and self.has_multipliers else ""
+        try:
+            self.replays = Replays(subject.given, subject.shifts, pull)
+            if not self.obstacle:
+                self.extremals = Extremals(self.replays, self._priced)
+        except SolveError as error:
+            self.obstacle = str(error)
+
+    @classmethod
+    def of(cls, subject: Subject, priced: Solution | None) -> "Examination":
+        """With free states, unless a solver's answer does not pass so and its dynamics are unstable."""
+        free, given = cls(subject, priced), subject.given
+        if given.costates is None or free.has_passed:
+            return free
+        positive = nonnegative(given.values)
+        with np.errstate(all="ignore"):
+            if (pull := tether.strength_for(given, positive)) is None:
+                return free
+            pulled = cls(subject, priced, pull)
+            follows = pulled.replays is not None and tether.stays_near(
+                pulled.replays.fine.run, given, positive
             )
-        self.fixed = fixed_controls(solution.problem)
-        self.replay, self.rough, self.moved, self.own = replays(
-            solution, priced, shifts * np.isnan(self.fixed)
-        )
-        self.times, self.weights = self.replay.run.t, self.replay.run.weights
+        return pulled if follows else free
 
-    def _doubt(self, quantity: Callable[[Replay], Array], *, of_adjoint: bool = False) -> Array:
-        """How far this route's error, and an error in the controls, could move a quantity.
+    @property
+    def has_passed(self) -> bool:
+        """Whether no check has failed, and none that the verdict needs is open."""
+        return all(check.ok or (check.ok is None and not check.decisive) for check in self.checks.values())
 
-        What follows from the adjoint also moves with the gap in the states, which has a check of its own.
-        """
-        others = [self.replay, self.moved, *[self.own] * of_adjoint]
-        with np.errstate(invalid="ignore"):
-            return np.abs([quantity(other) - quantity(self.rough) for other in others]).sum(axis=0)
+    @property
+    def has_multipliers(self) -> bool:
+        hamiltonian = self.model.derived(Hamiltonian)
+        return bool(hamiltonian.totals) or any(hamiltonian.constraining)
 
-    def _rms(self, rows: Array) -> Array:
-        return root_mean_square(rows, self.weights)
+    @cached_property
+    def checks(self) -> dict[str, Check]:
+        """By name, in the order of the report."""
+        with np.errstate(all="ignore"):
+            curves = [*self._states(), *self._costates()]
+            follows = self.subject.is_curve or all(check.ok for check in curves)
+            checks = [*curves, *self._controls(follows), self._objective()]
+            last = [
+                *(self.constraints or ()),
+                *([self._horizon()] if self.subject.given.values.free_horizon else []),
+            ]
+        checks += [replace(check, decisive=True) for check in last]
+        return {check.name: check for check in checks}
 
-    def curves(self, kind: str) -> Iterator[Check]:
-        """The check of each "state" or "costate"."""
-        own = getattr(self.given, f"{kind}s")
-        if self.solution.method == "simulation":
-            yield Check(f"{kind}s", detail="only controls were given")
+    @cached_property
+    def controls(self) -> list[ControlCheck]:
+        """One for each control that is optimised; none without costates."""
+        if self.replays is None or self.extremals is None:
+            return []
+        return [ControlCheck(self.subject, self.replays, self.extremals, k) for k in self.subject.free]
+
+    @cached_property
+    def constraints(self) -> ConstraintChecks | None:
+        nodes = self._priced.trajectory.t / self._priced.horizon
+        return self.replays and ConstraintChecks(self.subject, self.replays, self._priced.multipliers, nodes)
+
+    @cached_property
+    def objective_size(self) -> float:
+        """The objective, or what a change of a control by its own size would add to it if that is more."""
+        moves = [control.cost_of_moving(FAR) / FAR for control in self.controls]
+        return max([abs(self.solution.objective), *moves])
+
+    def _states(self) -> Iterator[Check]:
+        if self.subject.is_curve:
+            yield Check("states", detail=_ONLY_CONTROLS)
             return
-
-        def values(replay: Replay) -> Array:
-            return getattr(replay.run, f"{kind}s")(self.times)
-
-        # Below order 1 a costate can be unbounded, and its square need have no integral.
-        weights = self.weights
-        if kind == "costate" and self.given.values.orders.min() < 1:
-            weights = weights * (self.times < 0.99 * self.times[-1])
-        rows = (
-            own(self.times) - values(self.replay),
-            self._doubt(values, of_adjoint=kind == "costate"),
-            values(self.replay),
-        )
-        gaps, doubts, sizes = (root_mean_square(part, weights) for part in rows)
-        if kind == "costate":  # One that is 0 throughout still carries the others' rounding.
-            states = self._rms(self.given.states(self.times)) + 1e-300
-            sizes = np.maximum(sizes, 0.1 * (sizes * states).max() / np.maximum(states, 1e-12 * states.max()))
+        if self.replays is None:
+            yield Check("states", math.inf, 0, self.obstacle)
+            return
+        fine = self.replays.fine.curves
+        x, rough = fine.states(fine.t), self.replays.rough.curves.states(fine.t)
+        try:
+            doubts = np.abs(x - rough) + np.abs(self.replays.moved.curves.states(fine.t) - rough)
+        except SolveError:
+            doubts = np.full(x.shape, np.inf)
+        rows = self.subject.given.states(fine.t) - x, doubts, x
+        gaps, doubts, sizes = (root_mean_square(part, fine.weights) for part in rows)
+        # A state that is 0 but for rounding has no digits to lose.
+        sizes = np.maximum(sizes, ROUNDING / FLOOR * sizes.max() * (sizes < ROUNDING * sizes.max()))
         for name, gap, doubt, size in zip(self.model.states, gaps, doubts, sizes, strict=True):
-            error = self.solution.errors[name if kind == "state" else costate_key(name)]
-            yield Check(f"{kind} {name}", gap, _SAFETY * (error + doubt) + _FLOOR * size)
+            explained = SAFETY * (self.solution.errors[name] + doubt) + FLOOR * size
+            yield judged(f"state {name}", gap, explained, COARSE_CEILING * size)
 
-    def controls(self) -> Iterator[Check]:
-        u, replay = self.given.controls(self.times), self.replay
-        gaps, doubts = np.abs(u - replay.best), self._rms(self._doubt(lambda r: r.best, of_adjoint=True))
-        if self.given.costates is not None and np.any(replay.multipliers.densities.values):
-            # The NLP's multipliers fit the NLP's costates, so they carry the gap that has its own check.
-            as_given = replace(replay, run=replace(self.given, t=self.times, weights=self.weights))
-            with np.errstate(invalid="ignore"):
-                doubts += np.nan_to_num(self._rms(as_given.best - replay.best), posinf=0) / _SAFETY
-        slopes, unsure = np.abs(replay.switching), self._doubt(lambda r: r.switching, of_adjoint=True)
+    def _costates(self) -> Iterator[Check]:
+        given, extremals = self.subject.given, self.extremals
+        if given.costates is None or extremals is None:
+            yield Check("costates", detail=_ONLY_CONTROLS if self.subject.is_curve else self.obstacle)
+            return
+        times, weights = extremals.times, extremals.weights
+        if given.values.orders.min() < 1:
+            weights = weights * (times < (1 - _LAST_STRETCH) * times[-1])
+
+        def costates(extremal: Extremal) -> Array:
+            assert extremal.curves.costates is not None
+            return extremal.curves.costates.values
+
+        rows = given.costates(times) - costates(extremals.fine), extremals.doubt(costates)
+        gaps, doubts = (root_mean_square(part, weights) for part in rows)
+        # A costate that is 0 throughout has the rounding of its natural unit: objective per state.
+        states = np.abs(extremals.fine.curves.states.values).max(axis=0)
+        units = self.objective_size * times[-1] ** (given.values.orders - 1) / np.where(states > 0, states, 1)
+        sizes = np.maximum(root_mean_square(costates(extremals.fine), weights), FAR * units)
+        for name, gap, doubt, size in zip(self.model.states, gaps, doubts, sizes, strict=True):
+            explained = SAFETY * (self.solution.errors[costate_key(name)] + doubt) + FLOOR * size
+            yield judged(f"costate {name}", gap, explained, COARSE_CEILING * size)
+
+    def _controls(self, follows: bool) -> Iterator[Check]:
+        """`follows` says that the replay's states and costates are near the solution's, if it has any."""
+        checks = {control.k: control.check(by_response=follows) for control in self.controls}
         for k, name in enumerate(self.model.controls):
-            if k not in replay.free:
+            if k in self.subject.free:
+                yield replace(checks.get(k) or Check(f"control {name}", detail=self.obstacle), decisive=True)
+            else:
                 yield Check(f"control {name}", detail="it is not optimised")
-                continue
-            gap, doubt, remark = gaps[:, k], doubts[k], ""
-            if linear_controls(self.model)[k]:
-                # Where the switching function is within its error of 0, the principle allows any value.
-                nearby = maximum_filter1d(unsure[:, k], len(self.times) // 5)
-                decided = slopes[:, k] > _SAFETY * nearby + _FLOOR * slopes[:, k].max()
-                gap, doubt = np.where(decided, np.minimum(gap, self.ranges[k]), 0), 0
-                share = self.weights @ decided / self.times[-1]
-                if share < 0.005:
-                    yield Check(
-                        f"control {name}", detail="its switching function is within its error of 0 throughout"
-                    )
-                    continue
-                remark = f"the switching function decides it {share:.0%} of the time"
-            tolerance = _SAFETY * (self.solution.errors[name] + doubt) + _CONTROL_FLOOR * self.ranges[k]
-            yield self._control(f"control {name}", k, gap, tolerance, remark)
+        if not self.model.controls:
+            yield Check("controls", detail="the problem has none")
 
-    def _control(self, name: str, k: int, gap: Array, tolerance: float, remark: str = "") -> Check:
-        if (
-            self.solution.method == "l1"
-        ):  # Its last node speaks for the step before it, and misses a switch there.
-            gap = np.where(self.times > self.given.t[max(-3, 1 - len(self.given.t))], 0, gap)
-        size, tolerance = (
-            self._rms(gap[:, None])[0],
-            tolerance if self.tol is None else self.tol * self.ranges[k],
+    def _objective(self) -> Check:
+        """The replay may miss a constraint a little, so its Lagrangian is what estimates the objective."""
+        if self.subject.is_curve or self.replays is None or self.constraints is None:
+            return Check("objective", detail=_ONLY_CONTROLS if self.subject.is_curve else self.obstacle)
+        fine, rough = map(self._lagrangian, (self.replays.fine, self.replays.rough))
+        explained = (
+            SAFETY * (self.solution.error + abs(fine - rough)) + _OBJECTIVE_FLOOR * self.objective_size
         )
-        if self.tol is None and size <= tolerance and tolerance > self.ranges[k] / 2:
-            return Check(name, size, None, "the known errors could explain any gap; solve with tol=")
-        words = [f"{100 * size / self.ranges[k]:.2g}% of its range", remark]
-        if not size <= tolerance:
-            worst = np.nan_to_num(gap).argmax()
-            words.append(
-                f"off for t in {_stretches(self.times, gap > tolerance)}, "
-                f"most by {gap[worst]:.2g} at t = {self.times[worst]:.4g}"
-            )
-        return Check(name, size, tolerance, "; ".join(filter(None, words)))
+        gap = abs(self.solution.objective - fine)
+        return judged("objective", gap, explained, COARSE_CEILING * self.objective_size)
 
-    def claim(self) -> Iterator[Check]:
-        """The claimed laws, with this route's states and costates, against the solution's controls."""
-        claim, convention = self.model.derived(Claim), compare_claim(self.solution.problem).reading.convention
+    def _lagrangian(self, replay: Replay) -> float:
+        assert self.constraints is not None
+        pull = tether.priced_pull(replay.run, self.subject.given, self.pull) if self.pull else 0
+        return replay.cost + self.constraints.priced_gaps(replay) + pull
 
-        def law(replay: Replay) -> Array:
-            return claim.controls(replay.run, convention)
-
-        gaps, doubts = (
-            np.abs(law(self.replay) - self.given.controls(self.times)),
-            self._rms(self._doubt(law, of_adjoint=True)),
-        )
-        for k, name in enumerate(self.model.controls):
-            if name in claim.laws and k in self.replay.free:
-                tolerance = (
-                    _SAFETY * (self.solution.errors[name] + doubts[k]) + _CONTROL_FLOOR * self.ranges[k]
-                )
-                yield self._control(f"claimed law of {name}", k, gaps[:, k], tolerance)
-
-    def objective(self) -> Check:
-        if self.solution.method == "simulation":
-            return Check("objective", detail="only controls were given")
-        cost = self.replay.functionals[0]
-        own = abs(cost - self.rough.functionals[0])
-        moved = self._doubt(lambda replay: replay.functionals)[0]
-        doubt = self.solution.error + np.fmin(moved, own + self.replay.excess)
-        return Check("objective", abs(self.solution.objective - cost), _SAFETY * doubt + _FLOOR * abs(cost))
-
-    def constraints(self) -> Iterator[Check]:
-        """By how much the replay breaks each constraint; and the given controls, their bounds."""
-        hamiltonian, replay = self.model.derived(Hamiltonian), self.replay
-        sizes = np.abs(replay.run.functionals()[2]) @ np.abs(replay.run.atoms(hamiltonian.query))
-        rows = replay.functionals[1:], self._doubt(lambda r: r.functionals)[1:], sizes[1:]
-        for condition, gap, doubt, size in zip(hamiltonian.totals, *rows, strict=True):
-            yield Check(
-                f"constraint {condition.key}", max(condition.excess(gap), 0), _SAFETY * doubt + _FLOOR * size
-            )
-        always = [condition for condition in self.model.conditions if condition.at_all_times]
-        for condition, gap, doubt in zip(
-            always, replay.paths.T, self._doubt(lambda r: r.paths).T, strict=False
-        ):
-            excess = np.maximum(condition.excess(gap), 0)
-            if condition.variable in self.model.controls:
-                k = self.model.controls.index(condition.variable)
-                excess = np.maximum(
-                    condition.excess(self.given.controls(self.times)[:, k] - self._bound(condition.sense, k)),
-                    0,
-                )
-                if k in replay.free and excess.max() > 1e-6 * self.ranges[k]:
-                    detail = f"{condition.text} fails for t in {_stretches(self.times, excess > 0)}"
-                    yield Check(f"bound {condition.key}", excess.max(), 1e-6 * self.ranges[k], detail)
-                continue
-            size, doubt, scale = self._rms(np.column_stack([excess, doubt, gap]))
-            error = self._state_error()
-            yield Check(
-                f"constraint {condition.key}", size, _SAFETY * (doubt + error * scale) + _FLOOR * scale
-            )
-
-    def _bound(self, side: int, control: int) -> float:
-        values = self.given.values
-        return (values.upper if side > 0 else values.lower)[len(values.orders) + control]
-
-    def _state_error(self) -> float:
-        """The largest relative error that the solution admits in a state."""
-        sizes = self._rms(self.given.states(self.times))
-        return max(
-            (self.solution.errors[n] / s for n, s in zip(self.model.states, sizes, strict=True) if s > 0),
-            default=0,
-        )
-
-    def horizon(self) -> Check:
+    def _horizon(self) -> Check:
         """A free horizon gains nothing by a change, except one that its bounds forbid."""
-        values, parts = self.given.values, self.replay.horizon_slope
+        if self.extremals is None:
+            return Check("horizon", detail=self.obstacle)
+        values, parts = self.subject.given.values, self.extremals.fine.horizon_slope
         slope, (least, most) = self.model.sense * parts.sum(), values.horizon_range[:2]
         if math.isclose(values.horizon, least if slope > 0 else most, rel_tol=1e-6):
             slope = 0
-        share = self.solution.errors["horizon"] / values.horizon + self._state_error() + _FLOOR
-        doubt = self._doubt(lambda replay: replay.horizon_slope).sum() + share * np.abs(parts).sum()
-        return Check("horizon", abs(slope), _SAFETY * doubt, "d objective / d horizon")
 
+        def total(extremal: Extremal) -> Array:
+            return extremal.horizon_slope.sum()
 
-def _stretches(times: Array, where: np.ndarray) -> str:
-    """The longest few intervals in which something holds."""
-    edges = np.flatnonzero(np.diff(np.r_[False, where, False]))
-    spans = [(times[a], times[b - 1]) for a, b in edges.reshape(-1, 2)]
-    longest = sorted(sorted(spans, key=lambda span: span[0] - span[1])[:3])
-    return ", ".join(f"[{a:.3g}, {b:.3g}]" for a, b in longest) + ", ..." * (len(spans) > 3)
+        size = max(np.abs(parts).sum() / 2, FAR * self.objective_size / values.horizon)
+        share = self.subject.tol or SAFETY * self.solution.errors["horizon"] / values.horizon
+        explained = SAFETY * self.extremals.doubt(total) + 2 * (share + FLOOR) * size
+        blur = float(self.extremals.own_error(total))
+        return judged(
+            "horizon", abs(slope), explained, CEILING * size, blur=blur, detail="d objective / d horizon"
+        )
+
+    def claim(self) -> Iterator[Check]:
+        """The claimed laws, with this route's states and costates, against the solution's controls."""
+        if (extremals := self.extremals) is None:
+            return
+        claim, convention = self.model.derived(Claim), compare_claim(self.solution.problem).reading.convention
+
+        def laws(extremal: Extremal) -> Array:
+            return claim.controls(extremal.curves, convention)
+
+        claimed, doubts, times = laws(extremals.fine), extremals.doubt(laws), extremals.times
+        gaps = np.abs(claimed - self.subject.given.controls(times))
+        for control in (control for control in self.controls if control.name in claim.laws):
+            k, extent = control.k, control.extent
+            switches = near_jumps(claimed[:, k], times, extent.variation, self.subject.resolution)
+            switches &= gaps[:, k] > FAR * extent.variation
+            gap, doubt = (distance(part[:, k], extremals.weights, switches).smooth for part in (gaps, doubts))
+            explained = self.subject.allowed(k, extent.size) + FLOOR * extent.size
+            explained += SAFETY * doubt if self.subject.tol is None else 0
+            yield judged(f"claimed law of {control.name}", gap, explained, COARSE_CEILING * extent.variation)

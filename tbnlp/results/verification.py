@@ -20,17 +20,19 @@ _HEADER = ("check", "gap", "tolerance", "result", "")
 class Check:
     """One gap and its tolerance.
 
-    Gaps between curves are root mean squares. Without a gap, `detail` says why.
+    Gaps between curves are root mean squares. Without a gap, `detail` says why. Without a tolerance, the
+    gap was measured but decides nothing. The verdict "verified" needs every check that is `decisive`.
     """
 
     name: str
     gap: float | None = None
     tolerance: float | None = None
     detail: str = ""
+    decisive: bool = False
 
     @property
     def ok(self) -> bool | None:
-        """None where the check does not apply."""
+        """None where the check does not apply, or decides nothing."""
         if self.gap is None or self.tolerance is None or not math.isfinite(self.tolerance):
             return None
         return bool(self.gap <= self.tolerance)
@@ -44,9 +46,8 @@ class Check:
 class Verification:
     """`cost` is the objective of the controls, simulated anew.
 
-    For controls from elsewhere, `optimum` is the NLP's.
-
-    `claim` compares with the claimed control laws, and has no say in `ok`.
+    `optimum` is the NLP's, where one was solved for: always for a sweep and for controls from elsewhere.
+    `claim` compares with the claimed control laws, and has no say in `ok` or `verdict`.
     """
 
     solution: Solution
@@ -61,7 +62,14 @@ class Verification:
     @property
     def ok(self) -> bool:
         """Whether a check ran and none failed."""
-        return {check.ok for check in self.checks} - {None} == {True}
+        return any(check.gap is not None for check in self.checks) and self.verdict != "refuted"
+
+    @property
+    def verdict(self) -> str:
+        """ "refuted" if a check failed, "verified" if all that decide have passed, and else "undecided"."""
+        if any(check.ok is False for check in self.checks):
+            return "refuted"
+        return "verified" if {check.ok for check in self.checks if check.decisive} == {True} else "undecided"
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """The solution's controls, and over them those that the principle calls for."""
@@ -106,18 +114,17 @@ class Verification:
             key: [{**vars(c), "status": c.status} for c in getattr(self, key)] for key in ("checks", "claim")
         }
         optimum = self.optimum and self.optimum.objective
-        return {"ok": self.ok, **tables, "cost": self.cost, "optimum": optimum, "notes": list(self.notes)}
+        numbers = {"cost": self.cost, "optimum": optimum}
+        return {"ok": self.ok, "verdict": self.verdict, **tables, **numbers, "notes": list(self.notes)}
 
-    def _verdict(self) -> str:
-        failed = [check.name for check in self.checks if check.ok is False]
-        if failed:
-            return f"NOT verified against Pontryagin's principle: {', '.join(failed)} failed"
-        if not self.ok:
-            return "NOT verified: no check applies"
-        problem = self.solution.problem
-        judged = [f"control {problem.controls[k]}" for k in active_controls(problem)]
-        skipped = [c.name for c in self.checks if c.ok is None and c.name in judged]
-        return "Verified against Pontryagin's principle" + f", except {', '.join(skipped)}" * bool(skipped)
+    def _heading(self) -> str:
+        if self.verdict == "verified":
+            return "Verified against Pontryagin's principle"
+        if failed := [check.name for check in self.checks if check.ok is False]:
+            return f"Refuted: {', '.join(failed)} failed"
+        if unchecked := [check.name for check in self.checks if check.decisive and not check.ok]:
+            return f"Undecided: {', '.join(unchecked)} could not be checked"
+        return "Undecided: no control is optimised. To decide it, make one active"
 
     def _rows(self) -> list[tuple[str, ...]]:
         def row(check: Check, status: str) -> tuple[str, ...]:
@@ -130,8 +137,8 @@ class Verification:
 
     def __repr__(self) -> str:
         table = text.aligned(("", *row) for row in [_HEADER, *self._rows()])
-        return "\n".join([text.one_line(self._verdict()), table, *map(text.one_line, self.notes)])
+        return "\n".join([text.one_line(self._heading()), table, *map(text.one_line, self.notes)])
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p>{text.html_text(note)}</p>" for note in self.notes)
-        return text.html_table(self._rows(), header=_HEADER, caption=self._verdict()) + notes
+        return text.html_table(self._rows(), header=_HEADER, caption=self._heading()) + notes

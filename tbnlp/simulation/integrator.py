@@ -47,9 +47,16 @@ class Integrator:
                 return self._march(logarithmic, controls, tol, stops, most_tries)
         return self._march(plain, controls, tol, stops, most_tries)
 
-    def run_tethered(self, guide: Trajectory, strength: float, tol: float, most_tries: int) -> Trajectory:
-        """The guide's controls, with the states pulled toward its own."""
-        controls, tether = Controls.of(guide.controls), Tether(guide.states, strength)
+    def run_tethered(
+        self,
+        guide: Trajectory,
+        strength: float,
+        tol: float,
+        most_tries: int,
+        controls: Controls | None = None,
+    ) -> Trajectory:
+        """These controls or else the guide's, with the states pulled toward the guide's."""
+        controls, tether = controls or Controls.of(guide.controls), Tether(guide.states, strength)
         return self._march(guide.values, controls, tol, NO_STOPS, most_tries, tether)
 
     def _march(

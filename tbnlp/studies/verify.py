@@ -1,91 +1,164 @@
 """Cross-validate a solution, or controls from elsewhere, against Pontryagin's principle."""
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
-from tbnlp.direct.solve import Solver
-from tbnlp.errors import Error, ProblemError, SolveError, number_between
-from tbnlp.model.hamiltonian import Hamiltonian
+from tbnlp.direct.saddles import may_be_saddle
+from tbnlp.errors import Error, ProblemError, number_between
 from tbnlp.model.interrupts import interruptible
 from tbnlp.model.posedness import require_objective
-from tbnlp.pmp.checks import Checker
+from tbnlp.pmp.checks import Examination
+from tbnlp.pmp.subject import Subject
 from tbnlp.results.solution import Solution
 from tbnlp.results.text import with_error
 from tbnlp.results.verification import Check, Verification
-
-_GIVEN_TOL = 1e-3
+from tbnlp.studies.second_opinion import SecondOpinion, constant_rivals, cost_check, finer_optimum
 
 
 @interruptible()
 def verify(solution: Solution, *, tol: float | None = None) -> Verification:
-    """Simulate the controls anew, integrate the adjoint, minimise the Hamiltonian, and report the gaps.
+    """Simulate the controls anew, integrate the adjoint, minimise the Hamiltonian, and give a verdict.
 
     Tolerances follow the solution's own error estimates. `tol` sets that of the controls instead, as a share
-    of their range. For a result of `simulate` it is 1e-3 by default, and the report compares with the
-    optimum.
+    of their range. A result of `simulate` may be off by 1e-3 of each control's size. Where the solution alone
+    does not decide the verdict, the problem is solved more finely and the two are compared.
     """
     if not isinstance(solution, Solution):
         raise ProblemError(
             f"verify: got {solution!r:.60}, expected a Solution from solve, sweep or simulate."
         )
     if not solution.converged:
-        return Verification(solution=solution, checks=(Check("all", detail="the solve did not converge"),))
-    model, given = solution.trajectory.values.model, solution.method == "simulation"
-    require_objective(model)
-    tol = number_between("tol", tol, 1e-12, 1) if tol is not None else _GIVEN_TOL if given else None
-    optimum, notes = _optimum(solution) if given else (None, [])
-    hamiltonian = model.derived(Hamiltonian)
-    constrained = bool(hamiltonian.totals) or any(hamiltonian.constraining)
-    try:
-        checker = Checker(solution, optimum or solution, tol)
-    except SolveError as error:
-        return Verification(solution=solution, checks=(Check("states", math.inf, 0, str(error)),))
-    controls = [*checker.controls()] or [Check("controls", detail="the problem has none")]
-    if constrained and given and optimum is None:
-        controls = [Check("controls", detail="no NLP solution gives multipliers for the constraints")]
-    elif constrained:
-        notes.append(
-            "The multipliers of constraints and peaks are the NLP's; this route does not find them itself."
+        checks = (Check("all", detail="the solve did not converge", decisive=True),)
+        return Verification(
+            solution=solution, checks=checks, notes=("To decide it, make the solve converge.",)
         )
-    if solution.method == "sweep":
-        notes.append(
-            "A sweep shares its integrator with this check. For a second opinion, compare with solve."
-        )
-    checks = [
-        *checker.curves("state"),
-        *checker.curves("costate"),
-        *controls,
-        checker.objective(),
-        *checker.constraints(),
-    ]
-    if solution.trajectory.values.free_horizon:
-        checks.append(checker.horizon())
-    best = np.where(np.isfinite(checker.replay.best), checker.replay.best, np.nan)
-    return Verification(
-        solution=solution,
-        checks=tuple(checks),
-        claim=tuple(checker.claim()) if "claim" in model.data else (),
-        cost=float(checker.replay.functionals[0]),
-        optimum=optimum,
-        notes=(*solution.notes, *notes),
-        _times=checker.times,
-        _best=best,
-    )
+    require_objective(solution.trajectory.values.model)
+    subject = Subject(solution, None if tol is None else number_between("tol", tol, 1e-12, 1))
+    return _Inquiry(subject).report()
 
 
-def _optimum(given: Solution) -> tuple[Solution | None, list[str]]:
-    """The NLP's optimum, and sentences that compare the given controls with it."""
-    notes = [f"The true cost of these controls is {with_error(given.objective, given.error)}."]
-    try:
-        optimum = Solver(tol=1e-6).solve(given.problem)
-    except Error as error:
-        return None, [*notes, f"No optimum was found to compare with. {error}"]
-    excess = given.objective - optimum.objective
-    share = f" ({abs(excess / optimum.objective):.2g} of it)" if optimum.objective else ""
-    side = "above" if excess > 0 else "below"
-    notes.append(
-        f"That is {abs(excess):.2g}{share} {side} the optimum, "
-        f"{with_error(optimum.objective, optimum.error)}."
-    )
-    return optimum, notes
+class _Inquiry:
+    """`opinion` is that of a finer optimum. Where one was sought in vain, `failure` says why."""
+
+    def __init__(self, subject: Subject) -> None:
+        self.subject, self.solution = subject, subject.solution
+        self.opinion: SecondOpinion | None = None
+        self.failure = ""
+        self._may_be_saddle = True
+        if self.solution.method in ("l1", "gauss"):
+            self.examination = Examination.of(subject, self.solution)
+            extremals = self.examination.extremals
+            self._may_be_saddle = may_be_saddle(self.solution, extremals and extremals.fine.run)
+            if self._may_be_saddle or not self.examination.has_passed:
+                self._consult(nearby=True)
+        else:
+            self._examine_controls()
+
+    def _consult(self, *, nearby: bool) -> None:
+        try:
+            self.opinion = SecondOpinion(self.subject, finer_optimum(self.solution, nearby=nearby))
+        except Error as error:
+            self.failure = str(error)
+
+    def _examine_controls(self) -> None:
+        """They come with no multipliers. If the optimum is not theirs and no better, another may be."""
+        self._consult(nearby=False)
+        self.examination = self._with_finer_multipliers()
+        if self.opinion is None or not (self.opinion.is_near or self._is_beaten()):
+            self._consult(nearby=True)
+            self.examination = self._with_finer_multipliers()
+
+    def _with_finer_multipliers(self) -> Examination:
+        return Examination.of(self.subject, self.opinion and self.opinion.finer)
+
+    def _is_beaten(self) -> bool:
+        return any(check.ok is False for check in self._cost())
+
+    def _cost(self) -> Iterator[Check]:
+        """Against the finer optimum. Where that cannot be had, constant controls stand in."""
+        if self.opinion is not None and self.opinion.is_admissible:
+            yield cost_check(self.examination, self.opinion.finer)
+        elif self.opinion is not None or self.failure:
+            checks = (cost_check(self.examination, rival) for rival in constant_rivals(self.solution))
+            with suppress(StopIteration):
+                yield next(check for check in checks if check.ok is False)
+
+    def _curvature(self) -> Iterator[Check]:
+        if not self.subject.free:
+            return
+        if not self._may_be_saddle:
+            yield Check("curvature", 0, 0, "no direction lowers the cost", decisive=True)
+        elif self.opinion is None:
+            yield Check(
+                "curvature", detail="no optimum was found near it, so it may be a saddle", decisive=True
+            )
+        else:
+            yield self.opinion.curvature()
+
+    def report(self) -> Verification:
+        examination, opinion = self.examination, self.opinion
+        checks = [opinion.reconsidered(check) if opinion else check for check in examination.checks.values()]
+        checks += [*self._cost()]
+        if all(check.ok is not False for check in checks):
+            checks += self._curvature()
+        extremals, best = examination.extremals, None
+        if extremals is not None:
+            best = self.subject.given.controls(extremals.times)
+            for control in examination.controls:
+                best[:, control.k] = control.called_for
+        return Verification(
+            solution=self.solution,
+            checks=tuple(checks),
+            claim=tuple(examination.claim()) if "claim" in examination.model.data else (),
+            cost=examination.replays.fine.cost if examination.replays else math.nan,
+            optimum=opinion and opinion.finer,
+            notes=(*self.solution.notes, *self._comparison(), *self._caveats(), *self._mend(checks)),
+            _times=extremals and extremals.times,
+            _best=None if best is None else np.where(np.isfinite(best), best, np.nan),
+        )
+
+    def _comparison(self) -> Iterator[str]:
+        solution, subject = self.solution, "That" if self.subject.is_curve else "The objective"
+        if self.subject.is_curve:
+            yield f"The true cost of these controls is {with_error(solution.objective, solution.error)}."
+        if self.opinion is None:
+            if self.failure:
+                yield f"No optimum was found to compare with. {self.failure}"
+            return
+        optimum = self.opinion.finer
+        excess = solution.objective - optimum.objective
+        share = f" ({abs(excess / optimum.objective):.2g} of it)" if optimum.objective else ""
+        yield (
+            f"{subject} is {abs(excess):.2g}{share} {'above' if excess > 0 else 'below'} "
+            f"the optimum{'' if self.subject.is_curve else ' of a finer solve'}, "
+            f"{with_error(optimum.objective, optimum.error)}."
+        )
+
+    def _caveats(self) -> Iterator[str]:
+        examination = self.examination
+        if examination.has_multipliers and examination.extremals is not None:
+            yield "The multipliers of constraints and peaks are the NLP's; this route does not find them itself."
+        if examination.pull is not None:
+            yield "The dynamics are unstable, so states and costates were pulled toward the solution's own."
+        if self.solution.method == "sweep":
+            yield "A sweep shares its adjoint with this check, so it was also compared with the NLP."
+
+    def _mend(self, checks: list[Check]) -> Iterator[str]:
+        """What would decide a verdict that is undecided."""
+        if any(check.ok is False for check in checks) or all(c.ok for c in checks if c.decisive):
+            return
+        if self.opinion is None:
+            yield "To decide it, make solve(problem, tol=1e-7) converge, as by a guess or starts=10."
+        elif self.opinion.examination.has_passed:
+            yield (
+                "The finer optimum meets the principle, and this result is too rough to be told from it. "
+                "To decide it, use that one: it is the report's optimum, and solve with tol=1e-7 gives it."
+            )
+        else:
+            yield (
+                "A finer solve does not decide it either. To decide it, smooth any kink or root that a state "
+                "reaches, and use an equality on states to remove a state. Or compare the optima of starts=10."
+            )
