@@ -74,6 +74,7 @@ LOCAL_OPTIMA = {
     "hard/moon-lander": 0.03,
     "hard/alp-rider-without-bounds": 0.2,
 }
+SMOOTH = ["fractional-lq:0.5", "state-and-control-delay", "delay-terminal-cost", "fractional-delay"]
 CASES = UNCONSTRAINED | CONSTRAINED
 OPTIMA = PAPERS | AT_ORDER_ONE | CASES
 

@@ -1,8 +1,8 @@
 import pytest
-from known import problem
+from known import HERE, problem
 
 import tbnlp
-from tbnlp import Problem, ProblemError
+from tbnlp import AccuracyWarning, Problem, ProblemError
 
 SHI = {"rho2": 0.1, "delta": 0.368, "p": 0.5}
 SIRS = Problem(
@@ -103,3 +103,87 @@ def test_a_closed_epidemic_needs_its_disease_free_state():
 def test_r0_refuses_what_it_cannot_define(keys, message):
     with pytest.raises(ProblemError, match=message):
         tbnlp.r0(SIRS.replace(**keys))
+
+
+def test_r0_is_taken_at_the_state_that_is_stable_without_the_disease():
+    mosquitoes = problem("hard/r0-aquatic-stage")
+    assert tbnlp.r0(mosquitoes) == pytest.approx(1.87594266, rel=1e-8)
+    assert tbnlp.r0(mosquitoes.set(A=0, Sm=0.001)) == pytest.approx(1.87594266, rel=1e-8)
+    assert tbnlp.r0_indices(mosquitoes)["K"] == pytest.approx(0.5)
+    assert tbnlp.r0(mosquitoes.set(eggs=0.1)) == 0  # Too few eggs to replace the adults.
+    with pytest.warns(AccuracyWarning, match="unstable even without the disease"):
+        assert tbnlp.r0(mosquitoes.replace(epidemic={"disease_free": {"A": 0, "Sm": 0}})) == 0
+
+
+@pytest.mark.parametrize(("start", "taken", "other"), [(290, 1, 10), (310, 10, 1)])
+def test_r0_names_each_stable_state(start, taken, other):
+    bistable = Problem(
+        horizon=1,
+        states={"S": start, "I": 1},
+        dynamics={"S": "-(S - 100)*(S - 300)*(S - 1000)/1e5 - 0.01*S*I", "I": "0.01*S*I - I"},
+        epidemic={"infected": ["I"], "new_infections": {"I": "0.01*S*I"}},
+    )
+    with pytest.warns(AccuracyWarning, match=f"which was taken; and {other} at S = {100 * other}\\."):
+        assert tbnlp.r0(bistable) == pytest.approx(taken)
+    assert tbnlp.r0(bistable.replace(epidemic={"disease_free": {"S": 100 * other}})) == pytest.approx(other)
+
+
+def test_r0_warns_of_new_infections_that_are_no_term(cli):
+    for function in (tbnlp.r0, tbnlp.r0_indices):
+        with pytest.warns(AccuracyWarning, match="not a term of dynamics.I"):
+            function(problem("hard/r0-sir-missing-n"))
+    mended = problem("hard/r0-sir-missing-n").replace(epidemic={"new_infections": {"I": "beta*S*I/N"}})
+    assert tbnlp.r0(mended) == pytest.approx(2.5)
+    assert "not a term" in cli("analyze", HERE / "cases/hard/r0-sir-missing-n.toml").stdout
+
+
+SEIR = Problem(
+    horizon=1,
+    parameters={"beta": 0.6, "k": 0.5, "gamma": 0.1, "mu": 0.1, "p": 0.2},
+    states={"S": 99, "E": 0, "I": 1},
+    controls={"u": {"min": 0, "max": 1, "baseline": 0.5}},
+    definitions={"N": "S + E + I"},
+    dynamics={
+        "S": "10 - (1 - u)*beta*S*I/N - mu*S",
+        "E": "(1 - u)*beta*S*I/N - (k + mu)*E",
+        "I": "k*E - (gamma + mu)*I",
+    },
+    epidemic={"infected": ["E", "I"], "new_infections": {"E": "(1 - u)*beta*S*I/N"}},
+)
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "new", "expected"),
+    [
+        ({}, {"E": "I*(beta - u*beta)/(S + E + I)*S"}, 1.25),
+        ({"E": "(N - E - I)*(1 - u)*beta*I/N - k*E - mu*E"}, {}, 1.25),
+        ({"E": "((1 - u)*beta*S/N + p*mu)*I - (k + mu)*E"}, {"E": "(1 - u)*beta*S*I/N + p*mu*I"}, 4 / 3),
+        ({"I": "k*E + (p*mu - gamma - mu)*I"}, {"I": "p*mu*I"}, 1.35),
+        ({"E": "(1 - u)*beta*S(t - 1)*I(t - 1)/N(t - 1) - (k + mu)*E"}, {}, 1.25),
+    ],
+)
+def test_new_infections_may_be_written_in_any_form(dynamics, new, expected):
+    assert tbnlp.r0(SEIR.replace(dynamics=dynamics, epidemic={"new_infections": new})) == pytest.approx(
+        expected
+    )
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"epidemic": {"new_infections": {"E": "beta*S*I/N"}}}, "not a term|I would drain E"),
+        ({"epidemic": {"new_infections": {"E": "0.9*(1 - u)*beta*S*I/N"}}}, "not a term"),
+        ({"dynamics": {"E": "(1 - u)*beta*S*I/N - (k + mu)*E - 0.01*I"}}, "I would drain E"),
+    ],
+)
+def test_r0_warns_where_its_conditions_fail(keys, message):
+    with pytest.warns(AccuracyWarning, match=message):
+        tbnlp.r0(SEIR.replace(**keys))
+
+
+def test_r0_warns_of_an_infected_state_that_is_not_listed():
+    unlisted = SEIR.replace(epidemic=None).replace(
+        epidemic={"infected": ["I"], "new_infections": {"I": "k*E"}}
+    )
+    with pytest.warns(AccuracyWarning, match="I can grow while every state in this list is 0"):
+        tbnlp.r0(unlisted)

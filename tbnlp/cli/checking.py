@@ -9,9 +9,11 @@ import typer
 import tbnlp
 from tbnlp.cli import options
 from tbnlp.cli.options import Control, ControlsFile, Json, Out, Source, open_problem, with_options
-from tbnlp.cli.output import Output, progress
+from tbnlp.cli.output import Output, progress, say
 from tbnlp.model.files import write_file
 from tbnlp.results.text import json_ready
+
+Strict = Annotated[bool, typer.Option("--strict", help='Exit with 1 also where the verdict is "undecided".')]
 
 
 @with_options
@@ -23,6 +25,7 @@ def verify(
     method: Any,
     controls: ControlsFile = None,
     control: Control = None,
+    strict: Strict = False,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
@@ -61,7 +64,7 @@ def verify(
         partial(write_file, content=json.dumps(data, indent=1)),
     )
     output.finish(report if given else f"{solution}\n{report}", data, *writers)
-    raise typer.Exit(0 if report.ok else 1)
+    raise _exit(report.ok, report.verdict, strict)
 
 
 @with_options
@@ -80,10 +83,17 @@ def derive(
 
 
 @with_options
-def audit(source: Source, changes: Any, as_json: Json = False) -> None:
+def audit(source: Source, changes: Any, strict: Strict = False, as_json: Json = False) -> None:
     """Hold the problem's [claim] against the derived optimality system."""
-    with progress("auditing"):
-        report = tbnlp.audit(changes(open_problem(source)))
-        text, data = str(report), report.to_dict() if as_json else {}
-    Output(as_json).finish(text, data)
-    raise typer.Exit(0 if report.ok else 1)
+    report = tbnlp.audit(changes(open_problem(source)))
+    if not as_json:
+        say(report)  # The sweeps can take long.
+    if as_json or report.findings:
+        with progress("sweeping both systems"):
+            effects, data = ("", report.to_dict()) if as_json else (f"\n{report.effects()}", {})
+        Output(as_json).finish(effects, data)
+    raise _exit(report.ok, report.verdict, strict)
+
+
+def _exit(ok: bool, verdict: str, strict: bool) -> typer.Exit:
+    return typer.Exit(0 if ok and (verdict == "verified" or not strict) else 1)

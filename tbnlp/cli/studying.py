@@ -1,5 +1,6 @@
 """The commands scan, compare, analyze and reproduce."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -93,17 +94,20 @@ def analyze(
     problem, controls = changes(open_problem(source)), options.assignments("--control", control)
     output, found = Output(as_json, out, "indices.csv", "plot.png"), tbnlp.equilibria(problem, controls)
     entries = [{**vars(e), "eigenvalues": [[z.real, z.imag] for z in e.eigenvalues.tolist()]} for e in found]
-    data: dict[str, Any] = {"r0": None, "indices": {}, "equilibria": entries}
+    data: dict[str, Any] = {"r0": None, "indices": {}, "equilibria": entries, "notes": []}
     text = "Equilibria\n" + ("\n".join(f"  {entry}" for entry in found) or "  none was found")
     if "epidemic" not in problem.to_dict():
         return output.finish(f"R0 needs an [epidemic] table, and this problem has none.\n{text}", data)
-    data["r0"] = tbnlp.r0(problem, controls)
+    with warnings.catch_warnings(record=True, action="always", category=tbnlp.AccuracyWarning) as caught:
+        data["r0"] = tbnlp.r0(problem, controls)
+    data["notes"] = [str(each.message) for each in caught if each.category is tbnlp.AccuracyWarning]
+    heading = "\n".join([f"R0 = {data['r0']:.8g}", *(f"  Warning: {note}" for note in data["notes"])])
     if data["r0"] == 0:
-        return output.finish(f"R0 = 0\n{text}", data)
+        return output.finish(f"{heading}\n{text}", data)
     indices = data["indices"] = tbnlp.r0_indices(problem, controls)
     rows = aligned(("", name, f"{index:+.6g}") for name, index in indices.items() if index)
     table = partial(write_file, content=csv_text([("name", "index"), *indices.items()]))
-    text = f"R0 = {data['r0']:.8g}\nSensitivity indices of R0, where not 0\n{rows}\n{text}"
+    text = f"{heading}\nSensitivity indices of R0, where not 0\n{rows}\n{text}"
     return output.finish(text, data, table, indices.plot)
 
 

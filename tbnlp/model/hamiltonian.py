@@ -33,11 +33,11 @@ class Hamiltonian:
         m, c = ca.SX.sym("m", len(self.paths)), ca.SX.sym("c", len(self.integrals))
         self.value = ca.dot(c, self.integrands) + ca.dot(self.costate, model.dynamics)
         self.value += ca.dot(m, column(self.paths.values()))
-        self._inputs = ca.vertcat(model.point, self.costate, m), ca.vertcat(model.p, c)
+        self.inputs = ca.vertcat(model.point, self.costate, m), ca.vertcat(model.p, c)
 
     def nodal(self, *outputs: ca.SX, matrices: int = 0) -> Nodal:
         """Expressions of a point, its costates and its multipliers."""
-        return Nodal(*self._inputs, *outputs, matrices=matrices)
+        return Nodal(*self.inputs, *outputs, matrices=matrices)
 
     @cached_property
     def parts(self) -> Nodal:

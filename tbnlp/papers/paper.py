@@ -127,6 +127,8 @@ class Paper:
         audit = tbnlp.audit(self.problem)
         names = ", ".join(finding.name for finding in audit.findings)
         self.report.finding(f"The audit of the printed optimality system finds: {names or 'nothing'}.")
+        if audit.findings:
+            audit.effects()  # From now on its report shows them.
         self.report.show(audit)
 
 

@@ -11,8 +11,7 @@ from tbnlp.errors import SolveError
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.nodal import Array
 from tbnlp.model.positivity import nonnegative
-from tbnlp.pmp.claim import Claim
-from tbnlp.pmp.comparison import compare_claim
+from tbnlp.pmp.comparison import ClaimTrials
 from tbnlp.pmp.constraint_checks import ConstraintChecks
 from tbnlp.pmp.control_check import ControlCheck
 from tbnlp.pmp.extremal import Extremal, Extremals
@@ -104,7 +103,9 @@ class Examination:
     @cached_property
     def constraints(self) -> ConstraintChecks | None:
         nodes = self._priced.trajectory.t / self._priced.horizon
-        return self.replays and ConstraintChecks(self.subject, self.replays, self._priced.multipliers, nodes)
+        if self.replays is None:
+            return None
+        return ConstraintChecks(self.subject, self.replays, self._priced.multipliers, nodes)
 
     @cached_property
     def objective_size(self) -> float:
@@ -207,7 +208,8 @@ class Examination:
         """The claimed laws, with this route's states and costates, against the solution's controls."""
         if (extremals := self.extremals) is None:
             return
-        claim, convention = self.model.derived(Claim), compare_claim(self.solution.problem).reading.convention
+        trials = ClaimTrials(self.solution.problem)
+        claim, convention = trials.claim, trials.comparisons[0].reading.convention
 
         def laws(extremal: Extremal) -> Array:
             return claim.controls(extremal.curves, convention)

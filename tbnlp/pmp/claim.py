@@ -45,6 +45,7 @@ class Claim:
             formulas("final", self.costates),
         )
         self.lags, point, p = list(translator.lags.values()), translator.point, translator.p
+        self.point, self.p, self.expressions = point, p, (adjoint, law, final)
         self.first_costate = CLOCK + len(model.variables)
         costates = point[self.first_costate : self.first_costate + len(self.costates)]
         self.adjoint = Nodal(point, p, adjoint, ca.jacobian(adjoint, costates), matrices=1)

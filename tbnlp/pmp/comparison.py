@@ -1,138 +1,235 @@
 """Hold a claim against the derived system by value, so that two ways to write one formula agree.
 
-Both are evaluated along made-up curves, with parameters moved off their values. A wrong term shows there even
-if it vanishes at the optimum, or equals the right one for the paper's numbers.
+Both are evaluated along made-up curves. A wrong term shows there even if it vanishes at the optimum, or
+equals the right one for the paper's numbers. A gap far beyond the formulas' rounding is a fault. Any nearer
+tie is settled with a hundred digits.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
+from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
-from tbnlp.model.hamiltonian import Hamiltonian
-from tbnlp.model.nodal import CLOCK, Array
+from tbnlp.model.nodal import CLOCK, Array, clock
 from tbnlp.model.problem import Problem, fixed_controls, values_of
+from tbnlp.model.symbolic import Model
 from tbnlp.model.values import Values
-from tbnlp.pmp.adjoint import Multipliers, control_cost, hamiltonian_rows, weigh
+from tbnlp.pmp.adjoint import Multipliers, control_cost, weigh
 from tbnlp.pmp.claim import Claim, Reading, claim_of
-from tbnlp.results.piecewise import linear
+from tbnlp.pmp.derived import Derived
+from tbnlp.pmp.made_up import Ranges, with_moved_parameters
+from tbnlp.pmp.precise import Precise, is_finite
 from tbnlp.results.trajectory import Trajectory
-from tbnlp.simulation.mesh import trapezoid_weights
 
-_TIMES = 3001
+_SAMPLES = 1500
+"""A branch of a formula that holds on a hundredth of the ranges is then seen often."""
+_CLEAR = 1e6
+"""A gap of this many times the rounding is no accident of the estimate."""
+_CLEAR_SAMPLES = 5
+"""A sample that lies on a kink can have such a gap. This many do not."""
+_SETTLED = 3
+"""The most suspect samples of an equation, to be settled with many digits."""
+_ROOM = 100
+"""A change of the inputs at random shows at least a hundredth of the most that it could."""
+_LAW = 1e-7
+"""The relative error of a law's value that counts as none. Coupled controls are minimised to 1e-12 a pass."""
+_SETTLED_LAWS = 8
+"""A law that agrees in value is not looked at again, so more of those that do not can be."""
+
+
+class Equation(NamedTuple):
+    """A formula of the claim. `table` is "adjoint", "final" or "control"; `name` a costate or control."""
+
+    table: str
+    name: str
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The reading of the claim's signs with the fewest faults, and the names that are wrong under it."""
+    """The formulas that are wrong under one reading of the claim's signs, and those that had no value."""
 
     reading: Reading
     wrong_sign: bool
-    adjoints: tuple[str, ...]
-    finals: tuple[str, ...]
-    laws: tuple[str, ...]
+    faults: tuple[Equation, ...]
+    unjudged: tuple[Equation, ...]
 
     @property
-    def faults(self) -> int:
-        return self.wrong_sign + len(self.adjoints) + len(self.finals) + len(self.laws)
+    def rank(self) -> tuple[int, bool, bool]:
+        """Fewer faults come first; then the usual sign of the equations, and that of the costates."""
+        return self.wrong_sign + len(self.faults), self.wrong_sign, self.reading.convention < 0
 
 
-def compare_claim(problem: Problem) -> Comparison:
-    """Try both conventions for the costates and both overall signs."""
-    values, generator = values_of(problem), np.random.default_rng(0)
-    claim, fixed = claim_of(values.model), fixed_controls(problem)
-    free = np.flatnonzero(np.isnan(fixed)).tolist()
-    trials = [_Trial(claim, _made_up(v, fixed, generator), free) for v in (values, _moved(values, generator))]
-    printed = 1 if values.model.data["claim"]["derivative"] == "right" else -1
-    candidates = []
-    for sign, convention in product((1, -1), repeat=2):
-        reading = Reading(convention, sign * printed)
-        gaps = [np.maximum(*pair) for pair in zip(*(trial.gaps(reading) for trial in trials), strict=True)]
-        names = zip((claim.costates, claim.costates, claim.laws), gaps, strict=True)
-        wrong = (
-            tuple(name for name, gap in zip(group, sizes, strict=True) if gap > 0) for group, sizes in names
-        )
-        candidates.append((Comparison(reading, sign < 0, *wrong), gaps[0].sum()))
-    return min(candidates, key=lambda pair: (pair[0].faults, pair[0].wrong_sign, pair[1]))[0]
+class ClaimTrials:
+    """A problem's claim and its derived system, with the parameters as they are and moved."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._values, self._generator = values_of(problem), np.random.default_rng(0)
+        fixed = fixed_controls(problem)
+        self.claim, self.ranges = claim_of(self._values.model), Ranges(self._values, fixed)
+        self._free = np.flatnonzero(np.isnan(fixed)).tolist()
+        self.given, self.moved = self._trial(self._values, _SAMPLES), self.another(_SAMPLES)
+
+    def another(self, samples: int) -> "Trial":
+        """A new trial, with the parameters moved."""
+        return self._trial(with_moved_parameters(self._values, self._generator), samples)
+
+    def _trial(self, values: Values, samples: int) -> "Trial":
+        with np.errstate(all="ignore"):
+            return Trial(self.claim, self.ranges.curves(values, self._generator, samples), self._free)
+
+    @cached_property
+    def comparisons(self) -> list[Comparison]:
+        """Under both conventions for the costates and both overall signs, the best first."""
+        printed = 1 if self.claim.model.data["claim"]["derivative"] == "right" else -1
+        found = []
+        for sign, convention in product((1, -1), repeat=2):
+            reading = Reading(convention, sign * printed)
+            with np.errstate(all="ignore"):
+                given, moved = (dict(trial.agreement(reading)) for trial in (self.given, self.moved))
+            faults = tuple(key for key in given if False in (given[key], moved[key]))
+            unjudged = tuple(key for key in given if given[key] is None and moved[key] is None)
+            found.append(Comparison(reading, sign < 0, faults, unjudged))
+            if not faults and sign > 0:
+                break
+        return sorted(found, key=lambda comparison: comparison.rank)
 
 
-def _moved(values: Values, generator: np.random.Generator) -> Values:
-    """Parameters moved by up to a tenth, each as far as the problem stays valid."""
-    for k, given in enumerate(values.model.data.get("parameters", {}).values()):
-        if isinstance(given, float):
-            moved = values.moved(k, (values.slots[k] or 1) * generator.uniform(0.02, 0.1))
-            valid = (
-                np.isfinite(moved.slots).all() and np.all(moved.lower <= moved.upper) and moved.horizon > 0
-            )
-            if valid and np.all(moved.delays >= 0) and np.array_equal(moved.orders, values.orders):
-                values = moved
-    return values
+class Sides(NamedTuple):
+    """Some formulas at their rows of inputs: the values, and the rounding errors in them."""
+
+    formulas: Precise
+    rows: Array
+    values: Array
+    rounding: Array
+
+    @classmethod
+    def of(cls, formulas: Precise, rows: Array) -> "Sides":
+        return cls(formulas, rows, formulas(rows), formulas.rounding(rows))
 
 
-def _made_up(values: Values, fixed: Array, generator: np.random.Generator) -> Trajectory:
-    """Random curves.
+class _Formulas:
+    """The claim's formulas, of its point and p."""
 
-    The costates' size wanders over many decades, so that each law is seen off its bounds.
-    """
-    times, count = np.linspace(0, values.horizon, _TIMES), len(values.initial)
-    x = np.where(values.initial == 0, 1, values.initial) * generator.lognormal(0, 0.5, (_TIMES, count))
-    lower, upper = values.lower[count:], values.upper[count:]
-    low = np.where(np.isfinite(lower), lower, np.minimum(upper - 1, -1))
-    u = generator.uniform(low, np.where(np.isfinite(upper), upper, low + 2), (_TIMES, len(low)))
-    size = 10 ** (10 * np.sin(47 * times / values.horizon) ** 3)
-    costates = size[:, None] * generator.normal(size=(_TIMES, count))
-    curves = (linear(times, rows) for rows in (x, np.where(np.isnan(fixed), u, fixed), costates))
-    # These nodes lie off the corners of the curves, and off any time at which a delay begins to act.
-    nodes = np.r_[np.sort(generator.uniform(0, values.horizon, _TIMES)), values.horizon]
-    return Trajectory(values, nodes, trapezoid_weights(nodes), *curves)
+    def __init__(self, model: Model) -> None:
+        claim = claim_of(model)
+        inputs = ca.vertcat(claim.point, claim.p)
+        self.adjoint, self.law, self.final = (Precise(inputs, part) for part in claim.expressions)
 
 
-class _Trial:
-    """The derived system along one trajectory."""
+class Trial:
+    """Both systems along one made-up trajectory. `best` are the controls that minimise H there."""
 
     def __init__(self, claim: Claim, run: Trajectory, free: list[int]) -> None:
-        self.claim, self.run, values, model = claim, run, run.values, run.values.model
-        none, slopes = Multipliers.of(model), model.derived(Hamiltonian).slopes
-        constants, self.terminal = weigh(run, none)
+        self.claim, self.run, self.free, self.model = claim, run, free, run.values.model
+        self.derived: Derived = self.model.derived(Derived)
+        self.formulas: _Formulas = self.model.derived(_Formulas)
+        none, count = Multipliers.of(self.model), len(self.model.states)
+        constants, _ = weigh(run, none)
+        self.rates = Sides.of(self.derived.rates, self.derived.rows(run, constants))
+        points, atoms = run.points(run.t), run.atoms(self.derived.hamiltonian.query)
+        self.terminal = Sides.of(self.derived.terminal, self.at_horizon(_beside(points, run.values.p, atoms)))
+        self.lower, self.upper = run.values.lower[count:], run.values.upper[count:]
+        cost = control_cost(run, none)
+        cost.minimise(free, self.lower, self.upper)
+        first = cost.controls.copy()
+        cost.minimise(free, self.lower, self.upper)
+        self.best = cost.controls
+        # A law may read the other controls, so it is judged only where those have settled.
+        self.is_settled = np.isclose(first, self.best, _LAW, _LAW * np.abs(run.controls(run.t))).all(axis=1)
+        self.is_settled &= np.isfinite(self.best).all(axis=1)
+        self._sides: dict[int, tuple[Sides, Sides, dict[Equation, bool | None]]] = {}
 
-        def adjoint(run: Trajectory) -> Array:
-            rates = slopes(hamiltonian_rows(run, none, run.t), constants)[1]
-            for k, (state, delay) in enumerate(zip(model.lagged, values.delays, strict=True)):
-                if state < len(model.states):
-                    later = slopes(hamiltonian_rows(run, none, run.t + delay), constants)[3][:, k]
-                    rates[:, state] += np.where(run.t + delay > values.horizon, 0, later)
-            return rates
+    def agreement(self, reading: Reading) -> Iterator[tuple[Equation, bool | None]]:
+        """For each formula, whether it agrees; None where the derived one never has a value."""
+        convention, direction = reading
+        if convention not in self._sides:
+            rows = self.claims_rows(convention * np.eye(len(self.model.states)))
+            finals = Sides.of(self.formulas.final, self.at_horizon(rows))
+            self._sides[convention] = Sides.of(self.formulas.adjoint, rows), finals, dict(self._laws(rows))
+        adjoint, finals, laws = self._sides[convention]
+        for k, name in enumerate(self.claim.costates):
+            yield Equation("adjoint", name), _agrees(adjoint, self.rates, k, direction * convention)
+        for k, name in enumerate(self.claim.costates):
+            yield Equation("final", name), _agrees(finals, self.terminal, k, convention)
+        yield from laws.items()
 
+    def claims_rows(self, mixture: Array) -> Array:
+        """The inputs of the claim's formulas, if its costates are this matrix times ours."""
+        run = self.run
         assert run.costates is not None
-        self.rates = adjoint(run)
-        # Rounding goes with the size of the terms, which may cancel; other signs keep them from doing so.
-        signs = np.random.default_rng(1).choice([-1, 1], run.costates.values.shape)
-        other = adjoint(replace(run, costates=replace(run.costates, values=signs * run.costates.values)))
-        self.sizes = np.abs(self.rates) + np.abs(other)
-        cost, count = control_cost(run, none), len(model.states)
-        cost.minimise(free, values.lower[count:], values.upper[count:])
-        self.best, self.free = cost.controls, free
+        mixed = replace(run, costates=replace(run.costates, values=run.costates.values @ mixture.T))
+        return _beside(self.claim.points(mixed, run.t, 1), run.values.p)
 
-    def gaps(self, reading: Reading) -> list[Array]:
-        """The share of the times at which each adjoint equation, terminal value and law differs."""
-        claim, run, p = self.claim, self.run, self.run.values.p
-        points, count = claim.points(run, run.t, reading.convention), len(self.terminal)
-        rates = reading.direction * reading.convention * claim.adjoint(points, p)[0]
-        terminal = reading.convention * claim.final(points[-1:], p)[0]
-        points[:, CLOCK + count : claim.first_costate] = self.best
-        chosen = [claim.model.controls.index(name) for name in claim.laws]
-        best = self.best[:, chosen]
-        spans = np.nan_to_num((run.values.upper - run.values.lower)[count:][chosen], posinf=1)
-        return [
-            _differs(rates, self.rates, 1e-9 * self.sizes),
-            _differs(terminal, self.terminal[None], 1e-9 * np.abs(self.terminal)),
-            _differs(claim.law(points, p)[0], best, 1e-7 * (np.abs(best) + np.minimum(spans, 1)))
-            * np.isin(chosen, self.free),
-        ]
+    def at_best(self, claims_rows: Array) -> Array:
+        """Those rows, with the controls that minimise H."""
+        rows, first = claims_rows.copy(), CLOCK + len(self.model.states)
+        rows[:, first : self.claim.first_costate] = self.best
+        return rows
+
+    @cached_property
+    def rows_at_best(self) -> Array:
+        """The derived system's rows, with the controls that minimise H."""
+        rows = self.rates.rows.copy()
+        for k, column in enumerate(self.best.T):
+            rows[:, self.derived.places(k)] = column[:, None]
+        return rows
+
+    def at_horizon(self, rows: Array) -> Array:
+        """Rows that start with a point, with its time set to the horizon."""
+        return np.hstack([clock(np.full(len(rows), self.run.t[-1])), rows[:, CLOCK:]])
+
+    def _laws(self, claims_rows: Array) -> Iterator[tuple[Equation, bool | None]]:
+        rows = self.at_best(claims_rows)
+        for place, (name, claimed) in enumerate(zip(self.claim.laws, self.formulas.law(rows).T, strict=True)):
+            if (k := self.model.controls.index(name)) not in self.free:
+                continue
+            best = self.best[:, k]
+            gaps = np.nan_to_num(np.abs(claimed - best) / (np.abs(claimed) + np.abs(best) + 1e-300), nan=1)
+            suspects = np.flatnonzero(self.is_settled & (gaps > _LAW))
+            # The widest gaps show a fault soonest, unless they are all ties. So some others are tried too.
+            widest = suspects[np.argsort(-gaps[suspects])[:_SETTLED_LAWS]]
+            samples = [*widest, *suspects[:: 1 + len(suspects) // _SETTLED_LAWS]]
+            agrees = all(self._is_no_worse(k, self.formulas.law.exactly(place, rows[j]), j) for j in samples)
+            yield Equation("control", name), agrees if self.is_settled.any() else None
+
+    def _is_no_worse(self, k: int, claimed: float, sample: int) -> bool:
+        """Whether this value of a control is admissible, and costs no more than the best one found."""
+
+        def cost(u: float) -> float:
+            row = self.rows_at_best[sample].tolist()
+            for place in self.derived.places(k):
+                row[place] = u
+            return self.derived.costs.exactly(k, row)
+
+        if not is_finite(least := cost(self.best[sample, k])):
+            return True
+        nearby = [claimed * (1 + share) for share in (0, -_LAW, _LAW)] if is_finite(claimed) else []
+        return any(self.lower[k] <= u <= self.upper[k] and cost(u) <= least for u in nearby)
 
 
-def _differs(claimed: Array, derived: Array, room: Array) -> Array:
-    """One stray time in a thousand is rounding. Where the derived formula is undefined, nothing is judged."""
-    with np.errstate(invalid="ignore"):
-        share = (np.isfinite(derived) & ~(np.abs(claimed - derived) <= room)).mean(axis=0)
-    return np.where(share > 1e-3, share, 0)
+def _beside(points: Array, *constants: Array) -> Array:
+    return np.hstack([points, np.tile(np.concatenate(constants), (len(points), 1))])
+
+
+def _agrees(claimed: Sides, derived: Sides, k: int, sign: int) -> bool | None:
+    """Whether the claimed formula at the place k, times the sign, is the derived one."""
+    ours, theirs = derived.values[:, k], sign * claimed.values[:, k]
+    if not np.isfinite(ours).any():
+        return None
+    rounding = derived.rounding[:, k] + claimed.rounding[:, k] + np.spacing(np.abs(ours))
+    # A claim that has no value in doubles may have overflowed, which many digits will show.
+    excess = np.where(np.isfinite(ours), np.nan_to_num(np.abs(theirs - ours) / rounding, nan=_CLEAR), -1)
+    if np.count_nonzero((excess > _CLEAR) & np.isfinite(theirs)) >= _CLEAR_SAMPLES:
+        return False
+    for sample in np.argsort(-excess)[:_SETTLED]:
+        true, stated = (side.formulas.exactly(k, side.rows[sample]) for side in (derived, claimed))
+        if not is_finite(true) or abs(sign * stated - true) <= np.finfo(float).eps * abs(true):
+            continue
+        room = sum(side.formulas.room(k, side.rows[sample]) for side in (derived, claimed))
+        if not abs(sign * stated - true) <= _ROOM * room:
+            return False
+    return True

@@ -1,6 +1,7 @@
 """The optimality system of a problem, in symbols."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import sympy as sp
@@ -54,9 +55,16 @@ class Conditions:
         self.hamiltonian = (
             self.running + paths + sum(p * f for p, f in zip(self.costates, self.rates, strict=True))
         )
-        self.adjoint = [self._slope(name) for name in problem.states]
         self.final = [algebra.slope(self.terminal_cost, symbol(name)) for name in problem.states]
-        self.laws = {problem.controls[k]: self._law(problem.controls[k]) for k in active_controls(problem)}
+
+    @cached_property
+    def adjoint(self) -> list[Expr]:
+        return [self.slope(name) for name in self.problem.states]
+
+    @cached_property
+    def laws(self) -> dict[str, Law]:
+        names = (self.problem.controls[k] for k in active_controls(self.problem))
+        return {name: self.law(name) for name in names}
 
     def _fresh(self, name: str) -> str:
         while name in self._taken:
@@ -99,7 +107,7 @@ class Conditions:
                 self.outer += multiplier * gap
         return paths
 
-    def _slope(self, name: str) -> Expr:
+    def slope(self, name: str) -> Expr:
         """The derivative of H in a variable, and in each of its delayed values a delay later."""
         algebra = self.algebra
         total = tidy(algebra.slope(self.hamiltonian, symbol(name)), self.costates)
@@ -110,9 +118,9 @@ class Conditions:
                 total += algebra.at(slope, TIME + delay) * (STEP(HORIZON - delay - TIME) if past_end else 1)
         return total
 
-    def _law(self, name: str) -> Law:
+    def law(self, name: str) -> Law:
         u, entry = symbol(name), self.data["controls"][name]
-        slope = self.algebra.written_out(self._slope(name), u)
+        slope = self.algebra.written_out(self.slope(name), u)
         lower, upper = (self.algebra(parse(entry[k], k)) if k in entry else None for k in ("min", "max"))
         if not slope.has(u):
             if lower is None or upper is None:

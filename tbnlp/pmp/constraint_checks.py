@@ -100,7 +100,7 @@ class ConstraintChecks:
         return self._judged(condition, condition.excess(gap), slack, self._doubt(lambda r: r.totals[k]), size)
 
     def _path(self, k: int, condition: Condition) -> Check:
-        """A constraint on states counts at its worst. One that reads a control counts by its root mean square.
+        """A constraint on states counts at its worst. One that reads a control has a root mean square.
 
         Between two nodes at which a control jumps, its curve says nothing.
         """

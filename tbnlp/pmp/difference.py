@@ -21,10 +21,13 @@ class Differences:
         system, (convention, direction) = self.system, self.reading
         node = parse(self.claim.get(table, {}).get(name, 0.0), table)
         if table == "control":
-            derived = system.laws[name].formula
+            derived = system.law(name).formula
         else:
             k = [str(costate) for costate in system.costates].index(name)
-            derived = convention * (direction * system.adjoint[k] if table == "adjoint" else system.final[k])
+            ours = (
+                direction * system.slope(system.problem.states[k]) if table == "adjoint" else system.final[k]
+            )
+            derived = convention * ours
         if derived is None:
             return node.text, "", ""
         names = {*system.names.values()}

@@ -27,7 +27,7 @@ from tbnlp.simulation.mesh import first_mesh, halved
 _STEPS = 300
 """The coarsest mesh of the adjoint has at least these."""
 _MOST_KINKS = 4000
-"""Of a control's own nodes, the mesh takes no more. A longer table is smooth on that scale, or noise."""
+"""The mesh takes no more of a control's nodes, or of a replay's. More come from a table's noise."""
 _STRETCH = 1e-6
 """The relative step of a central difference in the horizon."""
 _DEEPEST = -600
@@ -47,14 +47,20 @@ class Extremal:
         constants, _ = weigh(self.run, self.multipliers)
         return constants
 
+    @cached_property
+    def _rows_now(self) -> Array:
+        return hamiltonian_rows(self.run, self.multipliers, self.times)
+
+    def _rows(self, times: Array) -> Array:
+        return (
+            self._rows_now.copy()
+            if times is self.times
+            else hamiltonian_rows(self.run, self.multipliers, times)
+        )
+
     def control_cost(self, controls: Array) -> ControlCost:
         """H as a function of the controls, starting from these."""
-        cost = ControlCost(
-            self.run.values,
-            self._constants,
-            lambda times: hamiltonian_rows(self.run, self.multipliers, times),
-            self.times,
-        )
+        cost = ControlCost(self.run.values, self._constants, self._rows, self.times)
         cost.controls[:] = controls
         return cost
 
@@ -139,8 +145,9 @@ class Extremals:
         """How far that, and the known errors of the controls and multipliers, could move a quantity."""
         base = quantity(self.base)
         with np.errstate(invalid="ignore"):
-            effects = [np.abs(quantity(other) - base) if other else np.inf for other in self._variants]
-            return sum(effects, self.own_error(quantity))
+            if self._variants is None:
+                return np.full(np.shape(base), np.inf)
+            return sum((np.abs(quantity(other) - base) for other in self._variants), self.own_error(quantity))
 
     @cached_property
     def base(self) -> Extremal:
@@ -153,16 +160,16 @@ class Extremals:
         return self._extremal(replay, self._adjoint(replay, self._mesh, multipliers).costates, multipliers)
 
     @cached_property
-    def _variants(self) -> list[Extremal | None]:
-        """One for each known error. None stands for an error under which the states or costates stop."""
+    def _variants(self) -> list[Extremal] | None:
+        """One for each known error. None if the states or costates stop under any of them."""
         try:
             others = (self.along(self._replays.rough, other) for other in self._other_multipliers())
             return [self.along(self._replays.moved), *others]
         except SolveError:
-            return [None]
+            return None
 
     def _other_multipliers(self) -> Iterator[Multipliers]:
-        """With those of one constraint off by the error of its shadow price; and with the end masses spread."""
+        """With one constraint's off by the error of its shadow price; and with the end masses spread."""
         model, priced = self._replays.fine.run.values.model, self._priced
         for condition in model.conditions:
             masses, error = (
@@ -191,7 +198,9 @@ class Extremals:
         """It follows the replay's steps, the controls, and the multipliers that vary in time."""
         replay, densities = self._replays.fine, self._multipliers.densities
         jumps, kinks = replay.controls.jumps, np.asarray(replay.controls.kinks)
-        kinks = np.r_[kinks[:: 1 + len(kinks) // _MOST_KINKS], replay.run.t[::2]]
+        kinks = np.r_[
+            kinks[:: 1 + len(kinks) // _MOST_KINKS], replay.run.t[:: 2 + len(replay.run.t) // _MOST_KINKS]
+        ]
         if densities.values.any():
             horizon, nodes = replay.run.t[-1], self._priced.trajectory.t
             kinks = np.r_[kinks, nodes * (horizon / nodes[-1])]

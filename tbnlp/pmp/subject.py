@@ -19,7 +19,7 @@ _L1_STEPS = 2
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """`stated_tol` is the user's, as a share of each control's range. Without it a solver's own errors count."""
+    """`stated_tol` is the user's share of each control's range. Without it a solver's own errors count."""
 
     solution: Solution
     stated_tol: float | None = None

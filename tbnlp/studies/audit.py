@@ -7,12 +7,12 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from tbnlp.errors import AccuracyWarning, Error
-from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.posedness import require_objective
 from tbnlp.model.problem import Problem, values_of
 from tbnlp.pmp.adjoint import Adjoint, Multipliers
+from tbnlp.pmp.causes import Diagnosis, diagnose
 from tbnlp.pmp.claim import Claimed
-from tbnlp.pmp.comparison import Comparison, compare_claim
+from tbnlp.pmp.comparison import ClaimTrials, Equation
 from tbnlp.pmp.sweep import Sweep, sweep
 from tbnlp.results import text
 from tbnlp.results.solution import Solution
@@ -30,13 +30,18 @@ def derive(problem: Problem) -> "Derivation":
 
 @dataclass(frozen=True)
 class Finding:
-    """`name` is a costate, a control, "sign" or "derivative". `difference` is claimed less derived."""
+    """`name` is a costate, a control, "sign" or "derivative". `difference` is claimed less derived.
+
+    One slip that spoils several formulas is one finding. Its `name` is what the slip was made in, `affects`
+    has the names of those formulas, and the first of them is shown.
+    """
 
     name: str
     message: str
     claimed: str = ""
     derived: str = ""
     difference: str = ""
+    affects: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         rows = [
@@ -51,17 +56,26 @@ class Audit:
     """The findings, and what they do to the result.
 
     `claimed` is the sweep of the claimed system, with "sign" and "derivative" mended, and `optimum` that of
-    the derived one. Where one does not settle it is None, and `reason` says why.
+    the derived one. Where one does not settle it is None, and `reason` says why. They can take long, so
+    they are run only when asked for, and the report shows them only from then on.
     """
 
     def __init__(self, problem: Problem) -> None:
         require_objective(values_of(problem).model)
-        self.problem, self._comparison = problem, compare_claim(problem)
-        self.findings = tuple(_findings(problem, self._comparison))
+        self.problem, trials = problem, ClaimTrials(problem)
+        diagnosis = diagnose(trials)
+        self._comparison, self._is_comparable = diagnosis.comparison, trials.given.derived.has_plain_weights
+        self.findings = tuple(_findings(problem, diagnosis)) if self._is_comparable else ()
+        self.unchecked = tuple(_unchecked(problem, trials, diagnosis))
 
     @property
     def ok(self) -> bool:
         return not self.findings
+
+    @property
+    def verdict(self) -> str:
+        """ "refuted" with a finding, "undecided" where something is `unchecked`, and else "verified"."""
+        return "refuted" if self.findings else "undecided" if self.unchecked else "verified"
 
     @property
     def claimed(self) -> Solution | None:
@@ -118,24 +132,31 @@ class Audit:
         ]
 
     def _paragraphs(self) -> list[str]:
-        model, count = values_of(self.problem).model, len(self.findings)
-        lines = [
-            f"The claim differs from the derived system in {count} place{'s' * (count > 1)}."
-            if count
-            else "The claim agrees with the derived system."
-        ]
-        if self._comparison.reading.convention < 0:
+        places = "1 place" if len(self.findings) == 1 else f"{len(self.findings)} places"
+        headings = {
+            "refuted": f"Refuted: the claim differs from the derived system in {places}.",
+            "undecided": "Undecided: no fault was found in the claim, but not all of it could be checked.",
+            "verified": "Verified: the claim agrees with the derived system.",
+        }
+        lines = [headings[self.verdict]]
+        if self._comparison.reading.convention < 0 and self._is_comparable:
             lines.append("Its costates are the negatives of ours, which is a convention.")
-        if model.derived(Hamiltonian).totals or any(model.derived(Hamiltonian).constraining):
-            lines.append("It is judged where no constraint binds, with all multipliers 0.")
-        lines += map(str, self.findings)
-        if self.findings:
-            mended = " and ".join(f.name for f in self.findings if f.name in ("sign", "derivative"))
-            lead = f"The claimed system{f', with its {mended} mended,' if mended else ''}"
-            lines.append(
-                f"{lead} gives:" if self._effects() else f"{lead} gives no result to compare. {self.reason}"
-            )
-        return lines
+        return [*lines, *map(str, self.findings), *self.unchecked]
+
+    def _lead(self) -> str:
+        mended = " and ".join(f.name for f in self.findings if f.name in ("sign", "derivative"))
+        lead = f"The claimed system{f', with its {mended} mended,' if mended else ''}"
+        return f"{lead} gives:" if self._effects() else f"{lead} gives no result to compare. {self.reason}"
+
+    def effects(self) -> str:
+        """Sweep both systems, and say what the findings do to the objective, measures and controls."""
+        rows = self._effects()
+        table = [text.aligned(("", *row) for row in [_HEADER, *rows])] if rows else []
+        return "\n\n".join([self._lead(), *table])
+
+    @property
+    def _shows_effects(self) -> bool:
+        return bool(self.findings) and "_claimed" in vars(self)
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain data."""
@@ -145,25 +166,30 @@ class Audit:
         }
         return {
             "ok": self.ok,
+            "verdict": self.verdict,
             "findings": [vars(finding) for finding in self.findings],
+            "unchecked": list(self.unchecked),
             **numbers,
             "reason": self.reason,
         }
 
     def __repr__(self) -> str:
-        rows = self._effects() if self.findings else []
-        table = [text.aligned(("", *row) for row in [_HEADER, *rows])] if rows else []
-        return "\n\n".join([*self._paragraphs(), *table])
+        return "\n\n".join([*self._paragraphs(), *([self.effects()] if self._shows_effects else [])])
 
     def _repr_html_(self) -> str:
-        rows = self._effects() if self.findings else []
-        parts = [
-            f'<pre style="white-space: pre-wrap">{text.html_text(line)}</pre>' for line in self._paragraphs()
-        ]
+        lines, rows = self._paragraphs(), []
+        if self._shows_effects:
+            lines, rows = [*lines, self._lead()], self._effects()
+        parts = [f'<pre style="white-space: pre-wrap">{text.html_text(line)}</pre>' for line in lines]
         return "".join(parts) + (text.html_table(rows, header=_HEADER) if rows else "")
 
 
 _HEADER = ("", "claimed system", "optimum", "difference")
+_FAULTS = {
+    "adjoint": "Its equation differs.",
+    "final": "Its terminal value differs.",
+    "control": "Its law does not optimise the Hamiltonian.",
+}
 
 
 def audit(problem: Problem) -> Audit:
@@ -171,8 +197,8 @@ def audit(problem: Problem) -> Audit:
     return Audit(problem)
 
 
-def _findings(problem: Problem, comparison: Comparison) -> Iterator[Finding]:
-    values = values_of(problem)
+def _findings(problem: Problem, diagnosis: Diagnosis) -> Iterator[Finding]:
+    values, comparison = values_of(problem), diagnosis.comparison
     printed = values.model.data["claim"]["derivative"]
     if printed == "time" and values.orders.min() < 1:
         yield Finding(
@@ -182,15 +208,50 @@ def _findings(problem: Problem, comparison: Comparison) -> Iterator[Finding]:
     if comparison.wrong_sign:
         rule = "a right derivative equals +dH/dx" if printed == "right" else "dp/dt equals -dH/dx"
         yield Finding("sign", f"Every adjoint equation has the wrong overall sign: {rule}.")
-    faults = [("adjoint", name, "Its equation differs.") for name in comparison.adjoints]
-    faults += [("final", name, "Its terminal value differs.") for name in comparison.finals]
-    faults += [("control", name, "Its law does not optimise the Hamiltonian.") for name in comparison.laws]
-    if faults:
-        from tbnlp.pmp.difference import Differences
+    if not comparison.faults:
+        return
+    from tbnlp.pmp.difference import Differences  # SymPy is slow to load.
 
-        differences = Differences(problem, comparison.reading)
-        for table, name, message in faults:
-            aside = " The derived one is shown with the claim's overall sign." * (
-                comparison.wrong_sign and table == "adjoint"
-            )
-            yield Finding(name, message + aside, *differences(table, name))
+    differences = Differences(problem, comparison.reading)
+
+    def finding(name: str, message: str, shown: Equation, affects: tuple[str, ...] = ()) -> Finding:
+        if comparison.wrong_sign and shown.table == "adjoint":
+            message += " The derived one is shown with the claim's overall sign."
+        return Finding(name, message, *differences(*shown), affects)
+
+    for cause in diagnosis.causes:
+        names = tuple(dict.fromkeys(fault.name for fault in cause.explains))
+        message = f"{cause.message} That spoils the formulas of {', '.join(names)}. Here is the first."
+        yield finding(cause.name, message, cause.explains[0], names)
+    for fault in diagnosis.others:
+        yield finding(fault.name, _FAULTS[fault.table], fault, (fault.name,))
+
+
+def _unchecked(problem: Problem, trials: ClaimTrials, diagnosis: Diagnosis) -> Iterator[str]:
+    """A sentence on each part of the optimality system that was not compared, with what would decide it."""
+    values, claim = values_of(problem), trials.claim
+    model = values.model
+    if not trials.given.derived.has_plain_weights:
+        yield (
+            "The objective is not linear in its integrals, so the Hamiltonian has weights that a claim "
+            "has no names for. Nothing was compared. To decide it, make each integral a state."
+        )
+        return
+    for fault in diagnosis.comparison.unjudged:
+        yield f"The derived formula of {fault.name} had no finite value at any sample. Bound what it reads."
+    if lawless := [name for k in trials.given.free if (name := model.controls[k]) not in claim.laws]:
+        yield f"It has no law for {', '.join(lawless)}. To decide it, add each under [claim.control]."
+    # The dynamics alone keep such a state from passing a min of 0 or less.
+    idle = {
+        f"{name}.min"
+        for k, name in enumerate(model.states)
+        if trials.ranges.nonnegative[k] and values.lower[k] <= 0
+    }
+    binding = [c.name for c in model.conditions if c.variable not in model.controls and c.key not in idle]
+    if binding := [*dict.fromkeys(binding), *(atom.node.text for atom in model.atoms_of("peak"))]:
+        yield (
+            f"It is judged where no constraint binds, with the multipliers of {', '.join(binding)} at 0. "
+            "To decide the rest, verify the control curve that the claim gives."
+        )
+    if values.free_horizon:
+        yield "A claim has no condition for the free horizon. To decide that, verify its control curve."

@@ -9,6 +9,7 @@ from scipy.linalg import null_space
 
 from tbnlp.model.nodal import Array
 from tbnlp.model.problem import Problem, values_of
+from tbnlp.studies.disease_free import DiseaseFree
 from tbnlp.studies.steady import Steady, constant_controls
 
 _STARTS = 200
@@ -46,17 +47,15 @@ def equilibria(problem: Problem, controls: Mapping[str, Any] | None = None) -> l
         return []
     found = []
     # A given disease-free state need be no equilibrium, and need not be isolated.
-    free = Steady(values, steady.controls).disease_free() if epidemic else None
-    if free is not None and np.all(
-        np.abs(steady.equations(free[0][None], rows)[0][0, : rows.sum()]) <= 1e-10
-    ):
-        found.append(free[0])
+    free = DiseaseFree(steady).chosen if epidemic else None
+    if free is not None and np.all(np.abs(steady.equations(free[None], rows)[0][0, : rows.sum()]) <= 1e-10):
+        found.append(free)
     starts = np.vstack([values.initial, steady.scattered(_STARTS // 2, 1), steady.scattered(_STARTS // 2, 3)])
     if not epidemic:
         starts[1:] *= np.random.default_rng(1).choice([-1, 1], starts[1:].shape)
     count = len(values.initial)
     for x in steady.zeros(starts, rows, rows, positive=epidemic):
-        is_new = all(np.any((np.abs(x - y) > 1e-7 * np.abs(x) + 1e-11 * steady.sizes)[rows]) for y in found)
+        is_new = not any(steady.are_same(x, y, rows) for y in found)
         allowed = np.all(((values.lower[:count] <= x) & (x <= values.upper[:count]))[rows])
         if is_new and allowed and not len(steady.slack(x, rows, rows)):
             found.append(x)

@@ -20,9 +20,13 @@ from tbnlp.pmp.checks import Examination
 from tbnlp.pmp.subject import Subject
 from tbnlp.pmp.tolerance import CEILING, COARSE_CEILING, FLOOR, SAFETY, judged
 from tbnlp.pmp.variation import FAR, Extent, distance, extent, near_jumps
+from tbnlp.results.piecewise import linear
+from tbnlp.results.resampling import in_users_states
 from tbnlp.results.solution import Solution
 from tbnlp.results.trajectory import costate_key
 from tbnlp.results.verification import Check
+from tbnlp.simulation.equations import Controls
+from tbnlp.simulation.integrator import Integrator
 from tbnlp.simulation.mesh import trapezoid_weights
 from tbnlp.simulation.simulate import simulate
 
@@ -32,9 +36,12 @@ _FINER = 100
 """So much less error in the objective gives the controls one more digit."""
 _CLEARLY = 1e-4
 """A solver's answer that costs this share more than another is not the optimum by any printed table."""
+_GUESS_ROWS, _GUESS_TOL = 500, 1e-3
+"""A guess has only to lie nearer to its own optimum than to any other."""
 _SAMPLES = 5000
-_VOUCHED = 0.1
-"""The finer optimum's own error may widen a tolerance by this share of the ceiling. Beyond, it decides less."""
+"""Two controls are compared at their nodes, and at this many times between them."""
+_VOUCHED = 0.025
+"""The finer optimum's own error widens a tolerance by at most this share of the ceiling: half a curve's."""
 
 
 def finer_optimum(solution: Solution, *, nearby: bool) -> Solution:
@@ -42,7 +49,16 @@ def finer_optimum(solution: Solution, *, nearby: bool) -> Solution:
     tol = _TOL
     if solution.method == "gauss" and solution.objective:
         tol = float(np.clip(solution.error / abs(solution.objective) / _FINER, _FINEST_TOL, _TOL))
-    return Solver(tol=tol).solve(solution.problem, solution if nearby else None)
+    return Solver(tol=tol).solve(solution.problem, _as_guess(solution) if nearby else None)
+
+
+def _as_guess(solution: Solution) -> Solution:
+    """A solve follows every step of a simulation, and one along a table has a step for each row."""
+    if solution.method != "simulation":
+        return solution
+    own, times = solution.trajectory, np.linspace(0, solution.horizon, _GUESS_ROWS)
+    run = Integrator(own.values).run(Controls.of(linear(times, own.controls(times))), _GUESS_TOL)
+    return replace(solution, trajectory=in_users_states(run))
 
 
 def constant_rivals(solution: Solution) -> Iterator[Solution]:
@@ -143,10 +159,11 @@ class SecondOpinion:
         times = np.unique(np.r_[given.t, finer.t / stretch, np.linspace(0, given.t[-1], _SAMPLES)])
         weights, agreements = trapezoid_weights(times), {}
         ours, theirs = given.controls(times), finer.controls(times * stretch)
+        extents = {control.k: control.extent for control in self.examination.controls}
         for k in subject.free:
             name, bounds = given.values.model.controls[k], (given.values.lower, given.values.upper)
             best, gaps = theirs[:, k], np.abs(ours[:, k] - theirs[:, k])
-            size = extent(best, best, weights, (bounds[0][count + k], bounds[1][count + k]))
+            size = extents.get(k) or extent(best, best, weights, (bounds[0][count + k], bounds[1][count + k]))
             switches = near_jumps(best, times, size.variation, subject.resolution)
             apart = distance(gaps, weights, switches)
             own = subject.allowed(k, size.size) + FLOOR * size.size + apart.at_switches

@@ -1,5 +1,6 @@
 """The dynamics under constant controls, with each delayed value at its present one, and their zeros."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -15,12 +16,12 @@ from tbnlp.model.parser import parse
 from tbnlp.model.problem import Problem, values_of
 from tbnlp.model.symbolic import Model
 from tbnlp.model.translate import Translator
-from tbnlp.model.values import NO_POINT, Values
+from tbnlp.model.values import Values
 
 _ITERATIONS = 80
 
 
-class _Functions:
+class Functions:
     """f and the new infections with their Jacobians, from states and [p, controls]."""
 
     def __init__(self, model: Model) -> None:
@@ -29,7 +30,7 @@ class _Functions:
             column(translator.variables[name] for name in names) for names in (model.states, model.controls)
         )
 
-        def at_rest(table: Mapping[str, Any], place: str) -> tuple[ca.SX, ca.SX]:
+        def at_rest(table: Mapping[str, Any], place: str) -> ca.SX:
             rows = []
             for name in model.states:
                 row = translator.translate(parse(table.get(name, 0), f"{place}.{name}"), "pointwise")
@@ -41,14 +42,14 @@ class _Functions:
                 for lag in translator.lags.values():
                     row = ca.substitute(row, lag.symbol, translator.variables[lag.variable])
                 rows.append(row)
-            return column(rows), ca.jacobian(column(rows), x)
+            return column(rows)
 
-        f, jacobian = at_rest(model.data["dynamics"], "dynamics")
-        new = at_rest(epidemic.get("new_infections", {}), "epidemic.new_infections")[1]
-        constants = ca.vertcat(translator.p, u)
+        self.x, self.constants = x, ca.vertcat(translator.p, u)
+        self.f = f = at_rest(model.data["dynamics"], "dynamics")
+        self.new_infections = at_rest(epidemic.get("new_infections", {}), "epidemic.new_infections")
         self.rates, self.new = (
-            Nodal(x, constants, f, jacobian, matrices=1),
-            Nodal(x, constants, new, matrices=1),
+            Nodal(x, self.constants, rows, ca.jacobian(rows, x), matrices=1)
+            for rows in (f, self.new_infections)
         )
         given = epidemic.get("disease_free", {})
         formulas = (
@@ -81,7 +82,7 @@ class Steady:
     """The autonomous system at one set of values. `controls` is NaN for those at baseline."""
 
     def __init__(self, values: Values, controls: Array) -> None:
-        self.values, self.functions = values, values.model.derived(_Functions)
+        self.values, self.functions = values, values.model.derived(Functions)
         self.controls = np.where(np.isnan(controls), values.baseline, controls)
         self.constants = np.r_[values.p, self.controls]
         self.infected = np.isin(
@@ -154,17 +155,12 @@ class Steady:
         directions[:, free] = basis.T * scale[free]
         return directions
 
-    def disease_free(self) -> tuple[Array, Array] | None:
-        """The state without infection, and the directions in which the equations leave it open."""
-        given = self.functions.disease_free.once(NO_POINT, self.values.p)[0]
-        free = np.isnan(given) & ~self.infected
-        rows = free & self.functions.read
-        start = np.where(np.isnan(given), self.values.initial * free, given)
-        if not rows.any():
-            return start, np.diag(self.sizes)[free]
-        if not np.isnan(given).all():  # The user's values overrule the initial population.
-            self.conserved = self.conserved[:0]
-        starts = np.vstack([start, np.where(free, self.scattered(8, 2), start)])
-        found = self.zeros(starts[:1], rows, free, positive=True)
-        found = found if found.any() else self.zeros(starts, rows, free, positive=True)
-        return next(((x, self.slack(x, rows, free)) for x in found if x.any()), None)
+    def are_same(self, x: Array, y: Array, rows: np.ndarray) -> bool:
+        """Whether two zeros differ in these states by no more than Newton's method leaves."""
+        return bool(np.all((np.abs(x - y) <= 1e-7 * np.abs(x) + 1e-11 * self.sizes)[rows]))
+
+    def without_conservation(self) -> "Steady":
+        """The same system, in which a conserved population may have any size."""
+        other = copy.copy(self)
+        other.conserved = np.empty((0, len(self.sizes)))
+        return other

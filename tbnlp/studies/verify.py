@@ -51,7 +51,7 @@ class _Inquiry:
         if self.solution.method in ("l1", "gauss"):
             self.examination = Examination.of(subject, self.solution)
             extremals = self.examination.extremals
-            self._may_be_saddle = may_be_saddle(self.solution, extremals and extremals.fine.run)
+            self._may_be_saddle = may_be_saddle(self.solution, extremals.fine.run if extremals else None)
             if self._may_be_saddle or not self.examination.has_passed:
                 self._consult(nearby=True)
         else:
@@ -67,15 +67,16 @@ class _Inquiry:
         """They come with no multipliers. If the optimum is not theirs and no better, another may be."""
         self._consult(nearby=False)
         self.examination = self._with_finer_multipliers()
-        if self.opinion is None or not (self.opinion.is_near or self._is_beaten()):
+        if self.opinion is None or not (self.opinion.is_near or self._is_refuted_anyway()):
             self._consult(nearby=True)
             self.examination = self._with_finer_multipliers()
 
     def _with_finer_multipliers(self) -> Examination:
-        return Examination.of(self.subject, self.opinion and self.opinion.finer)
+        return Examination.of(self.subject, self.opinion.finer if self.opinion else None)
 
-    def _is_beaten(self) -> bool:
-        return any(check.ok is False for check in self._cost())
+    def _is_refuted_anyway(self) -> bool:
+        """Whether the controls fail a check that needs no multipliers."""
+        return any(check.ok is False for check in [*self._cost(), *(self.examination.constraints or ())])
 
     def _cost(self) -> Iterator[Check]:
         """Against the finer optimum. Where that cannot be had, constant controls stand in."""
@@ -114,9 +115,9 @@ class _Inquiry:
             checks=tuple(checks),
             claim=tuple(examination.claim()) if "claim" in examination.model.data else (),
             cost=examination.replays.fine.cost if examination.replays else math.nan,
-            optimum=opinion and opinion.finer,
+            optimum=opinion.finer if opinion else None,
             notes=(*self.solution.notes, *self._comparison(), *self._caveats(), *self._mend(checks)),
-            _times=extremals and extremals.times,
+            _times=extremals.times if extremals else None,
             _best=None if best is None else np.where(np.isfinite(best), best, np.nan),
         )
 
@@ -140,7 +141,7 @@ class _Inquiry:
     def _caveats(self) -> Iterator[str]:
         examination = self.examination
         if examination.has_multipliers and examination.extremals is not None:
-            yield "The multipliers of constraints and peaks are the NLP's; this route does not find them itself."
+            yield "The multipliers of constraints and peaks are the NLP's."
         if examination.pull is not None:
             yield "The dynamics are unstable, so states and costates were pulled toward the solution's own."
         if self.solution.method == "sweep":
@@ -159,6 +160,6 @@ class _Inquiry:
             )
         else:
             yield (
-                "A finer solve does not decide it either. To decide it, smooth any kink or root that a state "
-                "reaches, and use an equality on states to remove a state. Or compare the optima of starts=10."
+                "A finer solve does not decide it either. To decide it, smooth any kink or root that "
+                "a state reaches, and use an equality on states to remove a state."
             )
