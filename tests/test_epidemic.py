@@ -137,6 +137,7 @@ def test_r0_warns_of_new_infections_that_are_no_term(cli):
     assert "not a term" in cli("analyze", HERE / "cases/hard/r0-sir-missing-n.toml").stdout
 
 
+NEW = {"E": "(1 - u)*beta*S*I/N"}
 SEIR = Problem(
     horizon=1,
     parameters={"beta": 0.6, "k": 0.5, "gamma": 0.1, "mu": 0.1, "p": 0.2},
@@ -148,7 +149,7 @@ SEIR = Problem(
         "E": "(1 - u)*beta*S*I/N - (k + mu)*E",
         "I": "k*E - (gamma + mu)*I",
     },
-    epidemic={"infected": ["E", "I"], "new_infections": {"E": "(1 - u)*beta*S*I/N"}},
+    epidemic={"infected": ["E", "I"], "new_infections": NEW},
 )
 
 
@@ -156,10 +157,10 @@ SEIR = Problem(
     ("dynamics", "new", "expected"),
     [
         ({}, {"E": "I*(beta - u*beta)/(S + E + I)*S"}, 1.25),
-        ({"E": "(N - E - I)*(1 - u)*beta*I/N - k*E - mu*E"}, {}, 1.25),
+        ({"E": "(N - E - I)*(1 - u)*beta*I/N - k*E - mu*E"}, NEW, 1.25),
         ({"E": "((1 - u)*beta*S/N + p*mu)*I - (k + mu)*E"}, {"E": "(1 - u)*beta*S*I/N + p*mu*I"}, 4 / 3),
         ({"I": "k*E + (p*mu - gamma - mu)*I"}, {"I": "p*mu*I"}, 1.35),
-        ({"E": "(1 - u)*beta*S(t - 1)*I(t - 1)/N(t - 1) - (k + mu)*E"}, {}, 1.25),
+        ({"E": "(1 - u)*beta*S(t - 1)*I(t - 1)/N(t - 1) - (k + mu)*E"}, NEW, 1.25),
     ],
 )
 def test_new_infections_may_be_written_in_any_form(dynamics, new, expected):

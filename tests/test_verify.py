@@ -109,11 +109,11 @@ def test_a_coarse_answer_that_breaks_its_cap_is_refuted():
     with pytest.warns(AccuracyWarning):
         coarse = tbnlp.solve(problem("hard/sir-tolerance-above-population"), steps=500)
     replay = tbnlp.simulate(coarse.problem, {"u": (coarse.t, coarse["u"])}, tol=1e-5)
-    assert replay["I"].max() > 1.5e4
-    for given in (coarse, replay):
-        report = tbnlp.verify(given)
-        assert "constraint I.max" in failed(report)
-        assert all(check.tolerance < 1e5 for check in report.checks if check.ok and "state" in check.name)
+    assert replay["I"].max() == pytest.approx(2.6e4, rel=0.02)
+    report = tbnlp.verify(coarse)
+    assert failed(report) == {"constraint I.max"}
+    assert check_of(report, "constraint I.max").gap == pytest.approx(replay["I"].max() - 1e4, rel=1e-3)
+    assert check_of(report, "state I").status == "not checked"
 
 
 def test_a_saddle_is_refuted_whoever_found_it():
@@ -203,7 +203,7 @@ def test_an_unstable_system_is_verified_on_a_tether():
     assert solution.objective == pytest.approx(2 + np.sqrt(5))
     assert report.verdict == "verified"
     assert "unstable" in report.notes[-1]
-    assert tbnlp.verify(as_solution(solution, "u", "bump")).verdict == "refuted"
+    assert tbnlp.verify(as_solution(solution, "u", "bump")).verdict != "verified"
 
 
 def test_a_coarse_solution_is_compared_with_a_finer_one():

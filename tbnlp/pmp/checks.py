@@ -109,9 +109,21 @@ class Examination:
 
     @cached_property
     def objective_size(self) -> float:
-        """The objective, or what a change of a control by its own size would add to it if that is more."""
-        moves = [control.cost_of_moving(FAR) / FAR for control in self.controls]
-        return max([abs(self.solution.objective), *moves])
+        """The objective; or, where that is near 0, its response to a change of the curves."""
+        return max(abs(self.solution.objective), self.cost_of_moving(FAR) / FAR)
+
+    def cost_of_moving(self, share: float) -> float:
+        """The most that the objective changes when the states, or one control, move by this share."""
+        given = self.subject.given
+        x, u = given.states, given.controls
+        runs = [
+            replace(given, states=replace(x, values=x.values + share * np.ptp(x.values, axis=0), limits=None))
+        ]
+        for control in self.controls:
+            change = share * control.extent.size * (np.arange(u.values.shape[1]) == control.k)
+            runs += [replace(given, controls=replace(u, values=u.values + side * change)) for side in (1, -1)]
+        here, *there = (run.functionals()[0][0] for run in (given, *runs))
+        return float(np.nan_to_num(np.abs(np.array(there) - here), posinf=0).max())
 
     def _states(self) -> Iterator[Check]:
         if self.subject.is_curve:

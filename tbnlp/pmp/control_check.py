@@ -44,8 +44,8 @@ class ControlCheck:
         self.best, self._gain = self._minimum(extremals.fine)
         self.extent = extent(self._given[:, k], self.best, self._weights, (self._lower[k], self._upper[k]))
         self._gaps = np.abs(self._given[:, k] - self.best)
-        self._cost = extremals.fine.control_cost(self._given)
-        _, self._switching, self._curvature = self._cost.along(k, self._given[:, k])
+        cost = extremals.fine.control_cost(self._given)
+        _, self._switching, self._curvature = cost.along(k, self._given[:, k])
 
     def _minimum(self, extremal: Extremal) -> tuple[Array, Array]:
         """The control that minimises H, and what H gains by it."""
@@ -55,14 +55,6 @@ class ControlCheck:
 
     def _switching_of(self, extremal: Extremal) -> Array:
         return extremal.control_cost(self._given).along(self.k, self._given[:, self.k])[1]
-
-    def cost_of_moving(self, share: float) -> float:
-        """About how much the objective changes when the control moves by this share of its size."""
-        u, shift = self._given[:, self.k], share * self.extent.size
-        inward = np.where(self._upper[self.k] - u < u - self._lower[self.k], -shift, shift)
-        here, there = (self._cost.along(self.k, level)[0] for level in (u, u + inward))
-        with np.errstate(invalid="ignore"):
-            return float(self._weights @ np.nan_to_num(np.abs(there - here), posinf=0))
 
     @property
     def called_for(self) -> Array:

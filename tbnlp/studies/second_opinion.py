@@ -61,7 +61,7 @@ def _as_guess(solution: Solution) -> Solution:
     return replace(solution, trajectory=in_users_states(run))
 
 
-def constant_rivals(solution: Solution) -> Iterator[Solution]:
+def constant_rivals(solution: Solution) -> Iterator[Examination]:
     """The simulations under the lowest, middle and highest controls that keep every constraint."""
     subject, (low, high) = Subject(solution), solution.trajectory.values.control_box
     times, names = np.array([0, solution.horizon]), solution.problem.controls
@@ -71,21 +71,19 @@ def constant_rivals(solution: Solution) -> Iterator[Solution]:
                 run = simulate(solution.problem, {names[k]: (times, [levels[k]] * 2) for k in subject.free})
         except Error:
             continue
-        constraints = Examination(Subject(run), None).constraints
-        if constraints is not None and all(check.gap == 0 for check in constraints):
-            yield run
+        rival = Examination(Subject(run), None)
+        if rival.constraints is not None and all(check.gap == 0 for check in rival.constraints):
+            yield rival
 
 
-def cost_check(examination: Examination, rival: Solution) -> Check:
-    """The solution's cost, against that of admissible controls."""
-    solution, tol = examination.solution, examination.subject.tol
-    excess = examination.model.sense * (solution.objective - rival.objective)
-    allowed = SAFETY * (solution.error + rival.error)
-    if tol is None:
-        allowed += _CLEARLY * examination.objective_size
-    else:
-        share = min(tol, COARSE_CEILING)
-        allowed += share * abs(rival.objective) + sum(c.cost_of_moving(share) for c in examination.controls)
+def cost_check(subject: Subject, rival: Examination) -> Check:
+    """The subject's cost, against that of admissible controls. Its tolerance buys it a little more."""
+    own, other = subject.solution, rival.solution
+    share = _CLEARLY if subject.tol is None else min(subject.tol, COARSE_CEILING)
+    with np.errstate(all="ignore"):
+        allowed = share * abs(other.objective) + rival.cost_of_moving(share)
+    allowed += SAFETY * (own.error + other.error)
+    excess = rival.model.sense * (own.objective - other.objective)
     return judged("cost", max(excess, 0), allowed, math.inf, detail="against admissible controls")
 
 

@@ -52,7 +52,7 @@ class _Inquiry:
             self.examination = Examination.of(subject, self.solution)
             extremals = self.examination.extremals
             self._may_be_saddle = may_be_saddle(self.solution, extremals.fine.run if extremals else None)
-            if self._may_be_saddle or not self.examination.has_passed:
+            if (self._may_be_saddle or not self.examination.has_passed) and not self._is_refuted_anyway():
                 self._consult(nearby=True)
         else:
             self._examine_controls()
@@ -75,15 +75,15 @@ class _Inquiry:
         return Examination.of(self.subject, self.opinion.finer if self.opinion else None)
 
     def _is_refuted_anyway(self) -> bool:
-        """Whether the controls fail a check that needs no multipliers."""
+        """Whether the controls fail a check that needs neither multipliers nor a second opinion."""
         return any(check.ok is False for check in [*self._cost(), *(self.examination.constraints or ())])
 
     def _cost(self) -> Iterator[Check]:
         """Against the finer optimum. Where that cannot be had, constant controls stand in."""
         if self.opinion is not None and self.opinion.is_admissible:
-            yield cost_check(self.examination, self.opinion.finer)
+            yield cost_check(self.subject, self.opinion.examination)
         elif self.opinion is not None or self.failure:
-            checks = (cost_check(self.examination, rival) for rival in constant_rivals(self.solution))
+            checks = (cost_check(self.subject, rival) for rival in constant_rivals(self.solution))
             with suppress(StopIteration):
                 yield next(check for check in checks if check.ok is False)
 
