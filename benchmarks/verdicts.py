@@ -1,8 +1,8 @@
 """The verdicts of `verify` on every problem with a known optimum: `python benchmarks/verdicts.py`.
 
 Each is solved in several ways. With --moved, the solution with tol=1e-7 is also given as a table, and with
-one control moved by 5% of its variation. The exit status is 1 if an answer that came without a warning is
-refuted, if fewer than nine in ten are verified at tol=1e-7, or if a costlier moved control is verified.
+one control moved by 5% of its variation. The exit status is 1 if a right answer is refuted,
+if fewer than nine in ten are verified at tol=1e-7, or if a costlier moved control is verified.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Before NumPy loads.
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
-from known import FOR_VERDICTS, HARD, OPTIMA, problem
+from known import FOR_VERDICTS, HARD, LOCAL_OPTIMA, OPTIMA, problem
 from moved import active, as_solution, as_table
 
 import tbnlp
@@ -25,6 +25,15 @@ import tbnlp
 WAYS = {"default": {}, "l1": {"scheme": "l1"}, "gauss": {"scheme": "gauss"}, "tol=1e-7": {"tol": 1e-7}}
 COSTLIER = 1e-6
 """A move that raises the cost by less than this was clipped away at a bound, or was one of noise."""
+
+
+def excuse(key: str, solution: tbnlp.Solution, *, warned: bool) -> str:
+    """Why this is no right answer, if it is none."""
+    if warned:
+        return ", after a warning"
+    if key in LOCAL_OPTIMA and abs(solution.objective / HARD[key] - 1) > LOCAL_OPTIMA[key]:
+        return ", at a worse local optimum"
+    return ""
 
 
 def verdicts(key: str, shapes: list[str]) -> list[tuple[str, str]]:
@@ -37,7 +46,7 @@ def verdicts(key: str, shapes: list[str]) -> list[tuple[str, str]]:
             except tbnlp.SolveError:
                 found.append((way, "no answer"))
                 continue
-        found.append((way, tbnlp.verify(solution).verdict + ", after a warning" * bool(caught)))
+        found.append((way, tbnlp.verify(solution).verdict + excuse(key, solution, warned=bool(caught))))
     # An unstable system needs feedback, so no table of its controls is an optimum.
     if not shapes or solution.replayed is None:
         return found

@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from known import FOR_VERDICTS, HERE, OPTIMA, PAPERS, problem, solved
+from known import FOR_VERDICTS, HARD, HERE, OPTIMA, PAPERS, problem, solved
 from moved import as_solution, as_table
 
 import tbnlp
@@ -114,6 +114,14 @@ def test_a_coarse_answer_that_breaks_its_cap_is_refuted():
     assert failed(report) == {"constraint I.max"}
     assert check_of(report, "constraint I.max").gap == pytest.approx(replay["I"].max() - 1e4, rel=1e-3)
     assert check_of(report, "state I").status == "not checked"
+
+
+def test_a_right_control_is_not_refuted_for_the_costates_of_rough_states():
+    with pytest.warns(AccuracyWarning):
+        rough = tbnlp.solve(problem("hard/fast-seir-fractional"), scheme="l1")
+    report = tbnlp.verify(rough)
+    assert rough.objective == pytest.approx(HARD["hard/fast-seir-fractional"], rel=1e-3)
+    assert (report.ok, check_of(report, "costate I").status) == (True, "not checked")
 
 
 def test_a_saddle_is_refuted_whoever_found_it():

@@ -32,6 +32,13 @@ _OBJECTIVE_FLOOR = 1e-7
 """The objective is flat at an optimum, so it has more digits than the curves."""
 
 
+def _given_states(costate: Check, states: list[Check]) -> Check:
+    """Two costates lie along two sets of states. Where those have no digit in common, nor need they."""
+    if costate.ok is False and any(state.gap is not None and state.ok is None for state in states):
+        return Check(costate.name, costate.gap, None, "the states are too rough to tell")
+    return costate
+
+
 class Examination:
     """`priced` is the solution whose multipliers are used, if there is one.
 
@@ -83,7 +90,8 @@ class Examination:
     def checks(self) -> dict[str, Check]:
         """By name, in the order of the report."""
         with np.errstate(all="ignore"):
-            curves = [*self._states(), *self._costates()]
+            states = [*self._states()]
+            curves = [*states, *(_given_states(check, states) for check in self._costates())]
             follows = self.subject.is_curve or all(check.ok for check in curves)
             checks = [*curves, *self._controls(follows), self._objective()]
             last = [
@@ -138,10 +146,13 @@ class Examination:
             doubts = np.abs(x - rough) + np.abs(self.replays.moved.curves.states(fine.t) - rough)
         except SolveError:
             doubts = np.full(x.shape, np.inf)
-        rows = self.subject.given.states(fine.t) - x, doubts, x
-        gaps, doubts, sizes = (root_mean_square(part, fine.weights) for part in rows)
+        own = self.subject.given.states(fine.t)
+        gaps, doubts, sizes, own_sizes = (
+            root_mean_square(part, fine.weights) for part in (own - x, doubts, x, own)
+        )
         # A state that is 0 but for rounding has no digits to lose.
-        sizes = np.maximum(sizes, ROUNDING / FLOOR * sizes.max() * (sizes < ROUNDING * sizes.max()))
+        rounding = ROUNDING * own_sizes.max()
+        sizes = np.where(sizes < rounding, rounding / FLOOR, sizes)
         for name, gap, doubt, size in zip(self.model.states, gaps, doubts, sizes, strict=True):
             explained = SAFETY * (self.solution.errors[name] + doubt) + FLOOR * size
             yield judged(f"state {name}", gap, explained, COARSE_CEILING * size)

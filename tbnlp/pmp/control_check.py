@@ -20,6 +20,7 @@ from tbnlp.pmp.replay import Replay, Replays
 from tbnlp.pmp.subject import Subject
 from tbnlp.pmp.tolerance import CEILING, FLOOR, ROUNDING, SAFETY, judged, largest_nearby, stretches
 from tbnlp.pmp.variation import FAR, Distance, distance, extent, near_jumps
+from tbnlp.results.trajectory import control_ranges
 from tbnlp.results.verification import Check
 
 _BINS = 40
@@ -68,7 +69,10 @@ class ControlCheck:
         explained = subject.allowed(self.k, self.extent.size) + FLOOR * self.extent.size
         explained += SAFETY * self._blur.smooth + self._leeway
         if gaps.smooth > explained:
-            return Check(f"control {self.name}", gaps.smooth, explained, self._where_off(explained))
+            # The share of the range is the `tol` that would accept this gap.
+            of_range = f"{100 * gaps.smooth / control_ranges(subject.given)[self.k]:.2g}% of its range; "
+            detail = of_range * math.isfinite(gaps.smooth) + self._where_off(explained)
+            return Check(f"control {self.name}", gaps.smooth, explained, detail)
         on_open, blur, remark = gaps.at_switches, self._blur.total, ""
         if by_response and self._open.any() and not gaps.total + blur <= _PLAIN_ENOUGH * ceiling:
             equivalent, words = self._by_response()

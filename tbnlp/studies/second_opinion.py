@@ -81,7 +81,7 @@ def cost_check(subject: Subject, rival: Examination) -> Check:
     own, other = subject.solution, rival.solution
     share = _CLEARLY if subject.tol is None else min(subject.tol, COARSE_CEILING)
     with np.errstate(all="ignore"):
-        allowed = share * abs(other.objective) + rival.cost_of_moving(share)
+        allowed = max(share * abs(other.objective), rival.cost_of_moving(share))
     allowed += SAFETY * (own.error + other.error)
     excess = rival.model.sense * (own.objective - other.objective)
     return judged("cost", max(excess, 0), allowed, math.inf, detail="against admissible controls")
