@@ -84,6 +84,23 @@ def test_audit_names_the_one_equation_with_a_planted_term(key, data):
     assert names(tbnlp.audit(planted)) == {name}
 
 
+@pytest.mark.parametrize(
+    ("law", "expected"),
+    [("2*step(p - 3)", set()), ("1 + (p/3 - 1)/abs(p/3 - 1)", set()), ("2*step(p - 3.001)", {"u"})],
+)
+def test_the_threshold_of_a_bang_bang_law(law, expected):
+    claim = {"derivative": "time", "costates": {"x": "p"}, "adjoint": {"p": "-2 - p"}, "control": {"u": law}}
+    harvest = tbnlp.Problem(
+        horizon=2,
+        maximize="integral(2*x - 3*u)",
+        states={"x": 5},
+        controls={"u": [0, 2]},
+        dynamics={"x": "x + u"},
+        claim=claim,
+    )
+    assert names(tbnlp.audit(harvest)) == expected
+
+
 def test_a_flipped_running_cost_is_the_fault_of_its_equation():
     flipped = SIR.to_dict()["claim"]["adjoint"]["q"].replace("-1 +", "1 +")
     assert names(tbnlp.audit(SIR.replace(claim={"adjoint": {"q": flipped}}))) == {"q"}

@@ -148,6 +148,7 @@ def test_without_an_optimum_a_constant_control_is_the_rival():
         ("rosa-torres:1", "down"),
         ("fractional-bang-bang", "up"),
         ("singular-arc", "ripple"),
+        ("singular-arc", "bump"),
         ("hard/jackson-reactor", "wave"),
         ("bryson-denham", "bump"),
         ("delay-mixed-constraint", "up"),
@@ -198,6 +199,21 @@ def test_controls_that_the_minimum_of_h_does_not_decide(made, way):
     assert tbnlp.verify(as_table(solution, "u", "up")).verdict == "refuted"
 
 
+def test_a_saved_table_keeps_the_jump_of_its_control(tmp_path):
+    solution = solved("minimum-time:1", tol=1e-7)
+    table = solution.to_csv(tmp_path / "u.csv")
+    assert np.all(np.diff(np.loadtxt(table, delimiter=",", skiprows=1)[:, 0]) > 0)
+    assert tbnlp.verify(tbnlp.simulate(solution.problem, table)).verdict == "verified"
+
+
+def test_a_late_switch_counts_by_its_mean_within_the_tolerance():
+    early = Problem(  # The switch is at t = 1.
+        horizon=2, minimize="integral(u - x)", states={"x": 0}, controls={"u": [0, 1]}, dynamics={"x": "u"}
+    )
+    late = tbnlp.simulate(early, {"u": "step(1.01 - t)"})
+    assert [tbnlp.verify(late, tol=tol).verdict for tol in (None, 0.01)] == ["refuted", "verified"]
+
+
 def test_an_unstable_system_is_verified_on_a_tether():
     upright = Problem(
         horizon=30,
@@ -226,7 +242,7 @@ def test_undecided_says_what_would_decide_it(cli):
     assert (report.verdict, report.ok) == ("undecided", True)
     assert repr(report).startswith("Undecided: control u")
     assert "verified" not in repr(report).lower()
-    assert "tol=1e-7" in report.notes[-1]
+    assert "tol=1e-7, guess=" in report.notes[-1]
     assert tbnlp.verify(report.optimum).verdict == "verified"
     assert [cli(*rough, *flags).exit_code for flags in ([], ["--strict"])] == [0, 1]
     assert json.loads(cli(*rough[:2], "--strict", "--json").stdout)["verdict"] == "verified"

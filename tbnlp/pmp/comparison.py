@@ -7,7 +7,7 @@ tie is settled with a hundred digits.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from tbnlp.model.values import Values
 from tbnlp.pmp.adjoint import Multipliers, control_cost, weigh
 from tbnlp.pmp.claim import Claim, Reading, claim_of
 from tbnlp.pmp.derived import Derived
+from tbnlp.pmp.jumps import jumps
 from tbnlp.pmp.made_up import Ranges, with_moved_parameters
 from tbnlp.pmp.precise import Precise, is_finite
 from tbnlp.results.trajectory import Trajectory
@@ -128,8 +129,8 @@ class Trial:
         self.derived: Derived = self.model.derived(Derived)
         self.formulas: _Formulas = self.model.derived(_Formulas)
         none, count = Multipliers.of(self.model), len(self.model.states)
-        constants, _ = weigh(run, none)
-        self.rates = Sides.of(self.derived.rates, self.derived.rows(run, constants))
+        self._constants, _ = weigh(run, none)
+        self.rates = Sides.of(self.derived.rates, self.derived.rows(run, self._constants))
         points, atoms = run.points(run.t), run.atoms(self.derived.hamiltonian.query)
         self.terminal = Sides.of(self.derived.terminal, self.at_horizon(_beside(points, run.values.p, atoms)))
         self.lower, self.upper = run.values.lower[count:], run.values.upper[count:]
@@ -149,7 +150,11 @@ class Trial:
         if convention not in self._sides:
             rows = self.claims_rows(convention * np.eye(len(self.model.states)))
             finals = Sides.of(self.formulas.final, self.at_horizon(rows))
-            self._sides[convention] = Sides.of(self.formulas.adjoint, rows), finals, dict(self._laws(rows))
+            self._sides[convention] = (
+                Sides.of(self.formulas.adjoint, rows),
+                finals,
+                dict(self._laws(rows, convention)),
+            )
         adjoint, finals, laws = self._sides[convention]
         for k, name in enumerate(self.claim.costates):
             yield Equation("adjoint", name), _agrees(adjoint, self.rates, k, direction * convention)
@@ -157,9 +162,9 @@ class Trial:
             yield Equation("final", name), _agrees(finals, self.terminal, k, convention)
         yield from laws.items()
 
-    def claims_rows(self, mixture: Array) -> Array:
+    def claims_rows(self, mixture: Array, run: Trajectory | None = None) -> Array:
         """The inputs of the claim's formulas, if its costates are this matrix times ours."""
-        run = self.run
+        run = run or self.run
         assert run.costates is not None
         mixed = replace(run, costates=replace(run.costates, values=run.costates.values @ mixture.T))
         return _beside(self.claim.points(mixed, run.t, 1), run.values.p)
@@ -173,7 +178,9 @@ class Trial:
     @cached_property
     def rows_at_best(self) -> Array:
         """The derived system's rows, with the controls that minimise H."""
-        rows = self.rates.rows.copy()
+        return self._with_best(self.rates.rows.copy())
+
+    def _with_best(self, rows: Array) -> Array:
         for k, column in enumerate(self.best.T):
             rows[:, self.derived.places(k)] = column[:, None]
         return rows
@@ -182,7 +189,7 @@ class Trial:
         """Rows that start with a point, with its time set to the horizon."""
         return np.hstack([clock(np.full(len(rows), self.run.t[-1])), rows[:, CLOCK:]])
 
-    def _laws(self, claims_rows: Array) -> Iterator[tuple[Equation, bool | None]]:
+    def _laws(self, claims_rows: Array, convention: int) -> Iterator[tuple[Equation, bool | None]]:
         rows = self.at_best(claims_rows)
         for place, (name, claimed) in enumerate(zip(self.claim.laws, self.formulas.law(rows).T, strict=True)):
             if (k := self.model.controls.index(name)) not in self.free:
@@ -194,17 +201,37 @@ class Trial:
             widest = suspects[np.argsort(-gaps[suspects])[:_SETTLED_LAWS]]
             samples = [*widest, *suspects[:: 1 + len(suspects) // _SETTLED_LAWS]]
             agrees = all(self._is_no_worse(k, self.formulas.law.exactly(place, rows[j]), j) for j in samples)
+            agrees = agrees and self._switches_rightly(place, k, convention)
             yield Equation("control", name), agrees if self.is_settled.any() else None
+
+    def _switches_rightly(self, place: int, k: int, convention: int) -> bool:
+        """Whether a law jumps just where it should. Few samples fall between two thresholds."""
+        if self.derived.is_coupled(k):
+            return True  # The law may hold only for the other controls' best values.
+        run, sign = self.run, convention * np.eye(len(self.model.states))
+        assert run.costates is not None
+        other = replace(run, costates=replace(run.costates, values=run.costates.values[::-1]))
+        starts, ends = (self.at_best(self.claims_rows(sign, each)) for each in (run, other))
+        ours = self.rows_at_best, self._with_best(self.derived.rows(other, self._constants))
+        width = self.upper[k] - self.lower[k]
+        for jump in jumps(lambda rows: self.formulas.law(rows)[:, place], starts, ends, width):
+            laws = [self.formulas.law.exactly(place, jump.row(side, starts, ends)) for side in jump.sides]
+            for side, own, beyond in zip(jump.sides, laws, laws[::-1], strict=True):
+                row = jump.row(side, *ours)
+                if self._cost(k, own, row) > self._cost(k, beyond, row):
+                    return False
+        return True
+
+    def _cost(self, k: int, u: float, derived_row: Array) -> float:
+        row = derived_row.tolist()
+        for place in self.derived.places(k):
+            row[place] = u
+        return self.derived.costs.exactly(k, row)
 
     def _is_no_worse(self, k: int, claimed: float, sample: int) -> bool:
         """Whether this value of a control is admissible, and costs no more than the best one found."""
 
-        def cost(u: float) -> float:
-            row = self.rows_at_best[sample].tolist()
-            for place in self.derived.places(k):
-                row[place] = u
-            return self.derived.costs.exactly(k, row)
-
+        cost = partial(self._cost, k, derived_row=self.rows_at_best[sample])
         if not is_finite(least := cost(self.best[sample, k])):
             return True
         nearby = [claimed * (1 + share) for share in (0, -_LAW, _LAW)] if is_finite(claimed) else []

@@ -33,6 +33,11 @@ _AT_BOUND = 1e-3
 """IPOPT's barrier holds a control off its bound by less than this share of its variation."""
 
 
+def _share(gap: float, whole: float, name: str) -> str:
+    two_digits = float(f"{100 * gap / whole:.2g}")
+    return f"{two_digits:g}% of its {name}" if math.isfinite(gap) else ""
+
+
 class ControlCheck:
     """Of the control at the place `k`, with the others as they are given."""
 
@@ -70,8 +75,8 @@ class ControlCheck:
         explained += SAFETY * self._blur.smooth + self._leeway
         if gaps.smooth > explained:
             # The share of the range is the `tol` that would accept this gap.
-            of_range = f"{100 * gaps.smooth / control_ranges(subject.given)[self.k]:.2g}% of its range; "
-            detail = of_range * math.isfinite(gaps.smooth) + self._where_off(explained)
+            of_range = _share(gaps.smooth, control_ranges(subject.given)[self.k], "range")
+            detail = "; ".join(filter(None, [of_range, self._where_off(explained)]))
             return Check(f"control {self.name}", gaps.smooth, explained, detail)
         on_open, blur, remark = gaps.at_switches, self._blur.total, ""
         if by_response and self._open.any() and not gaps.total + blur <= _PLAIN_ENOUGH * ceiling:
@@ -79,7 +84,7 @@ class ControlCheck:
             if not equivalent >= on_open + self._blur.at_switches:
                 on_open, blur, remark = equivalent, self._blur.smooth, words
         gap = gaps.smooth + on_open
-        detail = "; ".join(filter(None, [self._share(gap), remark]))
+        detail = "; ".join(filter(None, [_share(gap, variation, "variation"), remark]))
         return judged(f"control {self.name}", gap, explained + on_open, ceiling, blur=blur, detail=detail)
 
     @cached_property
@@ -190,9 +195,6 @@ class ControlCheck:
         shares = dict(zip(held.paths, np.average(binds, axis=0, weights=weights), strict=True))
         constraints = [*plain.paths][: len(plain.paths) - len(plain.peaks)]
         return [(j, key) for j, key in enumerate(constraints) if shares.get(key, 0) >= _MOSTLY]
-
-    def _share(self, gap: float) -> str:
-        return f"{100 * gap / self.extent.variation:.2g}% of its variation" if math.isfinite(gap) else ""
 
     def _where_off(self, tolerance: float) -> str:
         gaps = np.where(self._open, 0, np.nan_to_num(self._gaps, posinf=np.inf))

@@ -53,6 +53,12 @@ class Derived:
             total[variable] += ca.if_else(self._counts[k], self._at(self._later[k], gradient[count + k]), 0)
         return total
 
+    def is_coupled(self, control: int) -> bool:
+        """Whether the slope of H in this control reads another one."""
+        others = (k for k in range(len(self.model.controls)) if k != control)
+        values = column(self.inputs[place] for k in others for place in self.places(k))
+        return bool(ca.depends_on(self.slopes(self.gradient)[len(self.model.states) + control], values))
+
     @cached_property
     def gradient(self) -> ca.SX:
         return ca.gradient(self.hamiltonian.value, self.variables)

@@ -7,7 +7,7 @@ import numpy as np
 
 from tbnlp.model.nodal import Array
 from tbnlp.model.problem import fixed_controls
-from tbnlp.pmp.tolerance import SAFETY
+from tbnlp.pmp.tolerance import CEILING, SAFETY
 from tbnlp.results.solution import Solution
 from tbnlp.results.trajectory import Trajectory, control_ranges
 
@@ -64,4 +64,4 @@ class Subject:
         """The time by which a switch may be misplaced."""
         horizon = self.solution.horizon
         own = _L1_STEPS * horizon / self.solution.steps if self.solution.method == "l1" else 0
-        return max(own, GIVEN_TOL * horizon)
+        return max(own, horizon * float(np.clip(self.stated_tol or 0, GIVEN_TOL, CEILING)))

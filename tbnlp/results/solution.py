@@ -137,7 +137,8 @@ class Solution:
     def to_csv(self, path: PathLike) -> Path:
         """Write time, states, controls and costates as columns, closely enough to join by lines."""
         self._refuse_last_iterate()
-        trajectory, times = self.trajectory, self.trajectory.dense_times()
+        trajectory = self.trajectory
+        times = np.union1d(trajectory.dense_times(), trajectory.around_jumps())
         names = ["t", *trajectory.values.model.variables]
         columns = [times, trajectory.variables(times)]
         if trajectory.costates is not None:

@@ -14,6 +14,10 @@ from tbnlp.model.values import NO_POINT, Values, check_delays
 from tbnlp.results.piecewise import Piecewise
 
 _ROUNDING = 1e-13
+_JUMP = 0.01
+"""A line across a smaller step than this share of a control's span changes nothing that a check can see."""
+_MOMENT = 1e-4
+"""Of an element: short enough for a line to stand for a jump, and long enough to survive a file's digits."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,14 @@ class Trajectory:
         if not self.is_curved or len(self.t) > 1000:
             return self.t
         return np.union1d(self.t, self.states.subdivided(max(8, 1000 // len(self.states.mesh))))
+
+    def around_jumps(self) -> Array:
+        """The times at which a control jumps, and a moment after each."""
+        ends = self.controls.mesh[1:-1] if self.is_curved else np.empty(0)
+        after = ends + _MOMENT * np.diff(self.controls.mesh)[1 : 1 + len(ends)]
+        gaps = np.abs(self.controls(after) - self.controls(ends))
+        jumps = np.any(gaps > _JUMP * np.ptp(self.controls.values, axis=0), axis=1)
+        return np.r_[ends[jumps], after[jumps]]
 
     def points(self, times: Array, weights: Array | None = None) -> Array:
         """The rows that the model's pointwise functions take."""

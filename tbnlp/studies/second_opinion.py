@@ -206,6 +206,9 @@ class SecondOpinion:
         kind, _, name = failed.name.partition(" ")
         if kind in ("objective", "states"):
             allowed = SAFETY * (solution.error + finer.error) + _CLEARLY * abs(finer.objective)
+            # Where the finer optimum's replay holds, the dynamics are not what spoils this one.
+            if kind == "objective" and (failed.gap or 0) > tolerance + allowed and self.is_admissible:
+                return False
             return abs(solution.objective - finer.objective) <= allowed
         if kind not in ("state", "costate"):
             return False

@@ -124,7 +124,9 @@ class _Inquiry:
     def _comparison(self) -> Iterator[str]:
         solution, subject = self.solution, "That" if self.subject.is_curve else "The objective"
         if self.subject.is_curve:
-            yield f"The true cost of these controls is {with_error(solution.objective, solution.error)}."
+            span = f", up to t = {solution.horizon:.6g}," * self.subject.given.values.free_horizon
+            cost = with_error(solution.objective, solution.error)
+            yield f"The true cost of these controls{span} is {cost}."
         if self.opinion is None:
             if self.failure:
                 yield f"No optimum was found to compare with. {self.failure}"
@@ -155,11 +157,13 @@ class _Inquiry:
             yield "To decide it, make solve(problem, tol=1e-7) converge, as by a guess or starts=10."
         elif self.opinion.examination.has_passed:
             yield (
-                "The finer optimum meets the principle, and this result is too rough to be told from it. "
-                "To decide it, use that one: it is the report's optimum, and solve with tol=1e-7 gives it."
+                "The finer optimum meets the principle, but known errors leave open whether this result "
+                "does. To decide it, use that one: it is the report's optimum, which "
+                "solve(tol=1e-7, guess=...) finds from here."
             )
         else:
             yield (
                 "A finer solve does not decide it either. To decide it, smooth any kink or root that "
-                "a state reaches, and use an equality on states to remove a state."
+                "a state reaches, use an equality on states to remove a state, or, where the optimum is not "
+                "unique, give the controls a small quadratic cost."
             )
