@@ -100,10 +100,8 @@ class _Reproduction:
         self._matrices = _NextGeneration(steady, self.x)
         self.number = self._matrices.radius
         for direction in self._free.open_directions(self.x):
-            if (
-                abs(_NextGeneration(steady, self.x + 1e-3 * direction).radius - self.number)
-                > 1e-9 * self.number
-            ):
+            beside = _NextGeneration(steady, self.x + 1e-3 * direction).radius
+            if abs(beside - self.number) > 1e-9 * self.number:
                 raise ProblemError(
                     f"epidemic: there are many disease-free equilibria, and R0 differs among them. {_MEND}"
                 )
@@ -139,9 +137,8 @@ class _Reproduction:
         x = steady.scattered(_SAMPLES, 0.5) * ~steady.infected
         (rates, jacobians), (new, _) = steady.rates(x), steady.functions.new(x, steady.constants)
         rounding = _ROUNDING * np.nan_to_num(np.abs(jacobians)) @ steady.sizes
-        for name in self._names[
-            steady.infected & np.any(np.fmax(np.abs(rates), np.abs(new)) > rounding, axis=0)
-        ]:
+        changes = np.any(np.fmax(np.abs(rates), np.abs(new)) > rounding, axis=0)
+        for name in self._names[steady.infected & changes]:
             yield (
                 f"epidemic.infected: {name} can grow while every state in this list is 0, so R0 misses a "
                 "route of infection. List every infected state, the latent ones too."
@@ -177,10 +174,8 @@ class _NextGeneration:
     def __init__(self, steady: Steady, x: Array) -> None:
         block, names = np.ix_(steady.infected, steady.infected), np.array(steady.values.model.states)
         (f,), (jacobian,) = steady.rates(x[None])
-        self._names, self._new = (
-            names[steady.infected],
-            steady.functions.new.once(x, steady.constants)[1][block],
-        )
+        self._names = names[steady.infected]
+        self._new = steady.functions.new.once(x, steady.constants)[1][block]
         self._transitions = transitions = self._new - jacobian[block]
         if not np.isfinite(transitions).all():
             raise ProblemError(
@@ -209,9 +204,8 @@ class _NextGeneration:
                 f"epidemic.new_infections.{self._names[row]}: they fall as {self._names[column]} rises, "
                 "against the conditions of van den Driessche and Watmough. State only inflows."
             )
-        for row, column in np.argwhere(self._transitions - np.diag(np.diag(self._transitions)) > rounding)[
-            :1
-        ]:
+        between_states = self._transitions - np.diag(np.diag(self._transitions))
+        for row, column in np.argwhere(between_states > rounding)[:1]:
             yield (
                 f"epidemic.new_infections: these terms do not fit the dynamics, for in what is left "
                 f"{self._names[column]} would drain {self._names[row]}, against the conditions of van den "
