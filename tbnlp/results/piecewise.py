@@ -17,14 +17,15 @@ def gauss_rule(count: int) -> tuple[Array, Array]:
 
 def lagrange(points: Array, at: Array) -> Array:
     """The Lagrange basis on `points`, evaluated at `at`; the basis runs along a new last axis."""
-    distances = np.subtract.outer(at, points)
+    # The basis runs along the first axis until the end, since NumPy is slow along a short last one.
+    distances = np.ravel(at) - points[:, None]
     gaps = np.subtract.outer(points, points) + np.eye(len(points))
     basis = np.ones(distances.shape)
     for k in range(len(points)):
-        factors = distances[..., k, None] / gaps[:, k]
-        factors[..., k] = 1
+        factors = distances[k] / gaps[:, k, None]
+        factors[k] = 1
         basis *= factors
-    return basis
+    return np.ascontiguousarray(basis.T).reshape(*np.shape(at), len(points))
 
 
 def places(mesh: Array, points: Array) -> Array:
@@ -53,9 +54,9 @@ class Piecewise:
         left, right = self.mesh[element], self.mesh[element + 1]
         basis = lagrange(self.points, np.clip((times - left) / (right - left), 0, 1))
         rows = (element * self.stride)[:, None] + np.arange(len(self.points))
-        around = self.values[rows]
+        around = self.values.take(rows, axis=0)
         # Differences from the nearest value keep a constant exactly constant, and the ends exact.
-        nearest = around[np.arange(len(times)), basis.argmax(axis=1)]
+        nearest = self.values.take(rows[:, 0] + basis.argmax(axis=1), axis=0)
         with np.errstate(invalid="ignore", over="ignore"):
             values = nearest + np.einsum("tk,tkv->tv", basis, around - nearest[:, None])
         return values if self.limits is None else np.clip(values, *self.limits)

@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.integrate import LSODA
 
 from tbnlp.model.nodal import Array
 from tbnlp.model.values import NO_POINT
@@ -95,6 +94,8 @@ class DiseaseFree:
     @cached_property
     def _settled(self) -> list[Array]:
         """The equilibrium to which the initial values lead without the disease, at order 1, if any."""
+        from scipy.integrate import LSODA  # It is slow to load, and seldom needed.
+
         steady, rows = self.steady, self._rows
 
         def rates(_: float, x: Array) -> Array:
