@@ -5,7 +5,7 @@ import shlex
 from pathlib import Path
 
 import pytest
-from known import HERE
+from known import HERE, PAPERS
 
 import tbnlp
 
@@ -25,6 +25,9 @@ def run_line(line, cli, python):
         assert python(ROOT / words[1], *words[2:], "--help").wait() == 0
         return
     assert words[0] == "tbnlp"
+    if words[1] == "reproduce":  # test_reproduce runs these very commands.
+        assert (words[2] in PAPERS, words[3:]) == (True, ["--out", "report"])
+        return
     arguments, target = (words[1:-2], words[-1]) if ">" in words else (words[1:], "output.txt")
     result = cli(*arguments)
     assert result.exit_code == (int(status[1]) if status else 0), (line, result.output)

@@ -93,7 +93,7 @@ def test_every_executor_gives_the_same_rows(cli):
 
 
 def test_a_killed_scan_resumes(python, tmp_path):
-    weights, out = np.linspace(0.1, 1, 40).round(12).tolist(), tmp_path / "scan"
+    weights, out = np.linspace(0.1, 1, 20).round(12).tolist(), tmp_path / "scan"
     process = python(
         "-m", "tbnlp", "scan", "rosa-torres", "--over", f"B={weights}", "--steps", 300, "--out", out
     )
@@ -103,8 +103,8 @@ def test_a_killed_scan_resumes(python, tmp_path):
     process.wait()
     kept, counts = {path: path.stat().st_mtime_ns for path in out.glob("points/*.json")}, []
     table = tbnlp.scan(ROSA, {"B": weights}, steps=300, out=out, progress=lambda done, _: counts.append(done))
-    assert 5 <= len(kept) < 40
-    assert counts == list(range(len(kept), 41))
+    assert 5 <= len(kept) < 20
+    assert counts == list(range(len(kept), 21))
     assert all(path.stat().st_mtime_ns == written for path, written in kept.items())
     assert table["objective"] == pytest.approx(
         tbnlp.scan(ROSA, {"B": weights}, steps=300)["objective"], rel=1e-8

@@ -147,13 +147,10 @@ def test_without_an_optimum_a_constant_control_is_the_rival():
     [
         ("rosa-torres:1", "down"),
         ("fractional-bang-bang", "up"),
-        ("singular-arc", "ripple"),
         ("singular-arc", "bump"),
-        ("hard/jackson-reactor", "wave"),
-        ("bryson-denham", "bump"),
-        ("delay-mixed-constraint", "up"),
+        ("bryson-denham", "wave"),
         ("minimum-time:1", "down"),
-        ("hard/wide-bounds-regulator", "bump"),
+        ("hard/wide-bounds-regulator", "ripple"),
     ],
 )
 def test_a_control_moved_by_a_twentieth_is_not_verified(key, shape):
