@@ -114,6 +114,8 @@ def test_a_coarse_answer_that_breaks_its_cap_is_refuted():
     assert failed(report) == {"constraint I.max"}
     assert check_of(report, "constraint I.max").gap == pytest.approx(replay["I"].max() - 1e4, rel=1e-3)
     assert check_of(report, "state I").status == "not checked"
+    assert all(check.tolerance < 1e5 for check in report.checks if check.ok and "state" in check.name)
+    assert "constraint I.max" in failed(tbnlp.verify(replay))
 
 
 def test_a_right_control_is_not_refuted_for_the_costates_of_rough_states():
@@ -224,7 +226,7 @@ def test_an_unstable_system_is_verified_on_a_tether():
     assert solution.objective == pytest.approx(2 + np.sqrt(5))
     assert report.verdict == "verified"
     assert "unstable" in report.notes[-1]
-    assert tbnlp.verify(as_solution(solution, "u", "bump")).verdict != "verified"
+    assert tbnlp.verify(as_solution(solution, "u", "bump")).verdict == "refuted"
 
 
 def test_a_coarse_solution_is_compared_with_a_finer_one():
