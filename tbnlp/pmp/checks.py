@@ -32,8 +32,8 @@ _OBJECTIVE_FLOOR = 1e-7
 """The objective is flat at an optimum, so it has more digits than the curves."""
 
 
-def _given_states(costate: Check, states: list[Check]) -> Check:
-    """Two costates lie along two sets of states. Where those have no digit in common, nor need they."""
+def _unless_states_are_rough(costate: Check, states: list[Check]) -> Check:
+    """A costate depends on the states. Where their errors are too large to tell, its gap refutes nothing."""
     if costate.ok is False and any(state.gap is not None and state.ok is None for state in states):
         return Check(costate.name, costate.gap, None, "the states are too rough to tell")
     return costate
@@ -91,7 +91,7 @@ class Examination:
         """By name, in the order of the report."""
         with np.errstate(all="ignore"):
             states = [*self._states()]
-            curves = [*states, *(_given_states(check, states) for check in self._costates())]
+            curves = [*states, *(_unless_states_are_rough(check, states) for check in self._costates())]
             follows = self.subject.is_curve or all(check.ok for check in curves)
             checks = [*curves, *self._controls(follows), self._objective()]
             last = [

@@ -210,6 +210,7 @@ class Trial:
             return True  # The law may hold only for the other controls' best values.
         run, sign = self.run, convention * np.eye(len(self.model.states))
         assert run.costates is not None
+        # Each sample gets a second, unrelated set of costates. On the line between the two, a law can switch.
         other = replace(run, costates=replace(run.costates, values=run.costates.values[::-1]))
         starts, ends = (self.at_best(self.claims_rows(sign, each)) for each in (run, other))
         ours = self.rows_at_best, self._with_best(self.derived.rows(other, self._constants))
@@ -230,7 +231,6 @@ class Trial:
 
     def _is_no_worse(self, k: int, claimed: float, sample: int) -> bool:
         """Whether this value of a control is admissible, and costs no more than the best one found."""
-
         cost = partial(self._cost, k, derived_row=self.rows_at_best[sample])
         if not is_finite(least := cost(self.best[sample, k])):
             return True

@@ -19,7 +19,7 @@ from tbnlp.pmp.extremal import Extremal, Extremals
 from tbnlp.pmp.replay import Replay, Replays
 from tbnlp.pmp.subject import Subject
 from tbnlp.pmp.tolerance import CEILING, FLOOR, ROUNDING, SAFETY, judged, largest_nearby, stretches
-from tbnlp.pmp.variation import FAR, Distance, distance, extent, near_jumps
+from tbnlp.pmp.variation import FAR, Distance, distance, extent, near_jumps, share_text
 from tbnlp.results.trajectory import control_ranges
 from tbnlp.results.verification import Check
 
@@ -31,11 +31,6 @@ _PLAIN_ENOUGH = 0.5
 """A gap within this share of the ceiling needs no closer look."""
 _AT_BOUND = 1e-3
 """IPOPT's barrier holds a control off its bound by less than this share of its variation."""
-
-
-def _share(gap: float, whole: float, name: str) -> str:
-    two_digits = float(f"{100 * gap / whole:.2g}")
-    return f"{two_digits:g}% of its {name}" if math.isfinite(gap) else ""
 
 
 class ControlCheck:
@@ -75,7 +70,7 @@ class ControlCheck:
         explained += SAFETY * self._blur.smooth + self._leeway
         if gaps.smooth > explained:
             # The share of the range is the `tol` that would accept this gap.
-            of_range = _share(gaps.smooth, control_ranges(subject.given)[self.k], "range")
+            of_range = share_text(gaps.smooth, control_ranges(subject.given)[self.k], "range")
             detail = "; ".join(filter(None, [of_range, self._where_off(explained)]))
             return Check(f"control {self.name}", gaps.smooth, explained, detail)
         on_open, blur, remark = gaps.at_switches, self._blur.total, ""
@@ -84,7 +79,7 @@ class ControlCheck:
             if not equivalent >= on_open + self._blur.at_switches:
                 on_open, blur, remark = equivalent, self._blur.smooth, words
         gap = gaps.smooth + on_open
-        detail = "; ".join(filter(None, [_share(gap, variation, "variation"), remark]))
+        detail = "; ".join(filter(None, [share_text(gap, variation, "variation"), remark]))
         return judged(f"control {self.name}", gap, explained + on_open, ceiling, blur=blur, detail=detail)
 
     @cached_property

@@ -1,5 +1,6 @@
 """How much a control varies, and how far one curve of it lies from another."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,6 +43,12 @@ def extent(u: Array, best: Array, weights: Array, bounds: tuple[float, float]) -
         return Extent(size, size)
     deviation = np.sqrt(np.average((u - np.average(u, weights=weights)) ** 2, weights=weights))
     return Extent(min(np.ptp(u), _DEVIATIONS * deviation), size)
+
+
+def share_text(gap: float, whole: float, name: str) -> str:
+    """As in "0.33% of its range". It is empty for a gap without a value."""
+    two_digits = float(f"{100 * gap / whole:.2g}")
+    return f"{two_digits:g}% of its {name}" if math.isfinite(gap) else ""
 
 
 def near_jumps(curve: Array, times: Array, variation: float, resolution: float) -> np.ndarray:

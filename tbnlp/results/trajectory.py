@@ -48,8 +48,10 @@ class Trajectory:
 
     def around_jumps(self) -> Array:
         """The times at which a control jumps, and a moment after each."""
-        ends = self.controls.mesh[1:-1] if self.is_curved else np.empty(0)
-        after = ends + _MOMENT * np.diff(self.controls.mesh)[1 : 1 + len(ends)]
+        if not self.is_curved:  # Straight lines between the nodes have no jumps.
+            return np.empty(0)
+        ends = self.controls.mesh[1:-1]
+        after = ends + _MOMENT * np.diff(self.controls.mesh)[1:]
         gaps = np.abs(self.controls(after) - self.controls(ends))
         jumps = np.any(gaps > _JUMP * np.ptp(self.controls.values, axis=0), axis=1)
         return np.r_[ends[jumps], after[jumps]]

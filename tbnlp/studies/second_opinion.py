@@ -19,7 +19,7 @@ from tbnlp.errors import AccuracyWarning, Error
 from tbnlp.pmp.checks import Examination
 from tbnlp.pmp.subject import Subject
 from tbnlp.pmp.tolerance import CEILING, COARSE_CEILING, FLOOR, SAFETY, judged
-from tbnlp.pmp.variation import FAR, Extent, distance, extent, near_jumps
+from tbnlp.pmp.variation import FAR, Extent, distance, extent, near_jumps, share_text
 from tbnlp.results.piecewise import linear
 from tbnlp.results.resampling import in_users_states
 from tbnlp.results.solution import Solution
@@ -177,7 +177,7 @@ class SecondOpinion:
         if check.ok is False and agreement.differs:
             return check
         theirs = self.examination.checks[check.name]
-        share = f"{100 * agreement.gap / agreement.extent.variation:.2g}% of its variation"
+        share = share_text(agreement.gap, agreement.extent.variation, "variation")
         if theirs.ok and agrees:
             detail = f"{share} from a finer optimum, which meets the principle"
             return Check(check.name, agreement.gap, agreement.tolerance, detail)

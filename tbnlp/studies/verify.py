@@ -124,7 +124,7 @@ class _Inquiry:
     def _comparison(self) -> Iterator[str]:
         solution, subject = self.solution, "That" if self.subject.is_curve else "The objective"
         if self.subject.is_curve:
-            span = f", up to t = {solution.horizon:.6g}," * self.subject.given.values.free_horizon
+            span = f", up to t = {solution.horizon:.6g}," if self.subject.given.values.free_horizon else ""
             cost = with_error(solution.objective, solution.error)
             yield f"The true cost of these controls{span} is {cost}."
         if self.opinion is None:
