@@ -22,6 +22,9 @@ VARIABLES = 500
 """States and controls together."""
 STEPS = 1_000_000
 """The steps that a solve may be asked for."""
+PERIODS = 4000
+"""The periods of a held control: ten years of days. Each takes a step or an element of its own."""
+
 ROWS = 100_000
 """The rows of a scan or a comparison."""
 MEMORY_BYTES = 16_000_000_000

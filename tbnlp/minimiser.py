@@ -9,6 +9,9 @@ with the states and costates held still. Under `maximize` the cost is the negati
 
 The controls are moved one at a time. A cost that is linear or quadratic in a control is minimised in closed
 form, and any other by Newton's method inside a bracket.
+
+A held control has the mean of that cost over each period. The principle then asks only that its slope is 0,
+or points out of the bounds: a whole period is no short spike, so a lower valley elsewhere proves nothing.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,6 +25,7 @@ from tbnlp.arrays import Array, Mask
 from tbnlp.formulas.compiled import RowFunction, column
 from tbnlp.formulas.graph import has_kinks
 from tbnlp.model.hamiltonian import Hamiltonian
+from tbnlp.model.holds import period_means, period_of
 from tbnlp.model.symbolic import Model
 from tbnlp.model.values import Bounds, ProblemValues
 
@@ -115,15 +119,23 @@ class _Term(NamedTuple):
 class ControlCost:
     """What the choice of the controls at some `times` costs. `minimise` improves that choice in place.
 
-    `rows` gives the rows of `Hamiltonian` at any times, and `constants` are its constants.
+    `rows` gives the rows of `Hamiltonian` at any times, and `constants` are its constants. Held controls need
+    the quadrature `weights` of the times.
     """
 
     def __init__(
-        self, values: ProblemValues, constants: Array, rows: Callable[[Array], Array], times: Array
+        self,
+        values: ProblemValues,
+        constants: Array,
+        rows: Callable[[Array], Array],
+        times: Array,
+        weights: Array | None = None,
     ) -> None:
         model = values.model
         self.rows = rows(times)
         self.linear = linear_controls(model)
+        self._weights = weights
+        self._periods = {k: period_of(times, values.period_ends(k)) for k in values.holds}
         self._constants = constants
         self._sense = model.sense
         self._columns = model.columns
@@ -134,8 +146,8 @@ class ControlCost:
             if place not in delays:
                 return _Term(local_cost, place, self.rows, within_horizon=slice(None))
             later = times + delays[place]
-            later_rows = rows(np.minimum(later, values.horizon))
-            return _Term(local_cost, place, later_rows, within_horizon=later <= values.horizon)
+            later_rows = rows(np.minimum(later, values.duration))
+            return _Term(local_cost, place, later_rows, within_horizon=later <= values.duration)
 
         self._terms = [
             [term(place, local_cost) for place, local_cost in shape.local_costs.items()]
@@ -156,7 +168,18 @@ class ControlCost:
             with np.errstate(invalid="ignore"):
                 total[within_horizon] += local_cost(rows, self._constants)[within_horizon]
             rows[:, place] = kept
-        return LocalCost._make(self._sense * total.T)
+        return LocalCost._make(self._over_periods(control, each) for each in self._sense * total.T)
+
+    def _over_periods(self, control: int, at_times: Array) -> Array:
+        """For a held control, the mean over each period. A formula may have no value at an end of it."""
+        if control not in self._periods:
+            return at_times
+        assert self._weights is not None
+        is_counted = np.isfinite(at_times)
+        is_counted[1:-1] = True
+        return period_means(
+            np.where(is_counted, at_times, 0), self._weights * is_counted, self._periods[control]
+        )
 
     def minimise(self, free: Sequence[int], lower: Array, upper: Array, *, scan: bool = True) -> Array:
         """Move the free controls, one at a time, to their best values. Returns the cost saved by each.
@@ -182,6 +205,10 @@ class ControlCost:
 
     def _best_move(self, control: int, box: Bounds, scan: bool) -> _Move:
         u = self.controls[:, control].copy()
+        if control in self._periods:
+            u = self._over_periods(control, u)
+            present = self.along(control, u)
+            return _least_of_parabola(u, present._replace(curvature=np.maximum(present.curvature, 0)), box)
         present = self.along(control, u)
         if self._shapes[control].is_quadratic:
             return _least_of_parabola(u, present, box)

@@ -11,7 +11,7 @@ from known import HERE
 import tbnlp
 from tbnlp.formulas.functions import FUNCTIONS
 from tbnlp.model import operators
-from tbnlp.model.data import readers, references, schema
+from tbnlp.model.data import references
 from tbnlp.pmp.claims.operations import IN_MPMATH, NEVER_ROUNDED
 from tbnlp.pmp.derivation.functions import IN_SYMPY
 
@@ -38,8 +38,14 @@ def test_a_function_is_the_same_in_casadi_and_sympy(name):
 
     symbols = sp.symbols(f"x:{count}", real=True)
     in_sympy = IN_SYMPY[name](*symbols)
-    # SymPy cannot evaluate the two functions that tbnlp defines for it, so their definitions stand here.
-    definitions = {"cbrt": lambda x: x ** (1 / 3), "step": lambda x: float(x >= 0)}
+    # SymPy cannot evaluate the functions that tbnlp defines for it, so their definitions stand here.
+    definitions = {
+        "cbrt": lambda x: x ** (1 / 3),
+        "step": lambda x: float(x >= 0),
+        "floor": math.floor,
+        "mod": lambda x, period: x % period,
+        "log10": math.log10,
+    }
     expected = sp.lambdify(symbols, [in_sympy, *map(in_sympy.diff, symbols)], [definitions, "mpmath"])(*point)
     assert value_and_slopes(point).full().ravel() == pytest.approx([float(x) for x in expected], rel=1e-12)
 
@@ -87,24 +93,3 @@ def test_every_route_asks_the_operator_for_its_kernel(route, monkeypatch):
     monkeypatch.setattr(operators, "chosen_by", lambda data: HalvedOrder)
     halved, expected = route(caputo.replace(order=1)), route(caputo)
     assert (halved.objective, halved.error) == (expected.objective, expected.error)
-
-
-@pytest.mark.parametrize("options", [{"steps": 200}, {"tol": 1e-7}], ids=["l1", "gauss"])
-def test_any_named_number_can_be_a_free_constant(options, monkeypatch):
-    """x = 1 - k t^a / Gamma(1 + a), so the objective is a parabola in k."""
-    monkeypatch.setitem(schema._KEYS, "parameters", readers.table_of(schema._KEYS["horizon"]))
-    problem = tbnlp.Problem(
-        order=0.8,
-        horizon=1,
-        parameters={"k": {"min": 0, "max": 3}},
-        states={"x": 1},
-        controls={"u": [0, 1]},
-        dynamics={"x": "-k"},
-        minimize="integral(x^2 + (u - t)^2) + k^2",
-    )
-    linear = 1 / math.gamma(2.8)
-    quadratic = 1 + 1 / (2.6 * math.gamma(1.8) ** 2)
-    solution = tbnlp.solve(problem, **options)
-    assert abs(solution.objective - (1 - linear**2 / quadratic)) <= 3 * solution.error < 0.02
-    assert abs(solution.evaluate("k") - linear / quadratic) <= 3 * solution.errors["k"] < 0.02
-    assert solution.replayed == pytest.approx(solution.objective, abs=2 * solution.error)

@@ -71,7 +71,7 @@ def test_micro_sign_and_mu_are_one_name():
         ("1,000*x", "or 1000 without"),
         ("3.65×10−5*x", "power of ten[\\s\\S]*e-5"),
         ("x/(2 × 106)", "power of ten"),
-        ("log10(x)", r"log\(x\)/log\(10\)"),
+        ("log2(x)", r"log\(x\)/log\(2\)"),
         ("-betax", r"beta\*x"),
         ("exp(0,5)", "decimal point"),
         ("bta*x", r"dynamics.x: unknown name 'bta'[\s\S]*\^\^\^\nDid you mean 'beta'"),

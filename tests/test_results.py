@@ -62,7 +62,7 @@ def test_files_of_version_1_open_for_ever(scheme, verdict):
     ("damage", "message"),
     [
         (lambda text: text[: len(text) // 2], "truncated"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "newer.*Upgrade"),
         (lambda text: text.replace('"weights"', '"other"'), "damaged"),
         (lambda text: "[1, 2]", "not a tbnlp-solution"),
     ],

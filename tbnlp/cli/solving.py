@@ -16,6 +16,7 @@ from tbnlp.files.disk import read_text
 from tbnlp.files.text import aligned
 from tbnlp.model.data import problem_file
 from tbnlp.results.methods import METHODS
+from tbnlp.results.schedule import schedules
 
 SOLUTION_FILES = ("solution.json", "trajectory.csv", "plot.png")
 
@@ -90,7 +91,10 @@ def _report(output: Output, solution: tbnlp.Solution, sensitivities: dict[str, f
         "errors": solution.errors,
         "method": solution.method,
         "steps": solution.steps,
+        "start": solution.start,
         "horizon": solution.horizon,
+        "parameters": solution.parameters,
+        "schedules": schedules(solution.trajectory),
         "shadow_prices": solution.shadow_prices,
         "minima": solution.minima,
         "notes": solution.notes,

@@ -1,8 +1,10 @@
 """The options of `solve`, checked, and what they rule out for a problem before any work is done."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 from tbnlp import limits
+from tbnlp.direct.accuracy.gauss.first_mesh import too_many_breaks
 from tbnlp.direct.accuracy.gauss.scheme import GaussScheme
 from tbnlp.direct.accuracy.l1.scheme import L1Scheme
 from tbnlp.direct.accuracy.registry import SCHEMES
@@ -12,7 +14,9 @@ from tbnlp.direct.ipopt.runner import Ipopt
 from tbnlp.direct.search.optimiser import Optimiser
 from tbnlp.errors import ProblemError, number_between, suggest, whole_number
 from tbnlp.model.problem import Problem, values_of
+from tbnlp.model.value_checks import check
 from tbnlp.model.values import ProblemValues
+from tbnlp.properties.breaks import marked_mesh
 from tbnlp.properties.posedness import refuse_unsolvable
 from tbnlp.results.solution import Solution
 
@@ -30,6 +34,7 @@ class GridOptions:
 
     scheme: Scheme
     is_scheme_named: bool
+    are_steps_named: bool
     is_default: bool
     """Whether the user named no scheme, steps or tolerance, and so asked only for a right answer."""
 
@@ -50,6 +55,7 @@ class GridOptions:
         return cls(
             SCHEMES[name].from_options(steps, tol, memory_tol),
             is_scheme_named=scheme is not None,
+            are_steps_named=steps is not None,
             is_default=scheme is None and steps is None and tol is None,
         )
 
@@ -57,14 +63,37 @@ class GridOptions:
     def is_grid_named(self) -> bool:
         return self.scheme.tol is None and not self.is_default
 
-    def optimiser_for(self, problem: Problem, ipopt: Ipopt, guess: Solution | None) -> Optimiser:
-        """Refuse what cannot be solved, and find the first start."""
+    def first_values(self, problem: Problem, guess: Solution | None) -> ProblemValues:
+        """Refuse what cannot be solved. The outer constants start where the guess has them, if they can."""
         if not isinstance(guess, Solution | None):
             raise ProblemError(f"guess: got {guess!r:.60}, expected a Solution.")
         values = values_of(problem)
         refuse_unsolvable(values)
         self._refuse_too_many_steps(values)
-        return Optimiser(problem, ipopt, guess, tol=(self.scheme.tol or DEFAULT_TOL) / _FOR_SMOOTHING)
+        if guess is not None and values.freedom.outer:
+            with suppress(ProblemError):
+                guessed = values.chosen_as_in(guess.trajectory.values, outer=True)
+                check(guessed)
+                return guessed
+        return values
+
+    def optimiser_for(
+        self, problem: Problem, values: ProblemValues, ipopt: Ipopt, guess: Solution | None
+    ) -> Optimiser:
+        """With its first start."""
+        self._refuse_too_many_marks(values)
+        return Optimiser(problem, values, ipopt, guess, tol=(self.scheme.tol or DEFAULT_TOL) / _FOR_SMOOTHING)
+
+    def _refuse_too_many_marks(self, values: ProblemValues) -> None:
+        stretches = len(marked_mesh(values)) - 1
+        if self.scheme.fits_mesh and stretches >= self.scheme.most_steps(values):
+            raise ProblemError(f"scheme: {too_many_breaks(values)}")
+        if self.are_steps_named and not self.scheme.fits_mesh and stretches > (self.scheme.steps or 0):
+            raise ProblemError(
+                f"steps: got {self.scheme.steps}, but periods and inner times cut "
+                f"the horizon into {stretches} "
+                "parts, and each needs a step. Use more, or leave steps out."
+            )
 
     def _refuse_too_many_steps(self, values: ProblemValues) -> None:
         steps = self.scheme.steps or 1

@@ -24,8 +24,12 @@ def may_be_saddle(solution: Solution, replay: Trajectory | None) -> bool:
     A trough leaves the NLP in the user's states no digits. So where a `replay` with costates is in
     logarithms, the NLP is too, if its scheme allows.
     """
+    if (
+        solution.trajectory.values.freedom.outer
+    ):  # The NLP takes those as given, and knows nothing of their curvature.
+        return True
     try:
-        optimiser = Optimiser(solution.problem, Ipopt(), solution, DEFAULT_TOL)
+        optimiser = Optimiser(solution.problem, solution.trajectory.values, Ipopt(), solution, DEFAULT_TOL)
     except Error:
         return True
     scheme = SCHEMES.get(solution.method, GaussScheme)  # Gauss takes the mesh of any other method.

@@ -8,6 +8,9 @@
 6. Choose. Where the answer falls short, another start or scheme is tried, and what doubt is left is told
    (`course`).
 
+Where a free constant is a delay, an order or a time, all this is one trial of a loop that chooses it
+(`outer`).
+
 Each call on the way down to IPOPT tries one thing again if the call below it falls short:
 
     by_default, as_asked           another scheme
@@ -20,6 +23,7 @@ Each call on the way down to IPOPT tries one thing again if the call below it fa
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -29,10 +33,12 @@ from tbnlp.direct.course.doubts import doubts_about
 from tbnlp.direct.ipopt.runner import Ipopt
 from tbnlp.direct.nlp.sensitivity import sensitivities
 from tbnlp.direct.options import GridOptions
-from tbnlp.direct.search.optimiser import Optimiser
+from tbnlp.direct.outer.loop import best_of_starts
+from tbnlp.direct.outer.trial import Solved
 from tbnlp.errors import AccuracyWarning, whole_number
 from tbnlp.interrupts import interruptible
 from tbnlp.model.problem import Problem
+from tbnlp.model.values import ProblemValues
 from tbnlp.results.solution import Solution
 
 _MOST_STARTS = 10_000
@@ -107,17 +113,37 @@ class Solver:
     @interruptible()
     def solve(self, problem: Problem, guess: Solution | None = None, *, brief: bool = False) -> Solution:
         """`brief` is for a row of a table: no sensitivities, and the guess's mesh if that serves."""
-        options = self._options
-        optimiser = options.optimiser_for(problem, self._ipopt, guess)
+        values = self._options.first_values(problem, guess)
         if brief:
-            attempts = Attempts(optimiser, StartOptions(self._starts, self._seed, neighbour=guess))
+            start_options = StartOptions(self._starts, self._seed, neighbour=guess)
         else:
-            attempts = Attempts(optimiser, StartOptions(self._starts, self._seed, guess=guess))
+            start_options = StartOptions(self._starts, self._seed, guess=guess)
+        first = self._solved(problem, values, start_options)
+        solution = self._with_outer_loop(problem, values, first) if values.freedom.outer else first.solution
+        return replace(solution, derivatives=None) if brief else solution
+
+    def _solved(self, problem: Problem, values: ProblemValues, start_options: StartOptions) -> Solved:
+        """With the outer constants as they are in `values`."""
+        options = self._options
+        guess = start_options.guess or start_options.neighbour
+        attempts = Attempts(options.optimiser_for(problem, values, self._ipopt, guess), start_options)
         if options.is_default:
             choice = by_default(attempts, options.scheme.given_memory_tol)
         else:
             choice = as_asked(attempts, options.scheme, is_named=options.is_scheme_named)
-        return self._solution(optimiser, choice, with_sensitivities=not brief)
+        return Solved(choice, self._solution(problem, choice, attempts.optimiser.effort.iterations))
+
+    def _with_outer_loop(self, problem: Problem, values: ProblemValues, first: Solved) -> Solution:
+        def solve_at(moved: ProblemValues, neighbour: Solution | None) -> Solved:
+            return self._solved(problem, moved, StartOptions(1, self._seed, neighbour=neighbour))
+
+        best = best_of_starts(values, first, solve_at, starts=self._starts, seed=self._seed)
+        solution = self._solution(problem, best.choice, best.iterations)
+        return replace(
+            solution,
+            notes=(*map(_Warning, best.doubts), *solution.notes),
+            derivatives=solution.derivatives if best.is_stationary else None,
+        )
 
     def settings(self) -> dict[str, Any]:
         """The options that decide a result, with their defaults filled in."""
@@ -132,7 +158,7 @@ class Solver:
             "ipopt": {name: str(value) for name, value in self._ipopt.users_options.items()},
         }
 
-    def _solution(self, optimiser: Optimiser, choice: Choice, *, with_sensitivities: bool) -> Solution:
+    def _solution(self, problem: Problem, choice: Choice, iterations: int) -> Solution:
         answer = choice.answer
         iterate, replay = answer.iterate, answer.judged.replay
         doubts = doubts_about(answer, self._options.scheme.tol, is_grid_named=self._options.is_grid_named)
@@ -140,19 +166,17 @@ class Solver:
         if replay.note and replay.run is not None:  # That of a replay which failed is among the doubts.
             notes.append(replay.note)
         return Solution(
-            problem=optimiser.problem,
+            problem=problem,
             method=answer.scheme.name,
             objective=iterate.objective,
             error=float(answer.judged.error),
             measures=iterate.measures,
             errors=answer.judged.errors,
-            iterations=optimiser.effort.iterations,
+            iterations=iterations,
             minima=answer.minima,
             notes=tuple(notes),
             replayed=replay.objective,
             trajectory=iterate.users_trajectory,
             multipliers=iterate.users_multipliers,
-            derivatives=cache(partial(sensitivities, iterate, optimiser.fixed))
-            if with_sensitivities
-            else None,
+            derivatives=cache(partial(sensitivities, iterate)),
         )

@@ -9,6 +9,7 @@ from tbnlp.arrays import Array
 from tbnlp.direct.ipopt.runner import Ipopt
 from tbnlp.direct.nlp.scaled import ScaledNlp
 from tbnlp.direct.options import GridOptions
+from tbnlp.errors import ProblemError
 from tbnlp.model.problem import Problem
 from tbnlp.results.solution import Solution
 
@@ -27,9 +28,11 @@ class Transcription:
     _scaled: ScaledNlp = field(repr=False)
 
     def unpack(self, x: Any) -> dict[str, Array]:
-        """Each state and control at the nodes, from the solver's "x"."""
+        """Each state and control at the nodes, and each free parameter, from the solver's "x"."""
         solution = self._scaled.solution_at(np.asarray(x, dtype=float).ravel())
-        return dict(zip(solution.values.model.variables, solution.variables.T, strict=True))
+        values = solution.values
+        parameters = {name: np.array(values.value_of(name)) for name in values.freedom.parameters_in_nlp}
+        return dict(zip(values.model.variables, solution.variables.T, strict=True)) | parameters
 
 
 def transcribe(
@@ -46,13 +49,18 @@ def transcribe(
     first start, and its mesh is not refined.
     """
     options = GridOptions.checked(scheme, steps, tol=None, memory_tol=memory_tol)
-    optimiser = options.optimiser_for(problem, Ipopt(), guess)
+    values = options.first_values(problem, guess)
+    for name in values.freedom.outer:
+        raise ProblemError(
+            f"transcribe: the free {name} moves the grid's matrices, so no one NLP holds it. Fix it with set."
+        )
+    optimiser = options.optimiser_for(problem, values, Ipopt(), guess)
     grid = options.scheme.grid(optimiser, optimiser.first_start)
     scaled = optimiser.scaled_nlp(grid, optimiser.first_start)
     in_users_units = scaled.program.nlp["f"] * abs(scaled.blocks.objective_unit)
     return Transcription(
         nlp={**scaled.program.nlp, "f": in_users_units},
         arguments=scaled.arguments().for_casadi(),
-        t=scaled.start.values.horizon * grid.t,
+        t=scaled.start.values.users_times(scaled.start.values.duration * grid.t),
         _scaled=scaled,
     )

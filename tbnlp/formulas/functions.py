@@ -91,6 +91,11 @@ def _step(x: ca.SX) -> ca.SX:
     return x >= 0
 
 
+def _mod(x: ca.SX, period: ca.SX) -> ca.SX:
+    """It has the sign of the period, as in MATLAB and Python. CasADi's own fmod has that of x."""
+    return x - period * ca.floor(x / period)
+
+
 def _gamma(x: ca.SX) -> ca.SX:
     """Euler's Gamma, which CasADi lacks. It is Stirling's series at a large y, brought back to x:
 
@@ -116,19 +121,29 @@ FUNCTIONS: dict[str, Function] = {
     "exp": Function(ca.exp),
     "log": Function(ca.log),
     "ln": Function(ca.log),
+    "log10": Function(lambda x: ca.log(x) / math.log(10)),
     "sqrt": Function(ca.sqrt, shifted=_shifted_sqrt),
     "cbrt": Function(_cbrt, shifted=_shifted_cbrt),
     "sin": Function(ca.sin),
     "cos": Function(ca.cos),
     "tan": Function(ca.tan),
+    "asin": Function(ca.asin),
+    "acos": Function(ca.acos),
+    "atan": Function(ca.atan),
+    "atan2": Function(ca.atan2, Arguments(2, if_too_few="Write atan2(y, x), or atan(y/x).")),
+    "sinh": Function(ca.sinh),
+    "cosh": Function(ca.cosh),
     "tanh": Function(ca.tanh),
+    "erf": Function(ca.erf),
     "abs": Function(ca.fabs),
     "min": Function(partial(_extreme, ca.fmin), _TWO_OR_MORE),
     "max": Function(partial(_extreme, ca.fmax), _TWO_OR_MORE),
     "step": Function(_step),
+    "floor": Function(ca.floor),
+    "mod": Function(_mod, Arguments(2, if_too_few="Write mod(t, period).")),
     "Gamma": Function(_gamma),
 }
-"""Every function of the language, by its name. One of two arguments is `Function(ca.atan2, Arguments(2))`."""
+"""Every function of the language, by its name."""
 
 
 def users_function(call: Node, function: Any, arguments: Sequence[ca.SX]) -> ca.SX:

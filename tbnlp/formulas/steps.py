@@ -1,4 +1,4 @@
-"""What `step` needs beyond its value: its mean over a cell of time, and the products that it switches off."""
+"""What `step` and `floor` need beyond their values: a mean over a cell, and the products that a step ends."""
 
 import math
 from collections.abc import Mapping
@@ -20,6 +20,25 @@ def cell_average_of_step(argument: ca.SX, t: ca.SX, middle: ca.SX, width: ca.SX)
     nonzero_spread = spread + (spread == 0)
     ramp = ca.fmin(1, ca.fmax(0, 0.5 + centre / nonzero_spread))
     return ca.if_else(spread > 0, ramp, argument >= 0)
+
+
+def cell_average_of_floor(argument: ca.SX, t: ca.SX, middle: ca.SX, width: ca.SX) -> ca.SX:
+    """The same for floor(argument). Its integral from 0 to z is n (z - (n + 1)/2), with n = floor(z)."""
+    centre, slope = ca.substitute([argument, ca.jacobian(argument, t)], [t], [middle])
+    spread = ca.fabs(slope) * width
+    nonzero_spread = spread + (spread == 0)
+    # Counting from the cell's lowest level keeps the digits of a short cell.
+    lowest = ca.floor(centre - spread / 2)
+    rise = centre + spread / 2 - lowest
+    jumps = ca.floor(rise)
+    mean = lowest + ca.fmin(jumps, jumps * (rise - (jumps + 1) / 2) / nonzero_spread)
+    return ca.if_else(spread > 0, mean, ca.floor(argument))
+
+
+def switch_of_floor(argument: ca.SX) -> ca.SX:
+    """What changes its sign just where floor(argument) jumps."""
+    is_odd = ca.floor(argument) - 2 * ca.floor(argument / 2)
+    return 0.5 - is_odd
 
 
 class StepFinder:

@@ -13,10 +13,12 @@ class FixedControls:
     """A control is free if it is active and has room between its bounds.
 
     `levels` has where the others stay: the baseline if it is inactive, or else what its bounds allow.
+    A free control is either held, with one value for each period, or is chosen anew at each instant.
     """
 
     is_active: Mask
     is_free: Mask
+    is_held: Mask
     levels: Array
 
     @classmethod
@@ -24,13 +26,26 @@ class FixedControls:
         entries = values.model.data.get("controls", {}).values()
         is_active = np.array([entry.get("active", True) for entry in entries], dtype=bool)
         lower, upper = values.control_bounds
-        is_pinned = is_active & (lower == upper)
-        return cls(is_active, is_active & ~is_pinned, np.where(is_pinned, lower, values.baseline))
+        may_open = values.freedom.moves_a_bound[len(values.model.states) :]
+        is_pinned = is_active & (lower == upper) & ~may_open
+        is_free = is_active & ~is_pinned
+        is_held = is_free & np.array(["hold" in entry for entry in entries], dtype=bool)
+        return cls(is_active, is_free, is_held, levels=np.where(is_pinned, lower, values.baseline))
 
     @property
     def free(self) -> list[int]:
         """The places of the free controls."""
         return np.flatnonzero(self.is_free).tolist()
+
+    @property
+    def held(self) -> list[int]:
+        """The places of the free controls that are held."""
+        return np.flatnonzero(self.is_held).tolist()
+
+    @property
+    def instantaneous(self) -> list[int]:
+        """The places of the other free controls."""
+        return np.flatnonzero(self.is_free & ~self.is_held).tolist()
 
     def imposed_on(self, controls: Array) -> Array:
         """Rows of controls, with those that are not free at their levels."""

@@ -7,11 +7,13 @@ g are the paths: the quantities that are bounded at all times, each with a multi
 derivatives, with respect to the integrals, of the objective plus the constraints on functionals times their
 multipliers. For an objective that is one plain integral, c = 1.
 
-The objective and those constraints are formulas of atoms: the integrals, final values and peaks.
+The objective and those constraints are formulas of atoms: the integrals, the values at the horizon and at
+inner times, and the peaks.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import casadi as ca
@@ -44,12 +46,13 @@ class Path:
 
 
 class Terms(NamedTuple):
-    """f, L, the bodies of the paths, and those of the final values."""
+    """f, L, the bodies of the paths, and those of the final and inner values."""
 
     rates: Array
     integrands: Array
     paths: Array
     finals: Array
+    inners: Array
 
 
 class Slopes(NamedTuple):
@@ -62,10 +65,11 @@ class Slopes(NamedTuple):
     curvatures: Array
 
 
-class FinalSlopes(NamedTuple):
-    """Jacobians in the states."""
+class InstantSlopes(NamedTuple):
+    """Jacobians in the states, of the bodies that can count at a single instant."""
 
     of_finals: Array
+    of_inners: Array
     of_paths: Array
 
 
@@ -105,6 +109,7 @@ class AtomPlaces(NamedTuple):
 
     integrals: slice
     finals: slice
+    inners: slice
     peaks: slice
 
 
@@ -120,13 +125,12 @@ class Hamiltonian:
 
         self.integrals = model.atoms_of("integral")
         self.finals = model.atoms_of("final")
+        self.inners = model.atoms_of("inner")
         self.peaks = model.atoms_of("peak")
-        self.atoms = [*self.integrals, *self.finals, *self.peaks]
-        first_final = len(self.integrals)
-        first_peak = first_final + len(self.finals)
-        self.atom_places = AtomPlaces(
-            slice(first_final), slice(first_final, first_peak), slice(first_peak, len(self.atoms))
-        )
+        kinds = (self.integrals, self.finals, self.inners, self.peaks)
+        self.atoms = [atom for atoms in kinds for atom in atoms]
+        offsets = accumulate(map(len, kinds), initial=0)
+        self.atom_places = AtomPlaces(*(slice(first, after) for first, after in pairwise(offsets)))
 
         self.paths = _paths_of(model)
         self.peak_paths = [k for k, path in enumerate(self.paths) if path.condition is None]
@@ -156,9 +160,9 @@ class Hamiltonian:
         self.costate_columns = slice(model.columns.width, model.columns.width + len(model.states))
         self.multiplier_columns = slice(self.costate_columns.stop, self.row.numel())
 
-    def atom_values(self, *, integrals: Array, finals: Array, path_maxima: Array) -> Array:
+    def atom_values(self, *, integrals: Array, finals: Array, inners: Array, path_maxima: Array) -> Array:
         """A vector of atoms. The peaks are among the largest values that the paths' bodies take."""
-        return np.r_[integrals, finals, path_maxima[self.peak_paths]]
+        return np.r_[integrals, finals, inners, path_maxima[self.peak_paths]]
 
     def path_levels(self, atoms: Array) -> Array:
         """What each path's body is compared with: its peak's value, or 0."""
@@ -175,9 +179,9 @@ class Hamiltonian:
         """From points and p."""
         model = self.model
         finals = column(atom.body for atom in self.finals)
-        return RowFunctions(
-            model.point, model.p, Terms(model.dynamics, self.integrands, self.path_bodies, finals)
-        )
+        inners = column(atom.body for atom in self.inners)
+        terms = Terms(model.dynamics, self.integrands, self.path_bodies, finals, inners)
+        return RowFunctions(model.point, model.p, terms)
 
     @cached_property
     def slopes(self) -> RowFunctions[Slopes]:
@@ -194,14 +198,15 @@ class Hamiltonian:
         return RowFunctions(self.row, self.constants, slopes)
 
     @cached_property
-    def final_slopes(self) -> RowFunctions[FinalSlopes]:
-        """From the point at the horizon and p."""
+    def instant_slopes(self) -> RowFunctions[InstantSlopes]:
+        """From points and p."""
         model = self.model
-        slopes = FinalSlopes(
+        slopes = InstantSlopes(
+            of_inners=ca.jacobian(column(atom.body for atom in self.inners), model.x),
             of_finals=ca.jacobian(column(atom.body for atom in self.finals), model.x),
             of_paths=ca.jacobian(self.path_bodies, model.x),
         )
-        return RowFunctions(model.point, model.p, slopes, matrices=FinalSlopes._fields)
+        return RowFunctions(model.point, model.p, slopes, matrices=InstantSlopes._fields)
 
     @cached_property
     def functionals(self) -> RowFunctions[Functionals]:

@@ -2,8 +2,9 @@
 
     time, middle of its cell, width of its cell | states | controls | lags
 
-The first three are the clock. A cell is the stretch of time for which a point stands in a quadrature rule,
-and a `step` in time is averaged over it. A lag is a state or control a delay ago.
+The first three are the clock. It counts from the problem's start, as every time inside tbnlp does: only
+formulas, results and messages have the user's own. A cell is the stretch of time for which a point stands in
+a quadrature rule, and a `step` in time is averaged over it. A lag is a state or control a delay ago.
 """
 
 from collections.abc import Sequence

@@ -13,7 +13,7 @@ from tbnlp.files.disk import PathLike, write_file
 from tbnlp.formulas.tree import canonical
 from tbnlp.model.data import problem_file, schema
 from tbnlp.model.data.schema import Data
-from tbnlp.model.data.slots import free_ranges, slots
+from tbnlp.model.data.slots import SHADOWED_START, START, free_ranges, slots, start_slot
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.symbolic import Model
 from tbnlp.model.value_checks import checked_values
@@ -51,17 +51,23 @@ class Problem:
 
     @property
     def order(self) -> float:
+        """The order of the derivative; where it is free, the guess."""
         return self._values.value_of("order")
+
+    @property
+    def start(self) -> float:
+        """The first time."""
+        return self._values.start
 
     @property
     def horizon(self) -> float:
         """The final time; where it is free, the guess."""
-        return self._values.horizon
+        return self._values.value_of("horizon")
 
     @property
     def parameters(self) -> dict[str, float]:
-        """Each parameter's value, with formulas evaluated."""
-        return {name: self._values.value_of(name) for name in self._data.get("parameters", ())}
+        """Each parameter's value, with formulas evaluated. A free one has its guess."""
+        return self._values.parameters
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -77,7 +83,10 @@ class Problem:
         return copy.deepcopy(self._data)
 
     def set(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> "Problem":
-        """The problem with other parameters, order, horizon or initial values."""
+        """The problem with other parameters, order, start, horizon or initial values.
+
+        A number fixes a free one, and a table of `min`, `max` and `guess` frees a fixed one.
+        """
         if not isinstance(changes, Mapping | None):
             raise ProblemError(f"set: got {changes!r}, expected names and values, as in set(B=0.5).")
         data = self.to_dict()
@@ -207,18 +216,29 @@ def _set_slot(data: Data, name: str, value: Any) -> None:
     if name in data["states"]:
         data["states"][name]["initial"] = schema.scalar(value, f"states.{name}")
     elif name in data.get("parameters", ()):
-        data["parameters"][name] = schema.scalar(value, f"parameters.{name}")
-    elif name == "horizon" and isinstance(value, Mapping):
-        data[name] = value  # A new range makes a new model, and is checked then.
+        data["parameters"][name] = schema.number_or_range(value, f"parameters.{name}")
     elif name in ("order", "horizon"):
-        data[name] = schema.scalar(value, name)
+        data[name] = schema.number_or_range(value, name)
+    elif name == START and name in settable(data):
+        data[START] = schema.scalar(value, START)
     else:
-        nearest = suggest(name, slots(data))
-        raise ProblemError(f"set: '{name}' is not a parameter, a state, order or horizon. {nearest}")
+        raise ProblemError(f"set: {not_settable(name, data)}")
+
+
+def settable(data: Data) -> list[str]:
+    """The names that `set` takes."""
+    return [name for name in dict.fromkeys([*slots(data), start_slot(data)]) if name != SHADOWED_START]
+
+
+def not_settable(name: str, data: Data) -> str:
+    """Why `set` does not take a name."""
+    return f"'{name}' is not a parameter, a state, order, start or horizon. {suggest(name, settable(data))}"
 
 
 class _Structure(NamedTuple):
-    """What decides the model, of all that `set` can change: which slots are free, and which are formulas."""
+    """What decides the model, of all that `set` can change: the slots, and which are free or formulas."""
+
+    names: list[str]
 
     ranges: dict[str, Mapping[str, float | str]]
     formulas: dict[str, str]
@@ -226,7 +246,7 @@ class _Structure(NamedTuple):
     @classmethod
     def of(cls, data: Data) -> "_Structure":
         formulas = {name: value for name, value in slots(data).items() if isinstance(value, str)}
-        return cls(free_ranges(data), formulas)
+        return cls(list(slots(data)), free_ranges(data), formulas)
 
 
 def _in_long_form(changes: Data) -> Data:

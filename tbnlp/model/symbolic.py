@@ -4,7 +4,7 @@
     subject to            D x = dynamics(t, x, u, z, p)  and the conditions
 
 x are the states, u the controls, z the lags and p the named numbers. The atoms are the integrals, final
-values and peaks of formulas like those of the dynamics.
+values, values at inner times and peaks of formulas like those of the dynamics.
 """
 
 from collections.abc import Callable, Mapping
@@ -26,7 +26,8 @@ from tbnlp.model.data.slots import free_ranges
 from tbnlp.model.points import Columns
 from tbnlp.model.translation.logarithm import Logarithm
 from tbnlp.model.translation.scope import MisplacedError
-from tbnlp.model.translation.translate import Atom, Translator
+from tbnlp.model.translation.symbols import Atom
+from tbnlp.model.translation.translate import Translator
 
 T = TypeVar("T")
 
@@ -88,7 +89,8 @@ class Model:
         self.free_slots = {name: self.slots[name] for name in free_ranges(self.data)}
         self.free_symbols = column(self.translator.slots[name] for name in self.free_slots)
         self.has_free_horizon = "horizon" in self.free_slots
-        """Of the free constants, the horizon alone also moves the times of a mesh."""
+        self.free_parameters = column(self.translator.slots[n] for n in self.free_slots if n != "horizon")
+        """The symbols of all free constants but the horizon."""
 
     def _translate_problem(self) -> None:
         """The formulas that the optimiser reads. All of the model's lags and atoms come from these."""
@@ -121,10 +123,14 @@ class Model:
 
     def _translate_formulas_of_time(self) -> None:
         """Functions of a clock and of p."""
-        self.histories = self._of_time("history")
-        self.guesses = self._of_time("guess")
-        self.switches = RowFunction(self.translator.clock, self.p, column(self.translator.switches))
-        """The argument of each step in time, those of the histories and guesses too."""
+        histories = self._of_time("history")
+        self.history_formulas = column(histories.values())
+        self.histories = self._as_functions(histories)
+        self.switch_formulas = column(self.translator.jumps.switches)
+        """What changes its sign at each jump in time, those of the histories too."""
+        self.guesses = self._as_functions(self._of_time("guess"))
+        self.switches = RowFunction(self.translator.clock, self.p, column(self.translator.jumps.switches))
+        """The same with those of the guesses, as a function."""
 
     def derived(self, build: Callable[..., T], *options: Any) -> T:
         """`build(model, *options)`, made once for this model."""
@@ -133,7 +139,7 @@ class Model:
         return self._derived[build, options]
 
     def atoms_of(self, kind: str) -> list[Atom]:
-        """The integrals, final values, peaks or denominators that the objective and constraints use."""
+        """Those of one kind, among the atoms that the objective and constraints use."""
         return [atom for atom in self.atoms.values() if atom.kind == kind]
 
     def written_out(self, functional: ca.SX) -> ca.SX:
@@ -156,13 +162,15 @@ class Model:
             return self.logarithms[state].rate(rate, self.translator.variables[state], self.t)
         return rate
 
-    def _of_time(self, key: str) -> dict[str, RowFunction]:
-        """The function for each state and control that has this key."""
-        functions = {}
-        for name, formula, place in stated_for_variables(self.data, key):
-            expression = self.translator.translate(parse(formula, place), "time")
-            functions[name] = RowFunction(self.translator.clock, self.p, expression)
-        return functions
+    def _of_time(self, key: str) -> dict[str, ca.SX]:
+        """The formula of each state and control that has this key."""
+        return {
+            name: self.translator.translate(parse(formula, place), "time")
+            for name, formula, place in stated_for_variables(self.data, key)
+        }
+
+    def _as_functions(self, formulas: Mapping[str, ca.SX]) -> dict[str, RowFunction]:
+        return {name: RowFunction(self.translator.clock, self.p, each) for name, each in formulas.items()}
 
     def _check_unused_formulas(self) -> None:
         """A mistake in a formula is reported on loading, not when the formula is first needed."""
@@ -180,7 +188,8 @@ class Query:
     """Functionals, ready to be evaluated on a trajectory. They have atoms and lags of their own.
 
     `delays` gives the delay of each lag. From points with those lags, `bodies` gives each atom's body.
-    Once the atoms are taken of those, `combine` gives the functionals.
+    Once the atoms are taken of those, `combine` gives the functionals. `inner_times` gives the time of each
+    of `inner_atoms`.
 
     A mesh is fitted to the problem's own integrands and to smooth functions of its states and controls.
     `needs_own_rule` marks the other atoms: those with kinks, steps, delays or their own dependence on time.
@@ -195,6 +204,8 @@ class Query:
 
         point, p = translator.point, translator.p
         self.delays = RowFunction(NO_SYMBOLS, p, column(lag.delay for lag in self.lags))
+        self.inner_atoms = [atom for atom in self.atoms if atom.kind == "inner"]
+        self.inner_times = RowFunction(NO_SYMBOLS, p, column(atom.time for atom in self.inner_atoms))
         self.bodies = RowFunction(point, p, column(atom.body for atom in self.atoms))
         self.combine = RowFunction(column(atom.symbol for atom in self.atoms), p, functionals)
 

@@ -2,35 +2,66 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import casadi as ca
 import numpy as np
 
+from tbnlp import limits
 from tbnlp.arrays import Array
 from tbnlp.errors import ProblemError
 from tbnlp.formulas.compiled import NO_NUMBERS
+from tbnlp.model.data.references import named_formulas
 from tbnlp.model.data.schema import Data
-from tbnlp.model.data.slots import slots
+from tbnlp.model.data.slots import FreeConstant, place_of, slots
+from tbnlp.model.freedom import read_by_optimiser
+from tbnlp.model.holds import EqualPeriods, Hold
+from tbnlp.model.numbers import NumberFormulas
 from tbnlp.model.points import SAME_TIME
 from tbnlp.model.symbolic import Model
-from tbnlp.model.translation.translate import Lag
-from tbnlp.model.values import NumberFormulas, ProblemValues
+from tbnlp.model.translation.symbols import Atom, Lag
+from tbnlp.model.values import ProblemValues
 
 
 def checked_values(model: Model, data: Data) -> ProblemValues:
     """The numbers of `data`, which may differ from the model's own data in its numbers alone."""
     p = np.array([value if isinstance(value, float) else 0.0 for value in slots(data).values()])
-    _check_independent_of_free(model)
-    values = _at_guesses(ProblemValues.of(model, p))
+    _check_what_reads_free_constants(model)
+    values = ProblemValues.of(model, p)
+    guesses = model.derived(NumberFormulas).at(p).free_guesses.tolist()
+    values = values.with_chosen(dict(zip(model.free_slots, guesses, strict=True)))
+    check(values)
+    return values
+
+
+def check(values: ProblemValues) -> None:
+    """Refuse values that make no problem, with their free constants as they are."""
+    model = values.model
     _check_finite(values)
+    _check_duration(values)
+    check_inner_times(values, model.atoms_of("inner"), values.inner_times, latest=values.longest_duration)
+    for constant in values.free:
+        _check_range(values, constant)
+    check_inner_times(values, model.atoms_of("inner"), values.inner_times, latest=values.duration)
+    measured_at = model.measures.inner_times.once(NO_NUMBERS, values.p) - values.start
+    check_inner_times(values, model.measures.inner_atoms, measured_at, latest=values.longest_duration)
     _check_orders(values)
-    if values.horizon <= 0:
-        raise ProblemError(f"horizon: got {values.horizon:g}, expected a final time above 0.")
     _check_bounds(values)
     check_delays(model.lags, values.delays)
     check_delays(model.measures.lags, model.measures.delays.once(NO_NUMBERS, values.p))
     _check_inputs(values)
-    return values
+    for control, hold in values.holds.items():
+        _check_hold(values, hold, place=f"controls.{model.controls[control]}.hold")
+
+
+def check_inner_times(values: ProblemValues, atoms: Sequence[Atom], times: Array, *, latest: float) -> None:
+    """Refuse a value at a time that the curves do not have. The times count from the start."""
+    margin = SAME_TIME * values.duration
+    for atom, time in zip(atoms, times, strict=True):
+        if not -margin <= time <= latest + margin:
+            span = f"{values.time_text(0)} to {values.time_text(latest)}"
+            mend = f"Choose a time within it. If a product was meant, write {atom.node.label}*(...)."
+            raise atom.node.error(f"the time {values.time_text(time)} is outside the horizon, {span}", mend)
 
 
 def check_delays(lags: Sequence[Lag], delays: Array) -> None:
@@ -41,26 +72,67 @@ def check_delays(lags: Sequence[Lag], delays: Array) -> None:
             raise lag.node.error(cause, f"Write {lag.variable}(t - delay) with a finite delay of 0 or more.")
 
 
-def _check_independent_of_free(model: Model) -> None:
-    """The NLP takes initial values, bounds and orders as given numbers, so no unknown may move them."""
-    for name, slot in model.free_slots.items():
-        for group in model.derived(NumberFormulas).by_place:
-            for place, formula in group.items():
-                is_given = place.startswith(("states", "controls", f"{name}.", "order"))
-                if is_given and ca.depends_on(formula, model.p[slot]):
-                    raise ProblemError(f"{place}: this cannot depend on a free {name}. Use a constraint.")
+def _check_what_reads_free_constants(model: Model) -> None:
+    if not model.free_slots:
+        return
+    numbers = model.derived(NumberFormulas).by_place
+    ranges = numbers.free_lower | numbers.free_upper | numbers.free_guesses
+    for name in model.free_slots:
+        symbol = model.translator.slots[name]
+        barred = dict(ranges)
+        if name == "horizon":  # The NLP scales time by it, and takes these as they are.
+            of_variables = numbers.slots | numbers.orders | numbers.lower | numbers.upper | numbers.baseline
+            places = ("states", "controls", "order")
+            barred |= {place: each for place, each in of_variables.items() if place.startswith(places)}
+        for place, formula in barred.items():
+            if ca.depends_on(formula, symbol):
+                what = "a free horizon" if name == "horizon" else f"the free {name}"
+                raise ProblemError(f"{place}: this cannot depend on {what}. Use a constraint.")
+        if not _is_read(model, name):
+            raise ProblemError(
+                f"{place_of(model.data, name)}: '{name}' is free, but nothing reads "
+                "it that the optimum depends "
+                "on. Use it in the dynamics, the objective or a constraint, or give it a number."
+            )
 
 
-def _at_guesses(values: ProblemValues) -> ProblemValues:
-    if not values.free:
-        return values
-    guessed = values.with_free(values.model.derived(NumberFormulas).at(values.p).free_guesses)
-    earliest, latest = guessed.horizon_bounds
-    if values.model.has_free_horizon and not (
-        0 <= earliest <= guessed.horizon <= latest and guessed.horizon > 0
-    ):
-        raise ProblemError("horizon: a free horizon needs 0 <= min <= guess <= max, and max above 0.")
-    return guessed
+def _is_read(model: Model, name: str) -> bool:
+    """A problem without an objective is only simulated, and may read it in a measure."""
+    if ca.depends_on(model.derived(read_by_optimiser), model.translator.slots[name]):
+        return True
+    formulas = named_formulas(model.data).values()
+    is_mentioned = any(mention.label == name for formula in formulas for mention in formula.mentions())
+    return model.objective_formula is None and is_mentioned
+
+
+def _check_duration(values: ProblemValues) -> None:
+    free = next((constant for constant in values.free if constant.name == "horizon"), None)
+    stated = {"horizon": values.value_of("horizon")}
+    if free is not None:
+        stated = {"horizon.max": free.upper, "horizon.min": free.lower, "horizon.guess": free.value}
+    for place, time in stated.items():
+        if time > values.start or (place == "horizon.min" and time == values.start):
+            continue
+        if values.start == 0:
+            raise ProblemError(f"{place}: got {time:g}, expected a final time above 0.")
+        mend = f" For a plan of this length, write {values.start + time:.12g}." if time > 0 else ""
+        raise ProblemError(
+            f"{place}: got {time:.12g}, expected a final time after the start, {values.start:.12g}.{mend}"
+        )
+
+
+def _check_range(values: ProblemValues, constant: FreeConstant) -> None:
+    place = place_of(values.model.data, constant.name)
+    if constant.lower > constant.upper:
+        raise ProblemError(
+            f"{place}: the bounds are crossed: min = {constant.lower:g} is above max = {constant.upper:g}. "
+            "Swap or change them."
+        )
+    if not constant.lower <= constant.value <= constant.upper:
+        raise ProblemError(
+            f"{place}: the guess {constant.value:g} is outside its bounds "
+            f"[{constant.lower:g}, {constant.upper:g}]. It needs min <= guess <= max."
+        )
 
 
 def _check_finite(values: ProblemValues) -> None:
@@ -96,8 +168,42 @@ def _check_bounds(values: ProblemValues) -> None:
             )
 
 
+def _check_hold(values: ProblemValues, hold: Hold, place: str) -> None:
+    if isinstance(hold, EqualPeriods):
+        if hold.length <= 0:
+            raise ProblemError(
+                f"{place}: got {hold.length:g}, expected the length of a period, above 0. "
+                "For a control that may change at any time, leave hold out."
+            )
+        count = values.duration / hold.length
+    else:
+        _check_listed_times(values, hold.times, place)
+        count = len(hold.times)
+    if count > limits.PERIODS:
+        raise ProblemError(
+            f"{place}: that makes {count:,.0f} periods, above the limit of {limits.PERIODS:,}. "
+            "Use longer ones, or leave hold out."
+        )
+
+
+def _check_listed_times(values: ProblemValues, times: Array, place: str) -> None:
+    for before, after in pairwise(times):
+        if after <= before:
+            raise ProblemError(
+                f"{place}: the times must increase, but {values.time_text(after)} follows "
+                f"{values.time_text(before)}. Sort them, and name each once."
+            )
+    margin = SAME_TIME * values.duration
+    for time in times:
+        if not -margin <= time <= values.longest_duration + margin:
+            raise ProblemError(
+                f"{place}: the time {values.time_text(time)} is outside the horizon, "
+                f"{values.time_text(0)} to {values.time_text(values.longest_duration)}. Remove or change it."
+            )
+
+
 def _check_inputs(values: ProblemValues) -> None:
-    _, end = values.horizon_bounds
+    end = values.longest_duration
     first = 0
     for name, table in values.model.data.get("inputs", {}).items():
         times = values.knots[first : first + len(table["times"])]
@@ -106,8 +212,13 @@ def _check_inputs(values: ProblemValues) -> None:
             raise ProblemError(
                 f"inputs.{name}.times: the times must increase. For a jump, use step(t - when)."
             )
+        span = f"the table runs from {values.time_text(times[0])} to {values.time_text(times[-1])}"
+        if end == math.inf:
+            raise ProblemError(
+                f"inputs.{name}.times: {span}, and a free horizon could pass its end. Give the horizon a max."
+            )
         if times[0] > SAME_TIME * end or times[-1] < end * (1 - SAME_TIME):
             raise ProblemError(
-                f"inputs.{name}.times: the table runs from {times[0]:g} to {times[-1]:g} and does not cover "
-                f"the horizon, 0 to {end:g}. Add rows for the rest."
+                f"inputs.{name}.times: {span} and does not cover the horizon, "
+                f"{values.time_text(0)} to {values.time_text(end)}. Add rows for the rest."
             )

@@ -1,23 +1,29 @@
 """The numbers of a problem: its parameters, operators, bounds, delays and free constants, evaluated."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from tbnlp.arrays import Array
-from tbnlp.formulas.compiled import NO_NUMBERS, NO_SYMBOLS, RowFunction, RowFunctions, column
+from tbnlp.formulas.compiled import NO_NUMBERS, NO_SYMBOLS, RowFunction
 from tbnlp.model.data.schema import scalar
-from tbnlp.model.data.slots import FreeConstant, free_ranges, place_of
+from tbnlp.model.data.slots import FreeConstant
+from tbnlp.model.freedom import Freedom, freedom_of
+from tbnlp.model.holds import Hold, holds_of
+from tbnlp.model.numbers import NumberFormulas, NumberGroups
 from tbnlp.model.operators import Operators
-from tbnlp.model.points import clock
+from tbnlp.model.points import SAME_TIME, clock
 from tbnlp.model.symbolic import Model
 
-T = TypeVar("T")
+_LEAST_OF_GUESS = 0.1
+"""A free parameter that has come near 0 has not lost its scale.
+
+It keeps this share of its guess as its size.
+"""
 
 
 class Bounds(NamedTuple):
@@ -37,7 +43,8 @@ class ProblemValues:
 
     `p` is what the model's functions take, and `slot_values` are the numbers that it leads to: see
     `tbnlp.model.data.slots`. `lower` and `upper` run over the states and then the controls. `knots` are the
-    times of all tabulated inputs.
+    times of all tabulated inputs, and `inner_times` those of the model's inner values. Both count from the
+    user's first time, `start`. `holds` has the rule of each held control, by its place.
     """
 
     model: Model
@@ -49,7 +56,10 @@ class ProblemValues:
     baseline: Array
     delays: Array
     free: tuple[FreeConstant, ...]
+    start: float
     knots: Array
+    inner_times: Array
+    holds: Mapping[int, Hold]
 
     @classmethod
     def of(cls, model: Model, p: Array) -> "ProblemValues":
@@ -59,10 +69,7 @@ class ProblemValues:
         lower[model.floored] = np.maximum(lower[model.floored], 0)
         logarithmic = np.flatnonzero(model.logarithmic)
         lower[logarithmic], upper[logarithmic] = -np.inf, np.inf
-        free = (
-            FreeConstant(name, slot, p[slot], numbers.free_lower[k], numbers.free_upper[k])
-            for k, (name, slot) in enumerate(model.free_slots.items())
-        )
+        start = float(numbers.start.item())
         return cls(
             model=model,
             p=p,
@@ -72,18 +79,47 @@ class ProblemValues:
             upper=upper,
             baseline=numbers.baseline,
             delays=numbers.delays,
-            free=tuple(free),
-            knots=numbers.knots,
+            free=tuple(_free_constant(model, name, p, numbers) for name in model.free_slots),
+            start=start,
+            knots=numbers.knots - start,
+            inner_times=numbers.inner_times - start,
+            holds=holds_of(model.data, numbers.holds, start),
         )
+
+    @property
+    def freedom(self) -> Freedom:
+        return freedom_of(self.model)
 
     def value_of(self, name: str) -> float:
         """A parameter, a state's initial value, the order or the horizon."""
         return float(self.slot_values[self.model.slots[name]])
 
+    @property
+    def parameters(self) -> dict[str, float]:
+        return {name: self.value_of(name) for name in self.model.data.get("parameters", ())}
+
     @cached_property
-    def horizon(self) -> float:
-        """The final time. Where it is free, this is its present value."""
-        return self.value_of("horizon")
+    def duration(self) -> float:
+        """The time from the start to the horizon. Where that is free, it is by its present value."""
+        return self.value_of("horizon") - self.start
+
+    def period_ends(self, control: int) -> Array:
+        """The times at which a held control may change. The start and the horizon are not among them."""
+        return self.holds[control].ends(self.duration)
+
+    def users_times(self, times: Array) -> Array:
+        """These times as the user counts them. The end is exactly the horizon."""
+        return np.where(times == self.duration, self.value_of("horizon"), self.start + times)
+
+    def time_text(self, time: float, digits: int = 6) -> str:
+        """A time as the user counts it. It has so many digits beyond those that the start takes up."""
+        taken_up = math.ceil(math.log10(1 + abs(self.start) / self.duration))
+        return f"{self.start + time:.{digits + taken_up}g}"
+
+    @property
+    def span_text(self) -> str:
+        """As in "2025 to 2035"."""
+        return f"{self.time_text(0)} to {self.time_text(self.duration)}"
 
     @property
     def stated_initial(self) -> Array:
@@ -121,37 +157,49 @@ class ProblemValues:
         )
 
     @property
-    def free_values(self) -> Array:
-        """The present value of each free constant."""
-        return np.array([constant.value for constant in self.free])
+    def free_in_nlp(self) -> list[FreeConstant]:
+        """The free constants that are unknowns of the NLP."""
+        return [constant for constant in self.free if not constant.is_outer]
 
     @property
-    def free_bounds(self) -> Bounds:
-        lower = np.array([constant.lower for constant in self.free])
-        return Bounds(lower, upper=np.array([constant.upper for constant in self.free]))
+    def chosen(self) -> dict[str, float]:
+        """The present value of each free constant."""
+        return {constant.name: constant.value for constant in self.free}
 
-    def with_free(self, chosen: Array) -> "ProblemValues":
-        """The values once the free constants are chosen."""
-        if not self.free:
+    def with_chosen(self, chosen: Mapping[str, float]) -> "ProblemValues":
+        """The values once these free constants are chosen, unchecked. The others stay as they are."""
+        if not chosen:
             return self
         p = self.p.copy()
-        p[[constant.slot for constant in self.free]] = chosen
+        p[[self.model.free_slots[name] for name in chosen]] = list(chosen.values())
         return ProblemValues.of(self.model, p)
 
-    def with_free_from(self, other: "ProblemValues") -> "ProblemValues":
-        """Each free constant as near as its bounds allow to the value of that name in another problem."""
-        wanted = [other.value_of(c.name) if c.name in other.model.slots else c.value for c in self.free]
-        return self.with_free(np.clip(wanted, *self.free_bounds))
+    def chosen_as_in(self, other: "ProblemValues", *, outer: bool = False) -> "ProblemValues":
+        """The NLP's free constants, or the outer ones, as near as their bounds allow to another problem's."""
 
-    def with_horizon(self, horizon: float) -> "ProblemValues":
-        """The values for curves that end at this time. A fixed horizon stays as it is."""
-        return self.with_free(np.array([horizon if c.name == "horizon" else c.value for c in self.free]))
+        def wanted(constant: FreeConstant) -> float:
+            if constant.name == "horizon" and other.start != self.start:
+                return self.start + other.duration
+            return other.value_of(constant.name) if constant.name in other.model.slots else constant.value
+
+        constants = (constant for constant in self.free if constant.is_outer == outer)
+        return self.with_chosen({c.name: min(max(wanted(c), c.lower), c.upper) for c in constants})
+
+    def with_duration(self, duration: float) -> "ProblemValues":
+        """The values for curves that are this long. A fixed horizon stays as it is."""
+        return self.with_chosen({"horizon": self.start + duration}) if self.model.has_free_horizon else self
 
     @property
-    def horizon_bounds(self) -> tuple[float, float]:
-        """The earliest and the latest final time. They are equal where it is fixed."""
-        ranges = {constant.name: (constant.lower, constant.upper) for constant in self.free}
-        return ranges.get("horizon", (self.horizon, self.horizon))
+    def longest_duration(self) -> float:
+        """The most that a free horizon allows, or the duration where it is fixed."""
+        return next((c.upper - self.start for c in self.free if c.name == "horizon"), self.duration)
+
+    @property
+    def has_meaning(self) -> bool:
+        """Whether a small move has left the orders, the delays and the inner times as they can be."""
+        is_within = np.abs(self.inner_times / self.duration - 0.5) <= 0.5 + SAME_TIME
+        has_orders = all(operator.is_defined for operator in self.operators)
+        return has_orders and bool(is_within.all()) and not np.any(self.delays < 0)
 
     def in_model(self, model: Model) -> "ProblemValues":
         """The same numbers, for a model that differs only in its logarithms and shifts."""
@@ -191,73 +239,24 @@ class ProblemValues:
         return model.logarithms[name].of(past, times) if name in model.logarithms else past
 
 
-class NumberGroups(NamedTuple, Generic[T]):
-    """The numbers that follow from p. A free constant without a `guess` has the middle of its range."""
-
-    slots: T
-    orders: T
-    lower: T
-    upper: T
-    baseline: T
-    delays: T
-    free_lower: T
-    free_upper: T
-    free_guesses: T
-    knots: T
-
-
-class NumberFormulas:
-    """Every number of a model as a formula of p. `by_place` has each under the place where it is written."""
-
-    def __init__(self, model: Model) -> None:
-        self._model = model
-        data, translator = model.data, model.translator
-        states = {f"states.{name}": entry for name, entry in data["states"].items()}
-        controls = {f"controls.{name}": entry for name, entry in data.get("controls", {}).items()}
-        free = {place_of(data, name): entry for name, entry in free_ranges(data).items()}
-        self.by_place = NumberGroups(
-            slots={place_of(data, name): translator.slot(name) for name in model.slots},
-            orders=self._of_key(states, "order", translator.slot("order")),
-            lower=self._of_key(states | controls, "min", -math.inf),
-            upper=self._of_key(states | controls, "max", math.inf),
-            baseline=self._of_key(controls, "baseline", 0),
-            delays={f"{lag.node.source.place}, delay {k}": lag.delay for k, lag in enumerate(model.lags, 1)},
-            free_lower=self._of_key(free, "min", -math.inf),
-            free_upper=self._of_key(free, "max", math.inf),
-            free_guesses=dict(self._guesses(free)),
-            knots=dict(self._knots()),
-        )
-        self.absent_bounds = {
-            f"{place}.{side}"
-            for place, entry in (states | controls | free).items()
-            for side in ("min", "max")
-            if side not in entry
-        }
-        expressions = NumberGroups(*(column(group.values()) for group in self.by_place))
-        self._function = RowFunctions(NO_SYMBOLS, model.p, expressions)
-
-    def at(self, p: Array) -> NumberGroups[Array]:
-        return self._function.once(NO_NUMBERS, p)
-
-    def _of_key(self, entries: Mapping[str, Mapping], key: str, default: ca.SX | float) -> dict[str, ca.SX]:
-        formulas = {}
-        for owner, entry in entries.items():
-            place = f"{owner}.{key}"
-            formulas[place] = (
-                self._model.translator.constant(entry[key], place) if key in entry else ca.SX(default)
-            )
-        return formulas
-
-    def _guesses(self, free: Mapping[str, Mapping]) -> Iterator[tuple[str, ca.SX]]:
-        for owner, entry in free.items():
-            stated = {key: self._model.translator.constant(entry[key], f"{owner}.{key}") for key in entry}
-            yield (
-                f"{owner}.guess",
-                stated["guess"] if "guess" in stated else (stated["min"] + stated["max"]) / 2,
-            )
-
-    def _knots(self) -> Iterator[tuple[str, ca.SX]]:
-        for name, table in self._model.data.get("inputs", {}).items():
-            place = f"inputs.{name}.times"
-            for k, time in enumerate(table["times"], 1):
-                yield f"{place}, entry {k}", self._model.translator.constant(time, place)
+def _free_constant(model: Model, name: str, p: Array, numbers: NumberGroups[Array]) -> FreeConstant:
+    k = list(model.free_slots).index(name)
+    value = float(p[model.slots[name]])
+    lower, upper = float(numbers.free_lower[k]), float(numbers.free_upper[k])
+    if name == "horizon":
+        origin = float(numbers.start.item())
+        size = value - origin
+    else:
+        origin = 0.0
+        usual = abs(float(numbers.free_guesses[k])) or 1.0
+        size = min(max(abs(value), _LEAST_OF_GUESS * usual) if value else usual, upper - lower)
+    return FreeConstant(
+        name=name,
+        slot=model.slots[name],
+        value=value,
+        lower=lower,
+        upper=upper,
+        origin=origin,
+        size=size if size > 0 else 1.0,
+        is_outer=name in freedom_of(model).outer,
+    )

@@ -2,6 +2,7 @@
 
     right-sided derivative of the costates = dH/dx (t)  +  sum over the lags z of dH/dz (t + delay)
     terminal values of the costates        = d Lagrangian / d x(T)
+    their jumps at an inner time s         = -d Lagrangian / d x(s)
     the controls at t minimise               H(t), plus H(t + delay) where they are read with a delay
 
 A lag z is a state a delay ago, and its term belongs to that state's costate. Terms past the horizon T are 0.
@@ -31,9 +32,10 @@ _TINY = 1e-300
 
 
 class Transversality(NamedTuple):
-    """What the Lagrangian's slopes in its integrals and in the final states decide.
+    """What the Lagrangian's slopes in its integrals and in the states at single times decide.
 
-    `constants` are those that H takes: p, and the weight of each integral. `terminal` is for the costates.
+    `constants` are those that H takes: p, and the weight of each integral. `terminal` is for the costates:
+    it has a row for the horizon, and then one for each inner value.
     """
 
     constants: Array
@@ -46,13 +48,15 @@ def transversality(run: Trajectory, multipliers: Multipliers) -> Transversality:
     hamiltonian = values.model.derived(Hamiltonian)
     in_atoms = run.functionals().lagrangian_slopes(multipliers.of_functionals)
     (last_point,) = run.points(run.t[-1:])
-    jacobians = hamiltonian.final_slopes.once(last_point, values.p)
+    jacobians = hamiltonian.instant_slopes.once(last_point, values.p)
 
     from_finals = in_atoms[hamiltonian.atom_places.finals] @ jacobians.of_finals
     binds = multipliers.end_masses != 0
     from_paths = multipliers.end_masses[binds] @ jacobians.of_paths[binds]
     constants = np.r_[values.p, in_atoms[hamiltonian.atom_places.integrals]]
-    return Transversality(constants, terminal=from_finals + from_paths)
+    inners = hamiltonian.instant_slopes(run.points(values.inner_times), values.p).of_inners
+    from_inners = [weight * inners[k, k] for k, weight in enumerate(in_atoms[hamiltonian.atom_places.inners])]
+    return Transversality(constants, terminal=np.array([from_finals + from_paths, *from_inners]))
 
 
 def hamiltonian_rows(run: Trajectory, multipliers: Multipliers, times: Array) -> Array:
@@ -67,7 +71,7 @@ def control_cost(run: Trajectory, multipliers: Multipliers) -> ControlCost:
     def rows(times: Array) -> Array:
         return hamiltonian_rows(run, multipliers, times)
 
-    return ControlCost(run.values, transversality(run, multipliers).constants, rows, run.t)
+    return ControlCost(run.values, transversality(run, multipliers).constants, rows, run.t, run.weights)
 
 
 class _Gradient(NamedTuple):
@@ -150,7 +154,7 @@ class Adjoint:
         u = cost.controls.copy()
         for k in free:
             span = bounds.upper[k] - bounds.lower[k]
-            if cost.linear[k] and np.isfinite(span):
+            if cost.linear[k] and np.isfinite(span) and k not in run.values.holds:
                 switching = cost.along(k, u[:, k]).slope
                 u[:, k] = bounds.lower[k] + span * _share_negative(run.t, switching)
         return u

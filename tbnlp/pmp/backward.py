@@ -7,6 +7,9 @@ the equation that the simulator solves for a state, so the same rule serves.
 
 Without memory k is 1, and `terminal` is the costate at T. With memory the first term is unbounded at T, so a
 node holds its mean around that node.
+
+A cost on the states at an inner time s adds a term of the same kind, its gradient times k(s - t), before s.
+Without memory that is a jump. So `terminal` has a row for T, and then one for each inner time.
 """
 
 from collections.abc import Callable
@@ -28,6 +31,7 @@ class Backward:
     """The simulator's rule, on a mesh run from its end."""
 
     def __init__(self, values: ProblemValues, mesh: Array) -> None:
+        self._values = values
         self._operators = values.operators
         self._mesh = mesh
         self._marcher = Marcher(np.diff(mesh)[::-1], values.operators)
@@ -42,13 +46,13 @@ class Backward:
             rate, jacobian = rates(nodes, mirrored_costates[::-1])
             return rate[::-1], jacobian[::-1]
 
-        terminal_term = terminal * self._terminal_kernels
+        terminal_term = (terminal * self._terminal_kernels).sum(axis=1)
         mirrored_guess = None if guess is None else guess[::-1]
         try:
             mirrored = self._marcher(terminal_term[::-1], mirrored_rates, mirrored_guess)
         except StalledError as stall:
-            time = self._mesh[::-1][stall.node]
-            raise SolveError(f"The adjoint has no finite value at t = {time:.6g}.") from None
+            time = self._values.time_text(self._mesh[::-1][stall.node])
+            raise SolveError(f"The adjoint has no finite value at t = {time}.") from None
         return mirrored[::-1]
 
     def reader(self, advance: float) -> Reader:
@@ -61,12 +65,15 @@ class Backward:
         correction = np.where(self._operators.with_memory, missed, 0)
 
         def read(costates: Array, terminal: Array, nodes: slice) -> Array:
-            return shift(costates, 0, nodes) + terminal * correction[nodes]
+            return shift(costates, 0, nodes) + (terminal * correction[nodes]).sum(axis=1)
 
         return read
 
     def _kernels(self, advance: float) -> Array:
-        """The mean of k(T - advance - t) around each node, with a column for each state."""
-        end = self._mesh[-1] - advance
+        """The mean of k(s - advance - t) around each node. The axes are node, time s and state."""
+        ends = np.r_[self._mesh[-1], self._values.inner_times]
+        return np.stack([self._kernels_before(end - advance) for end in ends], axis=1)
+
+    def _kernels_before(self, end: float) -> Array:
         means = {operator: kernel_means(self._mesh, operator, end) for operator in set(self._operators)}
         return np.column_stack([means[operator] for operator in self._operators])

@@ -79,6 +79,7 @@ def _last_cell(run: Trajectory) -> float:
 
 def _as_curve(densities: Array, run: Trajectory) -> Piecewise:
     """Densities at a run's nodes, joined as its controls are."""
+    mesh = run.states.mesh / run.t[-1]
     if len(densities) < len(run.controls.values):  # Time 0 is no node of the L1 scheme.
-        densities = np.vstack([densities[0], densities])
-    return Piecewise(run.states.mesh / run.t[-1], run.controls.points, densities)
+        return linear(mesh, np.vstack([densities[0], densities]))
+    return Piecewise(mesh, run.controls.points, densities)

@@ -155,7 +155,8 @@ class Sweep:
         if not is_finite.all():
             node, control = np.argwhere(~is_finite)[0]
             name = self._problem.controls[control]
-            raise SolveError(f"The control {name} has no finite best value at t = {mesh[node]:.6g}.")
+            time = self._values.time_text(mesh[node])
+            raise SolveError(f"The control {name} has no finite best value at t = {time}.")
         return Pass(run, called_for)
 
     def _start(self, forward: Forward) -> Trajectory:
@@ -187,7 +188,7 @@ def _obstacles(values: ProblemValues) -> Iterator[str]:
     """What brings an unknown that a pass does not update: a free constant, or a multiplier."""
     model = values.model
     for constant in values.free:
-        yield f"a free {constant.name}"
+        yield "a free horizon" if constant.name == "horizon" else f"the free {constant.name}"
     for condition in model.conditions:
         if condition.variable not in model.controls:
             yield f"the constraint '{condition.name}' ({condition.text})"

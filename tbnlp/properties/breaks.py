@@ -1,11 +1,17 @@
-"""The times at which a solution is known to be rough: steps in time, and their echoes through delays."""
+"""The times at which a solution is known to be rough: marks, steps in time, and their echoes through delays.
+
+A mark is a time at which every mesh must have a point, that of L1 too. A step's own time need not be one,
+since a cell can take its mean.
+"""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from tbnlp.arrays import Array
 from tbnlp.formulas.compiled import RowFunction
+from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.points import SAME_TIME, clock
 from tbnlp.model.values import ProblemValues
 
@@ -15,6 +21,16 @@ _BISECTIONS = 50
 """These leave 2^-63 of the span, which is below the rounding of all but the earliest times."""
 _LONGEST_PAST = 100
 """Histories are searched this many horizons back at most, so a huge delay leaves samples for the horizon."""
+
+
+_NUDGE = 1e-6
+"""A number is moved by this share of itself to see which times move with it."""
+
+_FOLLOWED = 1e-2
+"""A mark that is found again within this share of the horizon is the same one.
+
+A small step moves it far less.
+"""
 
 
 def roots(arguments: RowFunction, p: Array, start: float, end: float) -> Array:
@@ -42,21 +58,75 @@ def roots(arguments: RowFunction, p: Array, start: float, end: float) -> Array:
 
 def step_times(values: ProblemValues) -> Array:
     """When the steps of a problem switch, those in its histories too."""
-    past = min(values.delays.max(initial=0), _LONGEST_PAST * values.horizon)
-    return roots(values.model.switches, values.p, -past, values.horizon)
+    past = min(values.delays.max(initial=0), _LONGEST_PAST * values.duration)
+    return roots(values.model.switches, values.p, -past, values.duration)
+
+
+class Marks(NamedTuple):
+    """The marks by their kinds. One time may be of several.
+
+    A jump is a mark where a free parameter moves it, since the objective must then be smooth in its time.
+    """
+
+    period_ends: Array
+    moving_jumps: Array
+    inner_times: Array
+
+    @classmethod
+    def of(cls, values: ProblemValues) -> "Marks":
+        ends = [values.period_ends(control) for control in FixedControls.of(values).held]
+        jumps = roots(values.freedom.moving_switches, values.p, 0, values.duration)
+        return cls(np.concatenate([[], *ends]), jumps, values.inner_times)
+
+    def followed_to(self, moved: ProblemValues) -> Array:
+        """Where each of these marks is once a number has moved a little.
+
+        One that has gone stays where it was.
+        """
+        kinds = zip(self, Marks.of(moved), strict=True)
+        return np.concatenate([_followed(old, new, moved.duration) for old, new in kinds])
+
+
+def _followed(old: Array, new: Array, duration: float) -> Array:
+    if len(old) == len(new):
+        return new
+    candidates = np.r_[np.inf, new]
+    nearest = candidates[np.abs(old[:, None] - candidates).argmin(axis=1)]
+    return np.where(np.abs(nearest - old) <= _FOLLOWED * duration, nearest, old)
+
+
+def scale_of(values: ProblemValues, name: str) -> float:
+    """What a change in a number is small beside. For a date, such as 2030, that is not the number itself."""
+    free = {constant.name: constant.size for constant in values.free}
+    size = free.get(name) or abs(values.value_of(name)) or 1.0
+    moved = values.moved(name, _NUDGE * size)
+    marks = Marks.of(values)
+    shifts = np.r_[
+        moved.start - values.start,
+        moved.duration - values.duration,
+        moved.delays - values.delays,
+        marks.followed_to(moved) - np.concatenate(marks),
+    ]
+    return size / max(1, float(np.abs(shifts).max()) / (_NUDGE * values.duration))
+
+
+def marked_mesh(values: ProblemValues) -> Array:
+    """The coarsest mesh on [0, 1] that has a point at every mark."""
+    return merge(np.array([0.0, 1.0]), np.concatenate(Marks.of(values)) / values.duration)
 
 
 def breakpoints(values: ProblemValues, *, echoes: int, most: int, jumps: Iterable[float] = ()) -> Array:
-    """Every step and jump, and up to `most` times that lie up to `echoes` delays from those or from an end.
+    """Every mark, step and jump, and up to `most` times up to `echoes` delays from those or from an end.
 
     States carry roughness forward by a delay and costates backward. Each echo is smoother than the last.
     The first echo is kept however many times it has. The two ends are left out.
     """
-    ends = np.array([0.0, values.horizon])
+    ends = np.array([0.0, values.duration])
     delays = np.unique(values.delays[values.delays > 0])
     both_ways = np.r_[delays, -delays]
-    newest = np.r_[ends, step_times(values), list(jumps)]
-    found = merge(ends, newest)
+    marks = np.concatenate(Marks.of(values))
+    newest = np.r_[ends, marks, step_times(values), list(jumps)]
+    found = merge(merge(ends, marks), newest)
     most_in_all = len(found) + most
     for echo in range(echoes if len(delays) else 0):
         echoed = np.add.outer(newest, both_ways).ravel()

@@ -40,7 +40,7 @@ def explain_not_finite(values: ProblemValues, points: Array, *, slopes: bool = F
         what = "has no finite derivative"
     else:
         what = "gives NaN" if np.isnan(_value_at(values, culprit, point)) else "gives infinity"
-    where = f"at t = {point[values.model.columns.time]:.6g}"
+    where = f"at t = {values.time_text(point[values.model.columns.time])}"
     if shown := _values_read_by(values, culprit, point):
         where += f", where {', '.join(shown)}"
     return f"{culprit.source.place}: {culprit.text[:_SHOWN_CHARACTERS]} {what} {where}."

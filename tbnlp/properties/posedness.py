@@ -7,6 +7,7 @@ from tbnlp.arrays import Array
 from tbnlp.errors import ProblemError, SolveError
 from tbnlp.formulas.tree import Node
 from tbnlp.model.fixed_controls import FixedControls
+from tbnlp.model.freedom import moves_at_start
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.symbolic import Model
 from tbnlp.model.values import ProblemValues
@@ -37,11 +38,17 @@ def refuse_unsolvable(values: ProblemValues) -> None:
         raise ProblemError("horizon: a free horizon together with delays is not supported. Scan the horizon.")
     free_controls = [model.u[control] for control in FixedControls.of(values).free]
     unknowns = ca.vertcat(model.x, model.z, *free_controls)
-    for node, argument in model.translator.steps_of_variables:
+    for node, argument in model.translator.jumps.of_variables:
         if ca.depends_on(argument, unknowns):
             raise node.error(
                 "step of a state or control jumps, which hides its effect from the optimiser",
                 "Use a smooth switch, such as (1 + tanh(x/width))/2.",
+            )
+    for node, argument in model.translator.jumps.of_constants:
+        if ca.depends_on(argument, model.free_parameters):
+            raise node.error(
+                f"{node.label} of a free parameter jumps, which hides its effect from the optimiser",
+                "Use a smooth formula, or scan that parameter.",
             )
 
 
@@ -50,8 +57,8 @@ def refuse_ill_posed(values: ProblemValues, points: Array, atoms: Array) -> None
     _refuse_rewarded_peaks(values, atoms)
     _refuse_broken_start(values, points)
     is_unbounded = np.isinf(values.control_bounds.span)
-    for control in np.flatnonzero(FixedControls.of(values).is_free & is_unbounded).tolist():
-        if not _is_held_down(values.model, control):
+    for control in FixedControls.of(values).instantaneous:
+        if is_unbounded[control] and not _is_held_down(values.model, control):
             _refuse_costless_spike(values, control, final_point=points[-1])
 
 
@@ -77,13 +84,13 @@ def _refuse_broken_start(values: ProblemValues, points: Array) -> None:
     bodies = hamiltonian.terms(points, values.p).paths
     for path, gaps in zip(hamiltonian.paths, bodies.T, strict=True):
         condition = path.condition
-        if condition is None or not path.of_states_alone:
+        if condition is None or not path.of_states_alone or moves_at_start(values.model, path.body):
             continue
         at_start = gaps[0]
         if condition.excess(at_start) > _ROUNDING * np.abs(gaps).max():
             raise SolveError(
                 f"The constraint '{condition.name}' ({condition.text}) cannot be met: the initial values "
-                f"miss it by {abs(at_start):.4g} at t = 0. Relax it."
+                f"miss it by {abs(at_start):.4g} at t = {values.time_text(0)}. Relax it."
             )
 
 
@@ -94,7 +101,7 @@ def _is_held_down(model: Model, control: int) -> bool:
 
 
 def _refuse_costless_spike(values: ProblemValues, control: int, final_point: Array) -> None:
-    """Refuse an unbounded control whose spike at the horizon moves a final value at no cost.
+    """Refuse an unbounded control whose spike moves a final or inner value at no cost.
 
     Let a rate grow like u^r, the running cost like u^k, and the state's kernel have the order b. A spike of
     length h and height h^(-b/r) moves the final state by O(1), and costs h^(1 - b k/r). For b k < r that
@@ -105,13 +112,15 @@ def _refuse_costless_spike(values: ProblemValues, control: int, final_point: Arr
     is_cheap = values.operators.kernel_orders * cost_power <= rate_powers + _EQUAL_POWERS
     is_superlinear = cost_power > rate_powers + _DISTINCT_POWERS
     for state in np.flatnonzero(is_cheap & is_superlinear).tolist():
-        if any(ca.depends_on(final.body, model.x[state]) for final in model.derived(Hamiltonian).finals):
-            name = model.controls[control]
-            raise ProblemError(
-                f"controls.{name}: no optimum exists. At order {values.operators[state].order:g}, "
-                f"a short spike of the unbounded control {name} moves final({model.states[state]}) at no "
-                f"cost. Bound {name}, or raise the order."
-            )
+        for atom in (*model.atoms_of("final"), *model.atoms_of("inner")):
+            if ca.depends_on(atom.body, model.x[state]):
+                name = model.controls[control]
+                moved = f"final({model.states[state]})" if atom.kind == "final" else atom.node.text
+                raise ProblemError(
+                    f"controls.{name}: no optimum exists. At order {values.operators[state].order:g}, "
+                    f"a short spike of the unbounded control {name} moves {moved} at no "
+                    f"cost. Bound {name}, or raise the order."
+                )
 
 
 def _powers_of_growth(values: ProblemValues, control: int, point: Array) -> tuple[Array, float]:

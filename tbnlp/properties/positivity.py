@@ -65,7 +65,7 @@ class _Draws:
         signs = generator.choice([-1, 1], of_all_variables)[:, :states]
         shares = generator.choice(_CONTROL_SHARES, of_all_variables)[:, states:]
         box = values.control_box
-        times = np.linspace(0, values.horizon, _SAMPLES)
+        times = np.linspace(0, values.duration, _SAMPLES)
         return cls(clock(times), magnitudes, signs, controls=box.lower + box.span * shares)
 
     def points(self, *, nonnegative: Mask, owners: Array) -> Array:

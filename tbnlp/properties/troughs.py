@@ -36,7 +36,8 @@ def in_logarithms(values: ProblemValues, positive: Mask) -> ProblemValues:
     """
     model = values.model
     least_past = _least_past(values)
-    may_sink = positive & (values.state_bounds.lower <= 0)
+    min_may_rise = values.freedom.moves_lower[: len(model.states)]
+    may_sink = positive & (values.state_bounds.lower <= 0) & ~min_may_rise
     has_logarithm = ~values.operators.with_memory & (least_past >= 0)
     candidates = frozenset(np.flatnonzero(may_sink & has_logarithm).tolist())
     if not candidates:
@@ -116,7 +117,7 @@ def _offsets(values: ProblemValues, group: list[int]) -> list[Logarithm]:
     They are rounded to powers of two, so that the points of a scan share a few models.
     """
     flows = _flows(values, values.initial, group)
-    fading = min(_fastest_time(flows), values.horizon / _FADINGS_IN_HORIZON)
+    fading = min(_fastest_time(flows), values.duration / _FADINGS_IN_HORIZON)
     for _ in range(_SHORTENINGS):
         sizes = _spread(values.initial[group], flows, fading)
         # A sink of second order shows only once its state is there, and holds that state far lower.

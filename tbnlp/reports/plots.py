@@ -17,6 +17,7 @@ from tbnlp.errors import ProblemError
 from tbnlp.files.disk import PathLike, suffix_of, write_file
 from tbnlp.files.text import one_line
 from tbnlp.model.problem import Problem
+from tbnlp.results.schedule import drawn_times
 from tbnlp.results.trajectory import Trajectory
 
 BLUE = "#0072B2"
@@ -134,6 +135,13 @@ def legend(figure: Figure) -> None:
     columns = min(len(handles_by_label), fitting)
     place: Any = "outside lower center"
     figure.legend(handles_by_label.values(), handles_by_label, loc=place, ncols=columns, frameon=False)
+
+
+def draw_curve(panel: Axes, trajectory: Trajectory, name: str, **style: Any) -> None:
+    """A state or control over the user's time. A held control is drawn as stairs."""
+    stated, read = drawn_times(trajectory)
+    panel.plot(trajectory.values.users_times(stated), trajectory.variable(name, read), **style)
+    panel.ticklabel_format(axis="x", useOffset=False)  # Years are written out, and not as 2020 + 5.
 
 
 def draw_bounds(panel: Axes, trajectory: Trajectory, name: str) -> None:

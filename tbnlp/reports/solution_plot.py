@@ -12,14 +12,13 @@ def draw(problem: Problem, trajectory: Trajectory, title: str) -> Figure:
     names = [*problem.controls, *problem.states]
     figure, axes = plots.panels([label(problem, name) for name in names], plots.time_label(problem), title)
 
-    times = trajectory.dense_times()
-    curves = dict(zip(trajectory.values.model.variables, trajectory.variables(times).T, strict=True))
+    start = trajectory.values.start
     # An inactive control stays at its baseline, whatever its bounds are.
     held_by_bounds = {*problem.states, *(problem.controls[k] for k in active_controls(problem))}
     for panel, name in zip(axes, names, strict=True):
         colour = plots.VERMILION if name in problem.controls else plots.BLUE
-        panel.plot(times, curves[name], color=colour, linewidth=plots.LINE_WIDTH)
-        panel.set_xlim(0, trajectory.horizon)
+        plots.draw_curve(panel, trajectory, name, color=colour, linewidth=plots.LINE_WIDTH)
+        panel.set_xlim(start, start + trajectory.duration)
         if name in held_by_bounds:
             plots.draw_bounds(panel, trajectory, name)
     return figure

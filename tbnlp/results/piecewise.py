@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import Array, Places
 
 
 class QuadratureRule(NamedTuple):
@@ -48,6 +48,11 @@ def places(mesh: Array, points: Array) -> Array:
     if _shares_ends(points):
         return np.r_[mesh[0], times[:, 1:].ravel()]
     return times.ravel()
+
+
+def nearest_points(mesh: Array, times: Array) -> Places:
+    """The place in the mesh of the point that is nearest to each time."""
+    return np.searchsorted((mesh[:-1] + mesh[1:]) / 2, times)
 
 
 def _shares_ends(points: Array) -> bool:
@@ -104,6 +109,17 @@ class Piecewise:
         """The mesh with each element cut into equal pieces."""
         starts = self.mesh[:-1, None] + np.diff(self.mesh)[:, None] * np.arange(pieces) / pieces
         return np.r_[starts.ravel(), self.mesh[-1]]
+
+
+def loosened(points: Array, by_element: Array) -> tuple[Array, Array]:
+    """Points and values for polynomials that may jump at the mesh, though their own points include 0 and 1.
+
+    The axes of `by_element` are element, point and function. The new points are Gauss's.
+    """
+    inside = gauss_rule(len(points)).points
+    first = by_element[:, :1]
+    values = first + lagrange(points, inside) @ (by_element - first)  # So a constant stays exactly constant.
+    return inside, values.reshape(-1, by_element.shape[2])
 
 
 def linear(times: Array, values: Array, limits: Array | None = None) -> Piecewise:

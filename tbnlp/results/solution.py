@@ -17,9 +17,12 @@ from tbnlp.formulas.tree import Node, canonical
 from tbnlp.model.points import SAME_TIME
 from tbnlp.model.problem import Problem
 from tbnlp.model.symbolic import Model, Query
+from tbnlp.model.value_checks import check_inner_times
+from tbnlp.model.values import ProblemValues
 from tbnlp.results import solution_file
 from tbnlp.results.file_format import Document
 from tbnlp.results.methods import METHODS
+from tbnlp.results.schedule import Period, drawn_times, schedule_lines, schedule_of
 from tbnlp.results.trajectory import Trajectory, costate_key
 
 if TYPE_CHECKING:
@@ -61,12 +64,22 @@ class Solution:
     @property
     def t(self) -> Array:
         """The method's nodes, and both ends."""
-        return self.trajectory.t.copy()
+        return self._values.users_times(self.trajectory.t)
+
+    @property
+    def start(self) -> float:
+        """The first time."""
+        return self._values.start
 
     @property
     def horizon(self) -> float:
         """The final time; where it was free, the optimal one."""
-        return float(self.trajectory.horizon)
+        return self._values.value_of("horizon")
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """Each parameter's value; where it was free, the optimal one."""
+        return self._values.parameters
 
     @property
     def steps(self) -> int:
@@ -81,18 +94,24 @@ class Solution:
         return shadow_prices(self._model, self.multipliers)
 
     @property
+    def _values(self) -> ProblemValues:
+        return self.trajectory.values
+
+    @property
     def _model(self) -> Model:
         return self.trajectory.values.model
 
     def __getitem__(self, formula: str) -> Array:
         """A state, a control or any formula of them, at the times `t`."""
-        return self.sample(formula, self.trajectory.t)
+        return self._sample(formula, self.trajectory.t)
 
     def sample(self, formula: str, times: ArrayLike) -> Array:
         """A state, a control or any formula of them, at any times of the horizon."""
+        return self._sample(formula, self._checked_times(times))
+
+    def _sample(self, formula: str, asked: Array) -> Array:
         if not isinstance(formula, str):
             raise ProblemError(f"solution: got {formula!r:.60}, expected a name or a formula in quotes.")
-        asked = self._checked_times(times)
         node = parse(formula, "solution")
         if node.kind == "name" and node.label in self._model.variables:
             samples = self.trajectory.variable(node.label, asked.ravel())
@@ -104,9 +123,13 @@ class Solution:
         """Every state and control at these times, from the method's own polynomials."""
         return {name: self.sample(name, times) for name in self._model.variables}
 
+    def schedule(self, control: str) -> list[Period]:
+        """A row (from, to, value) for each period of a held control."""
+        return schedule_of(self.trajectory, control)
+
     def costate(self, state: str, times: ArrayLike | None = None) -> Array:
         """The costate of a state, at `t` or at the given times. H = L + costate . f."""
-        asked = self._checked_times(self.trajectory.t if times is None else times)
+        asked = self.trajectory.t if times is None else self._checked_times(times)
         if self.trajectory.costates is None:
             raise ProblemError("costate: a simulation has no costates. Use solve or sweep.")
         states = self.problem.states
@@ -117,14 +140,16 @@ class Solution:
         return _shaped_like(asked, costates[:, states.index(name)])
 
     def evaluate(self, functional: str) -> float:
-        """Any formula of integral, final, initial, peak, measures and parameters."""
+        """Any formula of integral, final, initial, peak, values such as I(10), measures and parameters."""
         if functional in self.measures:
             return self.measures[functional]
         query = Query(self._model, {"asked": parse(functional, "evaluate")})
+        times = self.trajectory.inner_times(query)
+        check_inner_times(self._values, query.inner_atoms, times, latest=self.trajectory.duration)
         return self.trajectory.evaluate(query)["asked"]
 
     def sensitivity(self) -> dict[str, float]:
-        """d objective / d value, for each parameter, initial value and delay, the order and the horizon."""
+        """d objective / d value, for each given parameter, initial value, delay, order, start and horizon."""
         if self.derivatives is None:
             raise ProblemError("sensitivity: it comes from the multipliers of a converged NLP. Use solve.")
         return dict(self.derivatives())
@@ -148,9 +173,9 @@ class Solution:
                 "This solve did not converge, and a CSV file could not say so. Save it as JSON."
             )
         trajectory = self.trajectory
-        times = np.union1d(trajectory.dense_times(), trajectory.around_jumps())
+        stated, times = drawn_times(trajectory, trajectory.around_jumps())
         names = ["t", *self._model.variables]
-        columns = [times, trajectory.variables(times)]
+        columns = [self._values.users_times(stated), trajectory.states(stated), trajectory.controls(times)]
         if trajectory.costates is not None:
             names += [costate_key(state) for state in self.problem.states]
             columns.append(trajectory.costates(times))
@@ -158,15 +183,19 @@ class Solution:
         return write_file(path, text.csv_text([names, *rows]))
 
     def _checked_times(self, times: ArrayLike) -> Array:
-        """The user's times as an array. One that misses the horizon only by rounding is moved onto it."""
+        """The user's times, counted from the start.
+
+        One that misses an end only by rounding is moved to it.
+        """
         try:
             asked = np.asarray(times, dtype=float)
         except (TypeError, ValueError):
             raise ProblemError(f"times: got {times!r:.60}, expected numbers.") from None
-        from_middle = np.abs(asked / self.horizon - 0.5)
+        elapsed, duration = asked - self.start, self.trajectory.duration
+        from_middle = np.abs(elapsed / duration - 0.5)
         if not np.all(from_middle <= 0.5 + SAME_TIME):
-            raise ProblemError(f"times: they must lie within the horizon, 0 to {self.horizon:g}.")
-        return np.clip(asked, 0, self.horizon)
+            raise ProblemError(f"times: they must lie within the horizon, {self._values.span_text}.")
+        return self.trajectory.on_mesh(np.clip(elapsed, 0, duration))
 
     def _heading(self) -> str:
         title = self.problem.title or "Solution"
@@ -188,15 +217,15 @@ class Solution:
         return f"{method.title}, {self.steps} {method.counts}, order {orders}"
 
     def _result_lines(self) -> list[tuple[str, str]]:
-        """The objective, free constants, measures and shadow prices, each with its error."""
+        """The objective, free constants, measures and shadow prices with their errors, and the schedules."""
         lines = []
         if self._model.objective_formula is not None:
             lines.append(("objective", text.with_error(self.objective, self.error)))
-        free_constants = [(constant.name, constant.value) for constant in self.trajectory.values.free]
+        free_constants = self._values.chosen.items()
         prices = [(price_key(name), price) for name, price in self.shadow_prices.items()]
         for name, value in [*free_constants, *self.measures.items(), *prices]:
             lines.append((name, text.with_error(value, self.errors[name])))
-        return lines
+        return [*lines, *schedule_lines(self.trajectory, self.errors)]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _from_document, (solution_file.to_document(self), self.problem)

@@ -4,6 +4,7 @@
 """
 
 import json
+import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,10 @@ import numpy as np
 from tbnlp.arrays import Array
 from tbnlp.errors import ProblemError
 from tbnlp.files.disk import PathLike
+from tbnlp.model.data.slots import START, free_ranges
+from tbnlp.model.points import SAME_TIME
 from tbnlp.model.problem import Problem, from_dict, values_of
+from tbnlp.model.values import ProblemValues
 from tbnlp.results.file_format import Document, FileFormat, decode_numbers, encode
 from tbnlp.results.methods import METHODS
 from tbnlp.results.piecewise import Piecewise
@@ -21,7 +25,8 @@ from tbnlp.results.trajectory import Trajectory
 if TYPE_CHECKING:
     from tbnlp.results.solution import Solution
 
-FORMAT = FileFormat("tbnlp-solution", version=1)
+FORMAT = FileFormat("tbnlp-solution", version=2)
+"""Version 2 adds the start and the free constants. A solution that needs neither is written as version 1."""
 
 Fields = dict[str, Any]
 """The keywords from which a `Solution` is made."""
@@ -62,7 +67,21 @@ def to_document(solution: "Solution") -> Document:
         "controls": _curve_entry(trajectory.controls),
         "costates": None if trajectory.costates is None else _curve_entry(trajectory.costates),
     }
-    return {**FORMAT.header, **encode(results), "problem": solution.problem.to_dict(), **encode(curves)}
+    document = {**FORMAT.header, **encode(results), "problem": solution.problem.to_dict(), **encode(curves)}
+    if not _needs_version_2(trajectory.values):
+        return {**document, "version": 1}
+    return {**document, "start": trajectory.values.start, "free": encode(trajectory.values.chosen)}
+
+
+def _needs_version_2(values: ProblemValues) -> bool:
+    """A release that knows only version 1 should say "upgrade", and not stumble over the problem's keys."""
+    model = values.model
+    has_new_ranges = any(
+        name != "horizon" or not {"min", "max"} <= set(stated)
+        for name, stated in free_ranges(model.data).items()
+    )
+    has_inner_times = bool(model.atoms_of("inner") or model.measures.inner_atoms)
+    return has_new_ranges or has_inner_times or bool(values.holds) or START in model.data
 
 
 def _curve_entry(curve: Piecewise) -> dict[str, Array | None]:
@@ -103,7 +122,8 @@ def to_fields(document: Document, problem: Problem) -> Fields:
         "replayed": None if replayed is None else float(replayed),
         "trajectory": _trajectory(document, problem),
     }
-    needs_error = {*fields["measures"], *problem.states}
+    model = values_of(problem).model
+    needs_error = {*fields["measures"], *model.variables, *model.free_slots}
     if fields["method"] not in METHODS or not needs_error <= set(fields["errors"]):
         raise ValueError("its method or error estimates are not those of a solution")
     # A constraint on functionals has one multiplier, and one that holds at all times has one for each time.
@@ -127,9 +147,21 @@ def _trajectory(document: Document, problem: Problem) -> Trajectory:
     costates = _curve(document, "costates", mesh, len(problem.states)) if document["costates"] else None
     states = _curve(document, "states", mesh, len(problem.states))
     controls = _curve(document, "controls", mesh, len(problem.controls))
-    # The file has no entry for free constants: a free horizon is where the times end.
-    values = values_of(problem).with_horizon(t[-1])
-    return Trajectory(values, t, weights, states, controls, costates)
+    return Trajectory(_values(document, problem, duration=t[-1]), t, weights, states, controls, costates)
+
+
+def _values(document: Document, problem: Problem, duration: float) -> ProblemValues:
+    """In version 1 only the horizon can be free, and it is where the times end."""
+    values = values_of(problem)
+    chosen = decode_numbers(document["free"]) if document["version"] > 1 else {}
+    if document["version"] == 1 and values.model.has_free_horizon:
+        chosen["horizon"] = duration
+    if set(chosen) != set(values.chosen):
+        raise ValueError("its free constants are not those of its problem")
+    values = values.with_chosen(chosen)
+    if not math.isclose(values.duration, duration, rel_tol=SAME_TIME):
+        raise ValueError("its times do not end at its problem's horizon")
+    return values
 
 
 def _curve(document: Document, key: str, mesh: Array, column_count: int) -> Piecewise:

@@ -1,6 +1,6 @@
 """States and controls over time, and the value of any functional along them.
 
-A functional is a formula of atoms: integrals, initial and final values, and peaks. An integral is taken by
+A functional is a formula of atoms: integrals, values at single times, and peaks. An integral is taken by
 the quadrature rule of the method that made the curves,
 
     integral of g = sum over i of w_i g(t_i),
@@ -18,16 +18,19 @@ import numpy as np
 from tbnlp.arrays import Array
 from tbnlp.formulas.compiled import NO_NUMBERS
 from tbnlp.model.hamiltonian import Functionals, Hamiltonian
-from tbnlp.model.points import clock
+from tbnlp.model.points import SAME_TIME, clock
 from tbnlp.model.symbolic import Query
-from tbnlp.model.translation.translate import Lag
+from tbnlp.model.translation.symbols import Lag
 from tbnlp.model.value_checks import check_delays
 from tbnlp.model.values import ProblemValues
 from tbnlp.results.between_nodes import OfTime, adaptive_integral, peak
-from tbnlp.results.piecewise import Piecewise
+from tbnlp.results.piecewise import Piecewise, nearest_points
 
 _ROUNDING = 1e-13
 """Of the horizon. Rounding can leave t - delay just above 0 where t is the delay, and history holds there."""
+_LAST_DIGITS = 4 * np.finfo(float).eps
+"""What a few operations leave in doubt of a time, as a share of it."""
+
 _JUMP = 0.01
 """A line across a smaller step than this share of a control's span changes nothing that a check can see."""
 _MOMENT = 1e-4
@@ -45,7 +48,7 @@ class Trajectory:
     """The curves of one problem, with the numbers for which they hold.
 
     `t` and `weights` are the quadrature rule of the method that made them. `t` includes both ends, with a
-    weight of 0 where the rule has no node there.
+    weight of 0 where the rule has no node there. All times count from the problem's start.
     """
 
     values: ProblemValues
@@ -56,7 +59,7 @@ class Trajectory:
     costates: Piecewise | None = None
 
     @property
-    def horizon(self) -> float:
+    def duration(self) -> float:
         """The time at which the curves end."""
         return self.t[-1]
 
@@ -78,7 +81,7 @@ class Trajectory:
         then = times - delay
         past = self.variable(name, then)
         if delay > 0:
-            before_start = then <= _ROUNDING * self.horizon
+            before_start = then <= _ROUNDING * self.duration
             past[before_start] = self.values.history(name, np.minimum(then[before_start], 0))
         return past
 
@@ -90,7 +93,7 @@ class Trajectory:
         return np.union1d(self.t, self.states.subdivided(pieces))
 
     def around_jumps(self) -> Array:
-        """The times at which a control jumps, and a moment after each."""
+        """The times at which a curved control jumps, and a moment after each."""
         if not self.is_curved:  # Straight lines between the nodes have no jumps.
             return np.empty(0)
         joints = self.controls.mesh[1:-1]
@@ -115,13 +118,14 @@ class Trajectory:
         return query.bodies(self._points(times, weights, query.lags, delays), self.values.p)
 
     def atoms(self, query: Query) -> Array:
-        """The integrals, end values and peaks of a query."""
+        """The atoms of a query. One at a time that a free horizon has not reached is NaN."""
         if not query.atoms:
             return np.empty(0)
         is_node = self.weights > 0
         at_nodes = self.bodies(query, self.t, self.weights)[is_node]
         at_start, at_end = self.bodies(query, self.t[[0, -1]])
 
+        inner_times = dict(zip(query.inner_atoms, self.inner_times(query), strict=True))
         atoms = np.empty(len(query.atoms))
         with np.errstate(invalid="ignore", over="ignore"):
             for k, atom in enumerate(query.atoms):
@@ -134,9 +138,29 @@ class Trajectory:
                     atoms[k] = self.weights[is_node] @ at_nodes[:, k]
                 elif atom.kind == "initial":
                     atoms[k] = at_start[k]
+                elif atom.kind == "inner":
+                    atoms[k] = self._at_instant(body, inner_times[atom])
                 else:
                     atoms[k] = at_end[k]
         return atoms
+
+    def inner_times(self, query: Query) -> Array:
+        """The time of each inner value of a query."""
+        return query.inner_times.once(NO_NUMBERS, self.values.p) - self.values.start
+
+    def _at_instant(self, body: OfTime, time: float) -> float:
+        is_reached = time <= (1 + SAME_TIME) * self.duration
+        return body(self.on_mesh(np.clip([time], 0, self.duration))).item() if is_reached else np.nan
+
+    def on_mesh(self, times: Array) -> Array:
+        """The times, with each that misses a point of the mesh only by rounding moved onto that point.
+
+        A control may jump there, and a user's time has lost digits to the start.
+        """
+        mesh = self.states.mesh
+        nearest = mesh[nearest_points(mesh, times)]
+        rounding = _LAST_DIGITS * (abs(self.values.start) + self.duration)
+        return np.where(np.abs(nearest - times) <= rounding, nearest, times)
 
     def _one_body(self, query: Query, atom: int, times: Array) -> Array:
         return self.bodies(query, times.ravel())[:, atom].reshape(times.shape)
@@ -183,7 +207,7 @@ class Trajectory:
     def distance(self, other: "Trajectory") -> dict[str, float]:
         """The root mean square gap in each state, control and costate, with both horizons scaled to one."""
         model = self.values.model
-        its_times = self.t * (other.horizon / self.horizon)
+        its_times = self.t * (other.duration / self.duration)
         names = list(model.variables)
         gaps = [self.variables(self.t) - other.variables(its_times)]
         if self.costates is not None and other.costates is not None:

@@ -151,14 +151,14 @@ class Verification:
         from tbnlp.reports import plots
 
         def draw_solution(solution: Solution, curve_label: str, style: int) -> None:
-            times = solution.trajectory.dense_times()
-            panel.plot(times, solution.sample(name, times), label=curve_label, **plots.line_style(style))
+            plots.draw_curve(panel, solution.trajectory, name, label=curve_label, **plots.line_style(style))
 
         draw_solution(self.solution, METHODS[self.solution.method].curve_label, _OWN_STYLE)
         controls = self.solution.problem.controls
         if self._called_for is not None and name in controls:
             best = self._called_for.controls[:, controls.index(name)]
-            panel.plot(self._called_for.times, best, label="PMP", **plots.line_style(_CALLED_FOR_STYLE))
+            times = self.solution.start + self._called_for.times
+            panel.plot(times, best, label="PMP", **plots.line_style(_CALLED_FOR_STYLE))
         if self.optimum is not None:
             draw_solution(self.optimum, "Optimum (NLP)", _OPTIMUM_STYLE)
         plots.draw_bounds(panel, self.solution.trajectory, name)

@@ -9,6 +9,7 @@ the optimiser finds no quadrature error to exploit. At order 1 this is Gauss col
 the derivation and the sources.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy import sparse
 
 from tbnlp.arrays import Array
 from tbnlp.model.operators import Operator, Operators
-from tbnlp.results.piecewise import lagrange
+from tbnlp.results.piecewise import lagrange, loosened
 from tbnlp.schemes.compression import TimeBlock, compressed, inverted
 from tbnlp.schemes.grid import Curve, DerivativeSystem, Differentiated, Grid
 from tbnlp.schemes.projection import (
@@ -33,6 +34,16 @@ _BLOCK = 6 * NODES_PER_ELEMENT
 """Nodes in a block of time. A longer one has a larger full matrix, and a shorter one more memory unknowns."""
 _DENSE_UP_TO = 4 * _BLOCK
 """On so few nodes, the memory unknowns would cost more than the full matrix."""
+
+
+_NODES_AND_EDGES = np.r_[0, POINTS, 1]
+
+
+class _Sides(NamedTuple):
+    """The costates at both ends of each element. They jump from one to the next at an inner time."""
+
+    left: Array
+    right: Array
 
 
 class _Integral(NamedTuple):
@@ -79,6 +90,15 @@ class GaussGrid(Grid):
         rates = np.linalg.solve(integral.to_nodes, y)
         return Differentiated(rates, end=float(integral.to_end @ rates))
 
+    def on_mesh(self, mesh: Array) -> Grid:
+        return GaussGrid(mesh, self.memory_tol)
+
+    def reading(self, operator: Operator, edge: int) -> Array:
+        system = self.system(operator)
+        if not operator.has_memory:  # The memory after each element is y there.
+            return 1.0 * (np.arange(system.size) == self.node_count + edge - 1) * (edge > 0)
+        return self._integral(operator).to_edges[edge] @ system.matrix[: self.node_count]
+
     def state_curve(self, operators: Operators, y: Array, rates: Array) -> Curve:
         edges = np.zeros((len(self.mesh), len(operators)))
         ordinary_integral = np.cumsum(self.weights[:, None] * rates, axis=0)
@@ -88,16 +108,19 @@ class GaussGrid(Grid):
                 edges[:, states] = self._integral(operator).to_edges @ rates[:, states]
         return _through_edges(y, edges)
 
-    def costate_curve(self, operators: Operators, costates: Array, final_gradient: Array) -> Curve:
-        edges = np.empty((len(self.mesh), len(operators)))
+    def costate_curve(self, operators: Operators, costates: Array, gradients: Mapping[int, Array]) -> Curve:
+        sides = _Sides(*np.empty((2, self.element_count, len(operators))))
         for operator, states in operators.groups().items():
+            own = {edge: gradient[states] for edge, gradient in gradients.items()}
             if operator.has_memory:
-                edges[:, states] = self._fractional_edges(
-                    operator, costates[:, states], final_gradient[states]
-                )
+                found = self._fractional_sides(operator, costates[:, states], own)
             else:
-                edges[:, states] = _ordinary_edges(costates[:, states], final_gradient[states])
-        return _through_edges(costates, edges)
+                found = _ordinary_sides(costates[:, states], own)
+            sides.left[:, states], sides.right[:, states] = found
+        if list(gradients) == [self.element_count]:
+            return _through_edges(costates, np.vstack([sides.left, sides.right[-1]]))
+        rows = np.concatenate([sides.left[:, None], by_element(costates), sides.right[:, None]], axis=1)
+        return Curve(*loosened(_NODES_AND_EDGES, rows))
 
     def control_curve(self, u: Array) -> Curve:
         return Curve(POINTS, u)
@@ -108,11 +131,11 @@ class GaussGrid(Grid):
             return super().chatter()
         return sparse.kron(sparse.diags_array(self.lengths), TOP_MODE[None])
 
-    def end_kernel(self, operator: Operator) -> Array:
-        """The projection of the operator's kernel k(1 - t), at the nodes."""
+    def projected_kernel(self, operator: Operator, edge: int) -> Array:
+        """At the nodes, the projection of k(s - t) for the mesh point s with this place. It is 0 after s."""
         if not operator.has_memory:
-            return np.ones(self.node_count)
-        return self._integral(operator).to_end / self.weights
+            return 1.0 * (self.t < self.mesh[edge])
+        return self._integral(operator).to_edges[edge] / self.weights
 
     def _integral(self, operator: Operator) -> _Integral:
         if operator not in self._integrals:
@@ -128,20 +151,29 @@ class GaussGrid(Grid):
         first, *later = (TimeBlock(h * own, recall, decay, store=h * SHARES[None]) for h in self.lengths)
         return [first._replace(recall=recall[:, :0], decay=decay[:, :0]), *later]
 
-    def _fractional_edges(self, operator: Operator, costates: Array, final_gradient: Array) -> Array:
-        """A costate is final_gradient * k(1 - t), plus the right-sided integral of its sources."""
+    def _fractional_sides(
+        self, operator: Operator, costates: Array, gradients: Mapping[int, Array]
+    ) -> _Sides:
+        """A costate is each gradient times k(its time - t), plus the right-sided integral of its sources."""
         order = operator.kernel_order
         integral = self._integral(operator)
         weights = self.weights[:, None]
-        regular = weights * costates - np.outer(integral.to_end, final_gradient)
+        regular = weights * costates
+        for edge, gradient in gradients.items():
+            regular = regular - np.outer(integral.to_edges[edge], gradient)
         sources = np.linalg.solve(integral.to_nodes.T, regular) / weights
+
         mirrored_mesh = 1 - self.mesh[::-1]
         edges = (at_edges(order, mirrored_mesh) @ sources[::-1])[::-1]
-        edges[:-1] += np.outer(operator.kernel(1 - self.mesh[:-1]), final_gradient)
-        # Where it is unbounded at the end, the last polynomial speaks for it.
-        extrapolated = lagrange(POINTS, np.ones(())) @ costates[-NODES_PER_ELEMENT:]
-        edges[-1] = np.where(final_gradient == 0, 0, extrapolated)
-        return edges
+        for edge, gradient in gradients.items():
+            edges[:edge] += np.outer(operator.kernel(self.mesh[edge] - self.mesh[:edge]), gradient)
+
+        # Where it is unbounded at an element's end, that element's polynomial speaks for it.
+        right = edges[1:].copy()
+        for edge, gradient in gradients.items():
+            extrapolated = lagrange(POINTS, np.ones(())) @ by_element(costates)[edge - 1]
+            right[edge - 1] = np.where(gradient == 0, right[edge - 1], extrapolated)
+        return _Sides(edges[:-1], right)
 
 
 def by_element(rows: Array, per_element: int = NODES_PER_ELEMENT) -> Array:
@@ -154,17 +186,20 @@ def top_coefficients(at_nodes: Array) -> Array:
     return np.abs(np.einsum("k,ekv->ev", TOP_MODE, by_element(at_nodes)))
 
 
-def _ordinary_edges(costates: Array, final_gradient: Array) -> Array:
+def _ordinary_sides(costates: Array, gradients: Mapping[int, Array]) -> _Sides:
     """Backward from the end. An element's change is a fixed sum over its nodes, each less its right edge."""
     across = np.linalg.solve(own_block(1).T, SHARES)[::-1]
-    edges = [final_gradient]
-    for element in by_element(costates)[::-1]:
-        right = edges[-1]
-        edges.append(right + across @ (element - right))
-    return np.array(edges[::-1])
+    elements = by_element(costates)
+    sides = _Sides(*np.empty((2, len(elements), costates.shape[1])))
+    later = np.zeros(costates.shape[1])
+    for k in reversed(range(len(elements))):
+        right = later + gradients.get(k + 1, 0)
+        later = right + across @ (elements[k] - right)
+        sides.left[k], sides.right[k] = later, right
+    return sides
 
 
 def _through_edges(at_nodes: Array, edges: Array) -> Curve:
     """Polynomials of degree 5, through the nodes and both edges of each element."""
     values = np.insert(at_nodes, np.arange(len(edges)) * NODES_PER_ELEMENT, edges, axis=0)
-    return Curve(np.r_[0, POINTS, 1], values)
+    return Curve(_NODES_AND_EDGES, values)

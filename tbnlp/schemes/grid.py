@@ -6,7 +6,7 @@ own element and 0 elsewhere. y stands for a state less its initial value.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -14,12 +14,18 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import Array, Places
+from tbnlp.errors import ProblemError
 from tbnlp.model.operators import Operator, Operators
-from tbnlp.results.piecewise import Piecewise, gauss_rule, lagrange, places
+from tbnlp.model.points import SAME_TIME
+from tbnlp.results.piecewise import Piecewise, gauss_rule, lagrange, nearest_points, places
 
 _SLIVER = 1e-15
 """A delay that is a whole number of steps leaves pieces this short, by rounding."""
+
+
+_MERGED = 3 * SAME_TIME
+"""A time that was merged with a neighbour, and that with an end, is at most this far from its mesh point."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +87,7 @@ class Grid(ABC):
     name: ClassVar[str]
     """The key of its scheme in `tbnlp.results.methods.METHODS`."""
     has_equal_cells: ClassVar[bool]
-    """Whether every node always has the same weight."""
+    """Whether its nodes have the same weight, but for what marks force."""
     damps_chatter = False
     """Whether the objective has a small cost for `chatter`."""
 
@@ -110,16 +116,28 @@ class Grid(ABC):
         """
 
     @abstractmethod
+    def reading(self, operator: Operator, edge: int) -> Array:
+        """What takes the vector of `system` to y at the mesh point with this place."""
+
+    @abstractmethod
     def state_curve(self, operators: Operators, y: Array, rates: Array) -> Curve:
         """y between the nodes, from y and its derivative at the nodes. Each state has a column."""
 
     @abstractmethod
-    def costate_curve(self, operators: Operators, costates: Array, final_gradient: Array) -> Curve:
-        """The costates between the nodes. `final_gradient` is that of what the final states cost."""
+    def costate_curve(self, operators: Operators, costates: Array, gradients: Mapping[int, Array]) -> Curve:
+        """The costates between the nodes.
+
+        `gradients` are those of what the states cost at some mesh points, by their places. The last is among
+        them.
+        """
 
     @abstractmethod
     def control_curve(self, u: Array) -> Curve:
         """The controls between the nodes."""
+
+    def on_mesh(self, mesh: Array) -> "Grid":
+        """The same scheme on a mesh whose points have moved a little. Only a grid with marks needs it."""
+        raise ProblemError(f"sensitivity: the {self.name} grid cannot move its nodes. Use another scheme.")
 
     def chatter(self) -> sparse.sparray:
         """The matrix that measures how a control swings between the nodes.
@@ -132,6 +150,23 @@ class Grid(ABC):
     def key(self) -> Hashable:
         """Grids with equal keys have equal matrices."""
         return self.name, self.memory_tol, self.damps_chatter, self.mesh.tobytes()
+
+    def edges_at(self, times: Array) -> Places:
+        """The places in the mesh of these times, each of which must be one of its points."""
+        edges = nearest_points(self.mesh, times)
+        if np.any(np.abs(self.mesh[edges] - times) > _MERGED):
+            raise ProblemError(
+                f"scheme: the {self.name} grid has no node at the end of a period or at an inner time. "
+                "Use another scheme."
+            )
+        return edges
+
+    def periods(self, ends: Array) -> Places:
+        """The number of each node's period. Ends that were merged into one mesh point count once."""
+        edges = np.setdiff1d(self.edges_at(ends), [0, self.element_count])
+        return np.repeat(
+            np.searchsorted(edges, np.arange(self.element_count), side="right"), len(self.points)
+        )
 
     def system(self, operator: Operator) -> DerivativeSystem:
         """The derivative as a sparse system."""

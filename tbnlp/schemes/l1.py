@@ -10,6 +10,7 @@ unknown of memory at every boundary between blocks. docs/methods.md has the deri
 """
 
 import math
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -20,9 +21,9 @@ from tbnlp.arrays import Array
 from tbnlp.model.operators import Operator, Operators
 from tbnlp.schemes.grid import Curve, DerivativeSystem, Differentiated, Grid
 
-_BLOCK = 16
+BLOCK = 16
 """Steps in a block. A longer one has more exact weights to store, and a shorter one more memory unknowns."""
-_DENSE_UP_TO = 4 * _BLOCK
+DENSE_UP_TO = 4 * BLOCK
 """On so few steps, the memory unknowns would cost more than the full matrix."""
 _LOG_STEP = 0.4
 """The trapezoid rule's error falls as exp(-pi^2 / step), which is 2e-11 here."""
@@ -52,17 +53,26 @@ def l1_weights(order: float, lags: Array) -> Array:
     return np.where(lags == 0, 1, k ** (1 - order) * np.expm1((1 - order) * np.log1p(1 / k)))
 
 
+def all_modes(order: float, steps: int) -> tuple[Array, Array]:
+    """Some hundred rates s and factors c, with b_k = sum of c exp(-s (k - 1)) for 0 < k < steps.
+
+    They are the trapezoid rule in log s for  b_k = (1-a)/Gamma(a) * integral of s^(a-2) (1 - e^-s) e^(-sk)
+    ds.
+    """
+    s = np.exp(np.arange(math.log(_SLOWEST_DECAY / steps), math.log(_FASTEST_DECAY), _LOG_STEP))
+    factors = (1 - order) / math.gamma(order) * _LOG_STEP * s ** (order - 1) * -np.expm1(-s) * np.exp(-s)
+    factors[0] /= -math.expm1(-order * _LOG_STEP)  # The slower modes do not decay: a geometric series.
+    return s, factors
+
+
 @lru_cache(maxsize=256)
 def modes(order: float, steps: int, tol: float) -> Modes:
     """The fewest modes with  sum_k |b_k - sum w r^k| <= tol * sum_k b_k,  for 0 < k < steps.
 
-    b_k = (1-a)/Gamma(a) * integral of s^(a-2) (1 - e^-s) e^(-sk) ds. The trapezoid rule in log s gives some
-    hundred modes, which are projected on the leading eigenvectors of their Gramian over these steps.
+    `all_modes` are projected on the leading eigenvectors of their Gramian over these steps.
     """
-    s = np.exp(np.arange(math.log(_SLOWEST_DECAY / steps), math.log(_FASTEST_DECAY), _LOG_STEP))
+    s, squares = all_modes(order, steps)
     loss_per_step = -np.expm1(-s)
-    squares = (1 - order) / math.gamma(order) * _LOG_STEP * s ** (order - 1) * loss_per_step * np.exp(-s)
-    squares[0] /= -math.expm1(-order * _LOG_STEP)  # The slower modes do not decay: a geometric series.
     gains = np.sqrt(squares)
 
     lags = np.unique(np.geomspace(1, steps, _SAMPLED_LAGS).astype(int))
@@ -89,10 +99,10 @@ class L1Grid(Grid):
     name = "l1"
     has_equal_cells = True
 
-    def __init__(self, steps: int, memory_tol: float) -> None:
-        super().__init__(
-            np.linspace(0, 1, steps + 1), points=np.ones(1), shares=np.ones(1), memory_tol=memory_tol
-        )
+    def __init__(self, steps: int, memory_tol: float, mesh: Array | None = None) -> None:
+        """A `mesh` is for a subclass that has the weights for it."""
+        mesh = np.linspace(0, 1, steps + 1) if mesh is None else mesh
+        super().__init__(mesh, points=np.ones(1), shares=np.ones(1), memory_tol=memory_tol)
 
     def _build_system(self, operator: Operator) -> DerivativeSystem:
         steps = self.node_count
@@ -100,17 +110,14 @@ class L1Grid(Grid):
         differences = self._factor(order) * (sparse.eye_array(steps) - sparse.eye_array(steps, k=-1))
         if not operator.has_memory:
             matrix = differences
-        elif self.memory_tol == 0 or steps <= _DENSE_UP_TO:
+        elif self.memory_tol == 0 or steps <= DENSE_UP_TO:
             matrix = _triangle(order, steps) @ differences
         else:
             matrix = self._compressed(order, differences)
-        size = matrix.shape[0]
-        boundaries = np.arange(_BLOCK, steps, _BLOCK) - 0.5
-        mode_count = (size - steps) // max(len(boundaries), 1)
-        end = np.zeros(size)
-        end[steps - 1] = 1
-        positions = np.r_[:steps, np.repeat(boundaries, mode_count)]
-        return DerivativeSystem(sparse.csc_array(matrix), end, positions)
+        return as_system(matrix, steps)
+
+    def reading(self, operator: Operator, edge: int) -> Array:
+        return 1.0 * (np.arange(self.system(operator).size) == edge - 1)
 
     def differentiate(self, operator: Operator, y: Array) -> Differentiated:
         order = operator.kernel_order
@@ -123,7 +130,7 @@ class L1Grid(Grid):
     def state_curve(self, operators: Operators, y: Array, rates: Array) -> Curve:
         return Curve(_LINE, np.vstack([np.zeros(len(operators)), y]))
 
-    def costate_curve(self, operators: Operators, costates: Array, final_gradient: Array) -> Curve:
+    def costate_curve(self, operators: Operators, costates: Array, gradients: Mapping[int, Array]) -> Curve:
         return self.control_curve(costates)
 
     def control_curve(self, u: Array) -> Curve:
@@ -143,20 +150,31 @@ class L1Grid(Grid):
     def _compressed(self, order: float, differences: sparse.sparray) -> sparse.sparray:
         """Each block stores its differences in the modes, which decay, and which the next block recalls."""
         steps = self.node_count
-        blocks = math.ceil(steps / _BLOCK)
+        blocks = math.ceil(steps / BLOCK)
         boundaries = blocks - 1
         ratios, weights = modes(order, steps, self.memory_tol)
-        by_age = ratios ** np.arange(_BLOCK)[:, None] * np.sqrt(weights * ratios)
+        by_age = ratios ** np.arange(BLOCK)[:, None] * np.sqrt(weights * ratios)
 
-        own = _repeated(_triangle(order, _BLOCK), blocks, blocks)[:steps, :steps]
+        own = _repeated(_triangle(order, BLOCK), blocks, blocks)[:steps, :steps]
         recall = _repeated(by_age, blocks, boundaries, diagonal=-1)[:steps]
         store = _repeated(by_age[::-1].T, boundaries, blocks)[:, :steps]
-        decay = _repeated(np.diag(ratios**_BLOCK), boundaries, boundaries, diagonal=-1)
+        decay = _repeated(np.diag(ratios**BLOCK), boundaries, boundaries, diagonal=-1)
         carry = decay - sparse.eye_array(decay.shape[0])
         factor = self._factor(order)
         return sparse.block_array(
             [[own @ differences, factor * recall], [store @ differences, factor * carry]]
         )
+
+
+def as_system(matrix: sparse.sparray | Array, steps: int) -> DerivativeSystem:
+    """Of a matrix whose memory, if it has one, holds the same modes at every boundary between blocks."""
+    size = matrix.shape[0]
+    boundaries = np.arange(BLOCK, steps, BLOCK) - 0.5
+    mode_count = (size - steps) // max(len(boundaries), 1)
+    end = np.zeros(size)
+    end[steps - 1] = 1
+    positions = np.r_[:steps, np.repeat(boundaries, mode_count)]
+    return DerivativeSystem(sparse.csc_array(matrix), end, positions)
 
 
 def _triangle(order: float, size: int) -> Array:

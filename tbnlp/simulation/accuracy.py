@@ -73,7 +73,7 @@ def compared(
         objective=values.objective if has_objective else math.nan,
         error=errors.objective if has_objective else math.nan,
         measures=dict(zip(model.measures.names, values.measures.tolist(), strict=True)),
-        errors={**curve_errors, **measure_errors, "horizon": 0.0},
+        errors={**curve_errors, **measure_errors, **dict.fromkeys(["horizon", *model.free_slots], 0.0)},
         trajectory=best,
     )
     state_errors = np.array([curve_errors[name] for name in model.states])

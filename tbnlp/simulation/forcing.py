@@ -3,8 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from tbnlp.arrays import Array
 from tbnlp.results.piecewise import Piecewise
+
+_ROUNDING = 1e-9
+"""Two lines whose ends are closer than this share of a control's size meet."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +29,15 @@ class Controls:
     def of(cls, curve: Piecewise) -> "Controls":
         """The controls of a solution. Polynomials that share no point with their neighbours can jump."""
         edges = curve.mesh[1:-1]
-        is_continuous = curve.points[0] == 0
-        return cls(curve, kinks=edges) if is_continuous else cls(curve, jumps=edges)
+        if curve.points[0] == 0:
+            return cls(curve, kinks=edges)
+        if len(curve.points) > 2:
+            return cls(curve, jumps=edges)
+        # Straight lines are apart only so that a control can jump at a mark, and most of them meet all the
+        # same.
+        gaps = np.abs(curve(np.nextafter(edges, np.inf)) - curve(edges))
+        is_jump = np.any(gaps > _ROUNDING * np.abs(curve.values).max(axis=0), axis=1)
+        return cls(curve, jumps=edges[is_jump], kinks=edges[~is_jump])
 
 
 @dataclass(frozen=True, eq=False)

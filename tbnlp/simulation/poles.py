@@ -12,7 +12,7 @@ import numpy as np
 from tbnlp.arrays import Array
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.symbolic import Query
-from tbnlp.model.translation.translate import Atom
+from tbnlp.model.translation.symbols import Atom
 from tbnlp.results.between_nodes import peak
 from tbnlp.results.trajectory import Trajectory
 
@@ -34,9 +34,9 @@ def pole_notes(run: Trajectory) -> Iterator[str]:
     yield from _in_sampled_atoms(run, model.measures, kinds={"peak", "integral"})
 
 
-def _note(atom: Atom, time: float) -> str:
+def _note(run: Trajectory, atom: Atom, time: float) -> str:
     return (
-        f"{atom.node.text} may be infinite: it has a pole near t = {time:.4g}, "
+        f"{atom.node.text} may be infinite: it has a pole near t = {run.values.time_text(time, 4)}, "
         "which the error does not cover."
     )
 
@@ -54,12 +54,13 @@ def _in_followed_integrals(run: Trajectory) -> Iterator[str]:
         in_instants = np.where(is_instant, masses, 0)
         is_infinite = np.isinf(masses)
         if is_infinite.any():
+            first_time = run.values.time_text(times[is_infinite.argmax()], 4)
             yield (
-                f"{atom.node.text} is not finite from t = {times[is_infinite.argmax()]:.4g}. "
+                f"{atom.node.text} is not finite from t = {first_time}. "
                 "A state below 1e-308 reads as 0, which may be the cause."
             )
         elif in_instants.sum() > _POLE_SHARE * masses.sum():
-            yield _note(atom, times[in_instants.argmax()])
+            yield _note(run, atom, times[in_instants.argmax()])
 
 
 def _in_sampled_atoms(run: Trajectory, query: Query, kinds: Collection[str]) -> Iterator[str]:
@@ -70,7 +71,7 @@ def _in_sampled_atoms(run: Trajectory, query: Query, kinds: Collection[str]) -> 
             continue
         time = _time_of_pole(run, query, place)
         if time is not None:
-            yield _note(atom, time)
+            yield _note(run, atom, time)
 
 
 def _time_of_pole(run: Trajectory, query: Query, place: int) -> float | None:

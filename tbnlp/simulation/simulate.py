@@ -12,9 +12,10 @@ from tbnlp.arrays import Array
 from tbnlp.errors import AccuracyWarning, SolveError
 from tbnlp.files.disk import PathLike
 from tbnlp.interrupts import interruptible
-from tbnlp.model.problem import Problem, values_of
+from tbnlp.model.problem import Problem
 from tbnlp.model.values import ProblemValues
 from tbnlp.results.resampling import in_users_states
+from tbnlp.results.schedule import unheld_notes
 from tbnlp.results.solution import Solution
 from tbnlp.results.trajectory import Trajectory
 from tbnlp.simulation.accuracy import Estimated, checked_tolerance, compared, shortfall
@@ -56,18 +57,20 @@ def simulate(
 ) -> Solution:
     """Integrate the dynamics by Radau collocation, with steps that adapt to the solution.
 
-    `controls` maps names to a number, a formula of t or (times, values), or is the path of a file of curves.
-    Controls not given stay at baseline. The steps are halved until the states' relative error is below
-    `tol`. With `steps`, no two nodes are more than horizon / steps apart.
+    `controls` maps names to a number, a formula of t, (times, values) or a schedule, or is the path of a file
+    of curves. Controls not given stay at baseline, and free constants at their guesses. The steps are halved
+    until the states' relative error is below `tol`. With `steps`, no two nodes are more than horizon / steps
+    apart.
     """
     given = GivenControls(problem, controls)
-    values = values_of(problem).with_horizon(given.horizon)
+    values = given.values
     tol = checked_tolerance(tol)
     steps = None if steps is None else checked_steps(steps)
-    given.check_ends(values.horizon)
+    given.check_ends()
     estimated = _Simulation(problem, values, given, steps, tol).run()
     solution = shortfall(estimated.solution, estimated.relative_error, tol)
-    notes = [*given.notes, *given.outside_bounds(solution.t), *pole_notes(solution.trajectory)]
+    run = solution.trajectory
+    notes = [*given.notes, *given.outside_bounds(run.t), *unheld_notes(run), *pole_notes(run)]
     for note in notes:
         warnings.warn(note, AccuracyWarning, stacklevel=3)
     return replace(solution, notes=(*solution.notes, *notes))
@@ -92,14 +95,14 @@ class _Simulation:
             along_table = self._along_table() if has_long_table else None
             return self._adaptive() if along_table is None else along_table
         except SimulationError:
-            if not self._values.model.translator.steps_of_variables:
+            if not self._values.model.translator.jumps.of_variables:
                 raise
         # A state that slides along its own switch has no smooth piece to adapt to. Even steps average it.
         return self._by_trapezoid(more_nodes=np.empty(0))
 
     def _adaptive(self) -> Estimated:
         """Errors that are small in each step can grow afterwards. So the run is repeated on halved steps."""
-        horizon = self._values.horizon
+        horizon = self._values.duration
         tol = max(self._tol, _FINEST_TOL)
         # The user's steps are gaps between nodes, and the first run is halved at least once.
         first_steps = 1 if self._steps is None else math.ceil(self._steps / _GAPS_IN_STEP / 2)

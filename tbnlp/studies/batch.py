@@ -98,9 +98,20 @@ UNDEFINED = Number(math.nan, math.nan)
 """What a failed solve or a division by 0 gives. It carries through arithmetic, and prints as a blank cell."""
 
 
+def tabulated_constants(problem: Problem) -> list[str]:
+    """The free constants that get a column.
+
+    The tables of a free horizon have none, unless a measure adds it.
+    """
+    return [name for name in values_of(problem).chosen if name != "horizon"]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
-    """What a study keeps of one solve. `errors` are those of the measures, and `failure` is a reason."""
+    """What a study keeps of one solve. `errors` are those of the measures, and `failure` is a reason.
+
+    The free parameters, and a free order, count among the measures.
+    """
 
     objective: float
     error: float
@@ -111,11 +122,15 @@ class Outcome:
 
     @classmethod
     def of(cls, solution: Solution) -> "Outcome":
+        values = solution.trajectory.values
+        measures = {
+            name: values.chosen[name] for name in tabulated_constants(solution.problem)
+        } | solution.measures
         return cls(
             objective=solution.objective,
             error=solution.error,
-            measures=solution.measures,
-            errors={name: solution.errors[name] for name in solution.measures},
+            measures=measures,
+            errors={name: solution.errors[name] for name in measures},
             notes=solution.notes,
         )
 

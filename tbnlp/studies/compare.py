@@ -15,7 +15,7 @@ from tbnlp.model.problem import Problem, active_controls, values_of
 from tbnlp.model.symbolic import Query
 from tbnlp.results.table import Table, own_name
 from tbnlp.simulation.simulate import simulate
-from tbnlp.studies.batch import Batch, Number, Outcome, Progress, WithControls
+from tbnlp.studies.batch import Batch, Number, Outcome, Progress, WithControls, tabulated_constants
 from tbnlp.studies.cost_effectiveness import frontier
 from tbnlp.studies.tabulate import Cell, tabulate
 
@@ -84,7 +84,7 @@ def compare(
         columns[f"change in {name}"] = comparison.change_in_measure(name)
     if economics:
         columns |= _economic_columns(comparison, economics)
-    heading = own_name("controls", measures)
+    heading = own_name("controls", [*measures, *tabulated_constants(problem)])
     return tabulate(problem, [{heading: strategy.names} for strategy in strategies], outcomes, columns)
 
 

@@ -33,7 +33,7 @@ def cost_check(subject: Subject, rival: Examination) -> Check:
 def constant_rivals(subject: Subject) -> Iterator[Examination]:
     """The simulations under the lowest, middle and highest controls that keep every constraint."""
     problem = subject.solution.problem
-    ends = np.array([0, subject.solution.horizon])
+    ends = np.array([subject.solution.start, subject.solution.horizon])
     lowest, highest = subject.given.values.control_box
     for levels in (lowest, (lowest + highest) / 2, highest):
         tables = {problem.controls[k]: (ends, [levels[k], levels[k]]) for k in subject.free_controls}

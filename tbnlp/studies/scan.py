@@ -13,8 +13,9 @@ from tbnlp.errors import ProblemError, suggest
 from tbnlp.files.disk import PathLike
 from tbnlp.formulas.tree import canonical
 from tbnlp.interrupts import interruptible
-from tbnlp.model.problem import Problem, values_of
+from tbnlp.model.problem import Problem, not_settable, settable, values_of
 from tbnlp.model.values import ProblemValues
+from tbnlp.properties.breaks import marked_mesh
 from tbnlp.results.table import Table
 from tbnlp.studies.batch import Batch, Progress, WithValues, ignore_progress
 from tbnlp.studies.journal import Journal
@@ -67,7 +68,8 @@ def _checked_axes(problem: Problem, grid: object) -> Axes:
     if not isinstance(grid, Mapping) or not grid:
         raise ProblemError(f"scan: got {grid!r:.60}, expected names and values, as in {{'B': [0.1, 1]}}.")
     values = values_of(problem)
-    slots = values.model.slots
+    data = values.model.data
+    slots = settable(data)
 
     axes: Axes = {}
     for written, given in grid.items():
@@ -75,9 +77,7 @@ def _checked_axes(problem: Problem, grid: object) -> Axes:
         if name in axes:
             raise ProblemError(f"scan: '{name}' is given twice. {suggest(name, slots)}")
         if name not in slots:
-            raise ProblemError(
-                f"scan: '{name}' is not a parameter, a state, order or horizon. {suggest(name, slots)}"
-            )
+            raise ProblemError(f"scan: {not_settable(name, data)}")
         entries = given if np.iterable(given) and not isinstance(given, str) else [given]
         numbers = [values.number(entry, f"scan over {name}") for entry in entries]
         axes[name] = list(dict.fromkeys(numbers))
@@ -124,9 +124,12 @@ def _axis_to_follow(values: ProblemValues, axes: Axes) -> str:
 
 def _keeps_nlp(values: ProblemValues, name: str) -> bool:
     """Whether this number can change without a change in the matrices of a scheme."""
+    if name not in values.model.slots:  # A start that the problem has not stated.
+        return False
     moved = values.moved(name, _PROBE)
     return (
         moved.operators == values.operators
         and np.array_equal(moved.delays, values.delays)
-        and moved.horizon == values.horizon
+        and moved.duration == values.duration
+        and np.array_equal(marked_mesh(moved), marked_mesh(values))
     )

@@ -16,11 +16,11 @@ from tbnlp.direct.solve import Solver
 from tbnlp.model.data.slots import FreeConstant
 from tbnlp.pmp.checks import names
 from tbnlp.pmp.checks.examination import Examination
-from tbnlp.pmp.checks.free_constants import size_of
 from tbnlp.pmp.checks.subject import Subject
 from tbnlp.pmp.checks.tolerance import CEILING, FLOOR, SAFETY, decisive, judged
 from tbnlp.pmp.checks.variation import FAR, Distance, Extent, near_jumps
 from tbnlp.pmp.checks.wording import share_text
+from tbnlp.properties.breaks import scale_of
 from tbnlp.results.piecewise import linear
 from tbnlp.results.resampling import in_users_states
 from tbnlp.results.solution import Solution
@@ -63,7 +63,7 @@ def _as_guess(subject: Subject) -> Solution:
     solution = subject.solution
     if not subject.is_only_controls:
         return solution
-    times = np.linspace(0, solution.horizon, _GUESS_ROWS)
+    times = np.linspace(0, subject.given.duration, _GUESS_ROWS)
     controls = Controls.of(linear(times, subject.given.controls(times)))
     run = Integrator(subject.given.values).run(controls, _GUESS_TOL)
     return replace(solution, trajectory=in_users_states(run))
@@ -117,7 +117,14 @@ class SecondOpinion:
 
     @property
     def is_near(self) -> bool:
-        """Whether the two are the same optimum, by the looks of their controls."""
+        """Whether the two are the same optimum, by the looks of their controls and free parameters."""
+        values, finer = self._subject.given.values, self.finer.trajectory.values
+        parameters = (name for name in values.chosen if name != "horizon")
+        if any(
+            abs(values.chosen[name] - finer.chosen[name]) > FAR * scale_of(values, name)
+            for name in parameters
+        ):
+            return False
         return all(agreement.gap <= FAR * agreement.variation for agreement in self._agreements.values())
 
     def saddle_suspicion(self) -> str:
@@ -135,7 +142,7 @@ class SecondOpinion:
         """One of the solution's own checks, in the light of the finer optimum."""
         if check.name in self._agreements:
             return decisive(self._reconsidered_control(check, self._agreements[check.name]))
-        free_constants = {constant.name: constant for constant in self._subject.given.values.free}
+        free_constants = {names.of_free_constant(c.name): c for c in self._subject.given.values.free}
         if check.name in free_constants and not check.ok:
             return decisive(self._reconsidered_constant(check, free_constants[check.name]))
         if check.ok is False and self._agrees_in(check):
@@ -152,7 +159,12 @@ class SecondOpinion:
         times = np.unique(np.r_[given.t, finer.t / stretch, np.linspace(0, given.t[-1], _SAMPLES)])
         weights = trapezoid_weights(times)
         finer_controls = finer.controls(times * stretch)
-        gaps = np.abs(given.controls(times) - finer_controls)
+        for k, levels in Subject(self.finer).levels.items():
+            if len(levels.values) == len(
+                subject.levels[k].values
+            ):  # Period by period, wherever their ends are.
+                finer_controls[:, k] = levels._replace(edges=subject.levels[k].edges).at(times)
+        gaps = np.abs(subject.controls_at(times) - finer_controls)
         extents = {minimum.k: minimum.extent for minimum in self.examination.minima}
 
         agreements = {}
@@ -160,7 +172,9 @@ class SecondOpinion:
             control = subject.model.controls[k]
             best = finer_controls[:, k]
             extent = extents.get(k) or Extent.of(best, best, weights, given.values.control_bounds.span[k])
-            switches = near_jumps(best, times, extent.variation, subject.resolution)
+            switches = near_jumps(best, times, extent.variation, subject.resolution) & (
+                k not in subject.levels
+            )
             distance = Distance.of(gaps[:, k], weights, switches)
             agreements[names.of_control(control)] = _Agreement(
                 gap=distance.total,
@@ -199,15 +213,15 @@ class SecondOpinion:
     def _reconsidered_constant(self, check: Check, constant: FreeConstant) -> Check:
         """A free constant that has not passed does so if it agrees with a finer one that has."""
         name = constant.name
-        size = size_of(constant)
+        size = scale_of(self._subject.given.values, name)
         gap = abs(constant.value - self.finer.trajectory.values.value_of(name))
         allowed = SAFETY * (self._solution.errors[name] + self.finer.errors[name])
         allowed += ((self._subject.tol or 0) + FLOOR) * size
         if gap > allowed:
             return check
-        if not self.examination.checks[name].ok:
-            return Check(name, check.gap, detail="the principle is not met by a finer optimum either")
-        return judged(name, gap, allowed, ceiling=CEILING * size, detail="from a finer optimum")
+        if not self.examination.checks[check.name].ok:
+            return Check(check.name, check.gap, detail="the principle is not met by a finer optimum either")
+        return judged(check.name, gap, allowed, ceiling=CEILING * size, detail="from a finer optimum")
 
     def _agrees_in(self, failed: Check) -> bool:
         """Whether the finer optimum has the same objective, state or costate as that which failed."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from tbnlp.model.problem import Problem, values_of
 from tbnlp.results.table import Table, own_names
-from tbnlp.studies.batch import Number, Outcome
+from tbnlp.studies.batch import Number, Outcome, tabulated_constants
 
 Cell = Number | str | None
 """What a study can compute for a row. A number comes with its error, which decides its printed digits."""
@@ -17,14 +17,15 @@ def tabulate(
     outcomes: Sequence[Outcome],
     computed: Mapping[str, Sequence[Cell]] | None = None,
 ) -> Table:
-    """A row for each outcome: its inputs, objective, error, measures, computed cells, failure and notes.
+    """A row for each outcome: its inputs, objective, error, free parameters, measures and computed cells.
 
     `inputs` has for each row the cells that tell it from the others, all under the same headings. `computed`
     has the study's own columns by their headings, each with a cell for every row.
     """
     computed = computed or {}
     input_names = tuple(inputs[0])
-    measures = values_of(problem).model.measures.names
+    chosen = [name for name in tabulated_constants(problem) if name not in input_names]
+    measures = [*chosen, *values_of(problem).model.measures.names]
     headings = own_names(["objective", "error", *computed, "failure", "note"], [*input_names, *measures])
 
     rows = []

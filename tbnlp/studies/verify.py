@@ -79,7 +79,8 @@ class _Inquiry:
             checks = [self.opinion.reconsidered(check) for check in checks]
         checks += self._cost_checks()
         has_failed = any(check.ok is False for check in checks)
-        if self.subject.free_controls and not has_failed:
+        has_choices = self.subject.free_controls or self.subject.model.free_parameters.numel()
+        if has_choices and not has_failed:
             checks.append(self._curvature_check())
         return checks
 
@@ -175,8 +176,19 @@ def _cost_notes(inquiry: _Inquiry) -> Iterator[str]:
     subject = inquiry.subject
     solution = subject.solution
     if subject.is_only_controls:
-        span = f", up to t = {solution.horizon:.6g}," if subject.model.has_free_horizon else ""
+        span = (
+            f", up to t = {subject.given.values.time_text(subject.given.duration)},"
+            if subject.model.has_free_horizon
+            else ""
+        )
         yield f"The true cost of these controls{span} is {with_error(solution.objective, solution.error)}."
+        guessed = [
+            f"{name} = {value:.6g}"
+            for name, value in subject.given.values.chosen.items()
+            if name != "horizon"
+        ]
+        if guessed:
+            yield f"They were checked with each free parameter at its guess: {', '.join(guessed)}."
     if inquiry.opinion is not None:
         yield _comparison(subject, inquiry.opinion.finer)
     elif inquiry.failure:

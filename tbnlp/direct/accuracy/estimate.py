@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from tbnlp.direct.nlp.iterate import Iterate
+from tbnlp.direct.nlp.sensitivity import slopes_in_outer
 
 PROMISE = 3
 """The true error is at most this multiple of the estimate. docs/accuracy.md promises it."""
@@ -19,3 +20,13 @@ class Estimate:
     @property
     def relative_error(self) -> float:
         return self.error / self.iterate.magnitude
+
+
+def estimated_numbers(iterate: Iterate) -> dict[str, float]:
+    """What gets an error beside the objective: the reported numbers, and the slopes in outer constants."""
+    slopes = slopes_in_outer(iterate) if iterate.values.freedom.outer else {}
+    return iterate.reported_numbers | {slope_key(name): slope for name, slope in slopes.items()}
+
+
+def slope_key(name: str) -> str:
+    return f"d objective / d {name}"

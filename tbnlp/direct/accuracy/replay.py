@@ -88,7 +88,7 @@ def open_loop(integrator: Integrator, iterate: Iterate, tol: float) -> Replay:
     answer = iterate.trajectory
     controls = Controls.of(answer.controls)
     try:
-        run = integrator.run(controls, tol, free=answer.values.free_values, most_tries=_most_tries(answer))
+        run = integrator.run(controls, tol, chosen=answer.values.chosen, most_tries=_most_tries(answer))
     except SimulationError as error:
         return Replay(note=f"The controls could not be replayed. {error}")
     return _compared(iterate, run)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from tbnlp.direct.accuracy.gauss.scheme import GaussScheme
-from tbnlp.direct.accuracy.l1.scheme import L1Scheme
+from tbnlp.direct.accuracy.l1.scheme import DEFAULT_STEPS, L1Scheme
 from tbnlp.direct.accuracy.scheme import Scheme
 from tbnlp.direct.course.answers import ONE_DIGIT, TWO_DIGITS, Answer, best_of
 from tbnlp.direct.course.attempts import RESCUE_ITERATIONS, Attempts
@@ -48,7 +48,7 @@ class _ByL1(NamedTuple):
 
 def by_default(attempts: Attempts, memory_tol: float | None) -> Choice:
     """L1 on its first grid where that gives two digits, then more steps, and then Gauss."""
-    first = L1Scheme(given_memory_tol=memory_tol)
+    first = L1Scheme(max(DEFAULT_STEPS, len(attempts.optimiser.marks) - 1), given_memory_tol=memory_tol)
     by_l1 = _by_l1(attempts, first)
     answer = by_l1.answer
     if answer is None or not answer.will_do:

@@ -31,7 +31,10 @@ def downhill(program: Program, arguments: Arguments, point: NlpPoint) -> Array |
     hessian = program.hessian(point.x, arguments.p, point.multipliers.of_rows)[is_free][:, is_free]
     jacobian = program.jacobian(point.x, arguments.p).tocsr()[is_active][:, is_free]
     metric = np.ones(len(point.x))
-    metric[program.layout.variables] = program.cell_sizes[:, None]
+    metric[program.layout.variables] = 0
+    np.add.at(
+        metric, program.layout.variables, program.cell_sizes[:, None]
+    )  # A period's nodes share a place.
     roots = np.sqrt(metric[is_free])
     try:
         projected = _projection(roots**2, jacobian)

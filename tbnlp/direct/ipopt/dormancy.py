@@ -70,11 +70,12 @@ def _dormant(solution: DiscreteSolution) -> Mask:
     values, grid = solution.values, solution.grid
     none = np.full(solution.states.shape, False)
     starts_at_zero = (values.initial == 0) & (solution.states[FIRST] == 0) & ~values.model.logarithmic
+    starts_at_zero &= ~values.freedom.moves_initial
     if not starts_at_zero.any():
         return none
     # The nodes of an element share one polynomial, so they wake together. A free horizon moves all nodes in
     # time.
-    stretches = 1 if values.model.has_free_horizon else grid.element_count
+    stretches = 1 if values.freedom.stretches_time else grid.element_count
     dormant = np.tile(starts_at_zero, (grid.node_count, 1))
     while True:
         wakes = dormant & _is_fed(solution, dormant)
@@ -100,7 +101,11 @@ def _is_fed(solution: DiscreteSolution, dormant: Mask) -> Mask:
         controls = generator.uniform(*values.control_box, solution.controls.shape)
         at_random = np.hstack([states, controls])[:, columns.owners]
         points[:, columns.inputs] = np.where(reads_dormant, while_dormant, at_random)
-        is_fed |= solution.hamiltonian.terms(points, values.p).rates != 0
+        p = values.p.copy()
+        for constant in values.free_in_nlp:
+            if constant.name != "horizon":
+                p[constant.slot] += constant.size * generator.uniform(0, 1)
+        is_fed |= solution.hamiltonian.terms(points, p).rates != 0
     return is_fed
 
 
@@ -113,4 +118,4 @@ def _growth(solution: DiscreteSolution, dormant: Mask) -> float:
     jacobians = values.model.derived(linearised_rates)(solution.points[NODES], values.p).jacobian
     among_dormant = np.where(dormant[:, :, None] & dormant[:, None, :], jacobians, 0)[:, states][:, :, states]
     rates = values.operators.of(states).roughest.growth_rates(largest_real_parts(among_dormant))
-    return float(values.horizon * solution.grid.weights @ rates)
+    return float(values.duration * solution.grid.weights @ rates)

@@ -43,13 +43,15 @@ _TINY = 1e-300
 
 
 def applies(program: Program) -> bool:
-    """Whether every row only defines an unknown.
+    """Whether every row only defines an unknown, and every other unknown is a control at one node.
 
     A state's bound may still bind, and the polish then fails.
     """
     inventory = program.inventory
     has_constraints = inventory.paths or inventory.hamiltonian.functional_constraints
-    return not (has_constraints or program.equations.kinks_per_node or inventory.model.free_slots)
+    return not (
+        has_constraints or program.equations.kinks_per_node or inventory.free_constants or inventory.held
+    )
 
 
 def polished(program: Program, warm: Arguments) -> Arguments | None:

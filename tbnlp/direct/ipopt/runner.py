@@ -15,7 +15,7 @@ from tbnlp.direct.ipopt.history import History
 from tbnlp.direct.nlp import statuses
 from tbnlp.direct.nlp.equations import Equations
 from tbnlp.direct.nlp.iterate import Iterate
-from tbnlp.direct.nlp.program import Program
+from tbnlp.direct.nlp.program import Program, Timing
 from tbnlp.direct.nlp.scaled import ScaledNlp
 from tbnlp.direct.nlp.starting_point import Manner, StartingPoint
 from tbnlp.direct.nlp.vectors import Arguments, NlpPoint
@@ -57,10 +57,10 @@ class Ipopt:
         self._programs: dict[Hashable, Program] = {}
 
     def program(self, equations: Equations, grid: Grid, values: ProblemValues) -> Program:
-        """The NLP of these equations on this grid. Of the values, only the operators and delays enter it."""
-        delays = values.delays / values.horizon
-        key = (equations, grid.key, values.operators, delays.tobytes())
-        program = self._programs.pop(key, None) or Program(equations, grid, values.operators, delays)
+        """The NLP of these equations on this grid. Of the values, only operators and times enter it."""
+        timing = Timing.of(values, equations.inventory.held)
+        key = (equations, grid.key, values.operators, timing.key)
+        program = self._programs.pop(key, None) or Program(equations, grid, values.operators, timing)
         self._programs[key] = program
         if len(self._programs) > _KEPT_PROGRAMS:
             del self._programs[next(iter(self._programs))]

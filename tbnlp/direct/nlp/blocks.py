@@ -7,10 +7,11 @@ places with their scales in `Blocks`, which depends on the starting point too. S
 
     blocks.unknowns.scalars.peaks.read(x)
 
-A scalar is one number for the whole horizon. Every other block has a row for each node.
+A scalar is one number for the whole horizon. Every other block has a row for each node. A held control has
+one unknown for each period, so all nodes of a period have the same place for it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -26,8 +27,10 @@ T = TypeVar("T")
 
 
 class ScalarUnknowns(NamedTuple, Generic[T]):
-    """`Inventory` says why some integrals and all denominators are unknowns."""
+    """`Inventory` says why some initial states, some integrals and all denominators are unknowns."""
 
+    initial_states: T
+    inner_states: T
     final_states: T
     free_constants: T
     peaks: T
@@ -44,11 +47,13 @@ class Unknowns(NamedTuple, Generic[T]):
 
 
 class ScalarRows(NamedTuple, Generic[T]):
-    """The constraints on functionals, the rows that define unknowns, and the paths at the horizon."""
+    """The constraints on functionals, the rows that define unknowns, and the paths at both ends."""
 
     constraints: T
     denominators: T
     integrals: T
+    initial_states: T
+    paths_at_start: T
     paths_at_end: T
 
 
@@ -56,13 +61,14 @@ class Rows(NamedTuple, Generic[T]):
     """`paths` keep a constraint or stay below a peak, and `margins` keep a node on its side of a kink.
 
     In g, each state's `dynamics` are followed by the rows that define its memory: see `Layout.system_rows`.
-    The last rows define the final states.
+    The last rows define the states at inner times and at the horizon.
     """
 
     scalars: ScalarRows[T]
     paths: T
     margins: T
     dynamics: T
+    inner_states: T
     final_states: T
 
 
@@ -77,8 +83,10 @@ def in_order(table: tuple[Any, ...]) -> Iterator[Any]:
 
 def scalar_unknown_counts(inventory: Inventory) -> ScalarUnknowns[int]:
     return ScalarUnknowns(
+        initial_states=len(inventory.initial_states),
+        inner_states=len(inventory.inner_states),
         final_states=len(inventory.states),
-        free_constants=len(inventory.model.free_slots),
+        free_constants=len(inventory.free_constants),
         peaks=len(inventory.hamiltonian.peaks),
         integrals=len(inventory.integrals),
         denominators=len(inventory.denominators),
@@ -90,6 +98,8 @@ def scalar_row_counts(inventory: Inventory) -> ScalarRows[int]:
         constraints=len(inventory.hamiltonian.functional_constraints),
         denominators=len(inventory.denominators),
         integrals=len(inventory.integrals),
+        initial_states=len(inventory.initial_states),
+        paths_at_start=len(inventory.paths_at_start),
         paths_at_end=len(inventory.paths_at_end),
     )
 
@@ -115,21 +125,36 @@ class _Vector:
         """A table with a row for each node."""
         return self.take(nodes * columns).reshape(columns, nodes).T
 
+    def take_shared(self, owners: Places) -> Places:
+        """A place for each entry of `owners`, which counts up from 0. Equal entries share one."""
+        return self.take(owners[-1] + 1)[owners]
+
 
 class Layout:
-    """Where each block stands in x and g, on one grid. `systems` has the derivative of each state."""
+    """Where each block stands in x and g, on one grid. `systems` has the derivative of each state.
+
+    `periods` has the period of each node, for each held control.
+    """
 
     def __init__(
-        self, inventory: Inventory, systems: Sequence[DerivativeSystem], nodes: int, kinks_per_node: int
+        self,
+        inventory: Inventory,
+        systems: Sequence[DerivativeSystem],
+        nodes: int,
+        kinks_per_node: int,
+        periods: Mapping[int, Places],
     ) -> None:
         self._systems = systems
 
         x = _Vector()
         self.system_unknowns = [x.take(system.size) for system in systems]
         """For each state, the vector on which its `DerivativeSystem` acts."""
+        controls = np.empty((nodes, len(inventory.controls)), dtype=int)
+        for k, control in enumerate(inventory.free_controls):
+            controls[:, k] = x.take_shared(periods.get(control, np.arange(nodes)))
         self.unknowns = Unknowns(
             states=np.column_stack([places[:nodes] for places in self.system_unknowns]),
-            controls=x.take_columns(nodes, len(inventory.controls)),
+            controls=controls,
             scalars=ScalarUnknowns(*map(x.take, scalar_unknown_counts(inventory))),
         )
         self.unknown_count = x.size
@@ -145,15 +170,26 @@ class Layout:
         self.system_rows = [g.take(system.size) for system in systems]
         """For each state, the rows of its `DerivativeSystem`."""
         dynamics = np.column_stack([places[:nodes] for places in self.system_rows])
-        self.rows = Rows(scalars, paths, margins, dynamics, final_states=g.take(len(systems)))
+        inner_states = g.take(len(inventory.inner_states))
+        self.rows = Rows(scalars, paths, margins, dynamics, inner_states, final_states=g.take(len(systems)))
         self.row_count = g.size
+
+        self.counted_paths = paths.copy()
+        """The row that counts for each node and path. Of rows that repeat each other, only the first does."""
+        for k, path in enumerate(inventory.paths):
+            if deciding := inventory.controls_deciding(inventory.hamiltonian.paths[path]):
+                stretches = np.sum([periods[control] for control in deciding], axis=0)
+                self.counted_paths[:, k] = paths[np.searchsorted(stretches, stretches), k]
 
     def dynamics_in_time(self) -> Square:
         """All that gives the states from the controls, in the order of time. So it is block triangular."""
         order = np.argsort(np.concatenate([system.positions for system in self._systems]), kind="stable")
+        rows, scalars = self.rows, self.unknowns.scalars
         return Square(
-            rows=np.r_[np.concatenate(self.system_rows)[order], self.rows.final_states],
-            unknowns=np.r_[np.concatenate(self.system_unknowns)[order], self.unknowns.scalars.final_states],
+            rows=np.r_[np.concatenate(self.system_rows)[order], rows.inner_states, rows.final_states],
+            unknowns=np.r_[
+                np.concatenate(self.system_unknowns)[order], scalars.inner_states, scalars.final_states
+            ],
         )
 
 
@@ -194,7 +230,10 @@ class Blocks:
         atoms = inventory.hamiltonian.atom_places
         state_sizes = sizes.variables[inventory.states]
         integral_sizes = sizes.atoms[atoms.integrals][inventory.integrals]
-        free_sizes = np.where(values.free_values == 0, 1, np.abs(values.free_values))
+        free_sizes = np.array([constant.size for constant in values.free_in_nlp])
+        free_origins = np.array([constant.origin for constant in values.free_in_nlp])
+        initial = inventory.initial_states
+        inner = [state for _, state in inventory.inner_states]
         self._operators = values.operators
 
         x = layout.unknowns
@@ -203,8 +242,10 @@ class Blocks:
             states=Block(x.states, state_sizes, origin=values.initial),
             controls=Block(x.controls, sizes.variables[inventory.controls]),
             scalars=ScalarUnknowns(
+                initial_states=Block(x.scalars.initial_states, state_sizes[initial], values.initial[initial]),
+                inner_states=Block(x.scalars.inner_states, state_sizes[inner], values.initial[inner]),
                 final_states=Block(x.scalars.final_states, state_sizes, origin=values.initial),
-                free_constants=Block(x.scalars.free_constants, free_sizes),
+                free_constants=Block(x.scalars.free_constants, free_sizes, free_origins),
                 peaks=Block(x.scalars.peaks, sizes.atoms[atoms.peaks]),
                 integrals=Block(x.scalars.integrals, integral_sizes),
                 denominators=Block(x.scalars.denominators, np.abs(denominators)),
@@ -217,11 +258,14 @@ class Blocks:
                 constraints=Block(g.scalars.constraints, sizes.constraints),
                 denominators=Block(g.scalars.denominators, sizes.denominators),
                 integrals=Block(g.scalars.integrals, integral_sizes),
+                initial_states=Block(g.scalars.initial_states, state_sizes[initial]),
+                paths_at_start=Block(g.scalars.paths_at_start, sizes.paths[inventory.paths_at_start]),
                 paths_at_end=Block(g.scalars.paths_at_end, sizes.paths[inventory.paths_at_end]),
             ),
-            paths=Block(g.paths, sizes.paths[inventory.paths]),
+            paths=Block(layout.counted_paths, sizes.paths[inventory.paths]),
             margins=Block(g.margins, np.ones(g.margins.shape[1])),  # Each kink's own size is in its formula.
             dynamics=Block(g.dynamics, state_sizes),
+            inner_states=Block(g.inner_states, state_sizes[inner]),
             final_states=Block(g.final_states, state_sizes),
         )
 

@@ -10,10 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from tbnlp.arrays import Array
+from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.hamiltonian import Functionals, Hamiltonian, Terms
 from tbnlp.model.points import clock
 from tbnlp.model.values import Bounds, ProblemValues
-from tbnlp.results.piecewise import Piecewise
+from tbnlp.properties.breaks import marked_mesh
+from tbnlp.results.piecewise import Piecewise, loosened
 from tbnlp.results.trajectory import Trajectory
 from tbnlp.schemes.grid import Grid
 
@@ -26,13 +28,15 @@ LAST = -1
 class DiscreteSolution:
     """`variables` has the states and then all controls, with a row for each node.
 
-    `given_rates` take the place of the dynamics where those would magnify an error in the states.
+    `inner_states` has a row of states for each inner value, and `given_rates` take the place of the dynamics
+    where those would magnify an error in the states.
     """
 
     grid: Grid
     values: ProblemValues
     variables: Array
     final_states: Array
+    inner_states: Array
     given_rates: Array | None = None
 
     @property
@@ -53,8 +57,8 @@ class DiscreteSolution:
         values = self.values
         terms = np.zeros((self.grid.node_count, len(values.delays)))
         for k, (lag, delay) in enumerate(zip(values.model.lags, values.delays, strict=True)):
-            shift = self.grid.shift(delay / values.horizon)
-            terms[:, k] = shift.outside @ values.history(lag.variable, shift.times * values.horizon)
+            shift = self.grid.shift(delay / values.duration)
+            terms[:, k] = shift.outside @ values.history(lag.variable, shift.times * values.duration)
         return terms
 
     @cached_property
@@ -63,12 +67,21 @@ class DiscreteSolution:
         values, grid = self.values, self.grid
         lags = self.history_terms.copy()
         for k, (variable, delay) in enumerate(zip(values.model.lagged, values.delays, strict=True)):
-            lags[:, k] += grid.shift(delay / values.horizon).inside @ self.variables[:, variable]
+            lags[:, k] += grid.shift(delay / values.duration).inside @ self.variables[:, variable]
         with_ends_repeated = np.hstack([self.variables, lags])[np.r_[0, : grid.node_count, -1]]
-        clocks = values.horizon * clock(np.r_[0, grid.t, 1], np.r_[0, grid.weights, 0])
+        clocks = values.duration * clock(np.r_[0, grid.t, 1], np.r_[0, grid.weights, 0])
         points = np.hstack([clocks, with_ends_repeated])
         points[FIRST, values.model.columns.states] = values.initial
         points[LAST, values.model.columns.states] = self.final_states
+        return points
+
+    @cached_property
+    def inner_points(self) -> Array:
+        """The model's point at each inner time. Only its clock and its states mean anything."""
+        columns = self.values.model.columns
+        points = np.tile(self.points[LAST], (len(self.inner_states), 1))
+        points[:, columns.clock] = clock(self.values.inner_times)
+        points[:, columns.states] = self.inner_states
         return points
 
     @cached_property
@@ -78,12 +91,13 @@ class DiscreteSolution:
 
     @cached_property
     def atoms(self) -> Array:
-        """The integrals by the grid's rule, the final values, and the peaks over the grid's times."""
+        """The integrals are by the grid's rule, and the peaks over the grid's times."""
         terms = self.terms
         with np.errstate(invalid="ignore", over="ignore"):
-            integrals = self.values.horizon * self.grid.weights @ terms.integrands[NODES]
+            integrals = self.values.duration * self.grid.weights @ terms.integrands[NODES]
+        inners = self.hamiltonian.terms(self.inner_points, self.values.p).inners.diagonal()
         return self.hamiltonian.atom_values(
-            integrals=integrals, finals=terms.finals[LAST], path_maxima=terms.paths.max(axis=0)
+            integrals=integrals, finals=terms.finals[LAST], inners=inners, path_maxima=terms.paths.max(axis=0)
         )
 
     @cached_property
@@ -93,7 +107,7 @@ class DiscreteSolution:
 
     def curves(self, costates: Piecewise | None = None) -> Trajectory:
         """The scheme's own polynomials through these values."""
-        grid, horizon = self.grid, self.values.horizon
+        grid, horizon = self.grid, self.values.duration
         t, weights = np.r_[0, grid.t], np.r_[0, grid.weights]
         if not grid.ends_on_node:
             t, weights = np.r_[t, 1], np.r_[weights, 0]
@@ -109,17 +123,26 @@ class DiscreteSolution:
     def _state_curves(self) -> Piecewise:
         values = self.values
         rates = self.terms.rates if self.given_rates is None else self.given_rates
-        on_unit_interval = rates[NODES] * values.operators.stretch(values.horizon)
+        on_unit_interval = rates[NODES] * values.operators.stretch(values.duration)
         points, y = self.grid.state_curve(values.operators, self.states - values.initial, on_unit_interval)
         y[LAST] = self.final_states - values.initial
         return Piecewise(
-            values.horizon * self.grid.mesh, points, values.initial + y, np.array(values.state_bounds)
+            values.duration * self.grid.mesh, points, values.initial + y, np.array(values.state_bounds)
         )
 
     def _control_curves(self) -> Piecewise:
         points, u = self.grid.control_curve(self.controls)
+        marks = marked_mesh(self.values)[1:-1]
+        held = FixedControls.of(self.values).held
+        if self.grid.ends_on_node and len(marks):
+            # Lines from node to node cannot jump, as any control may at a mark. So each step gets its own.
+            ends_of_lines = np.stack([u[:-1], u[1:]], axis=1)
+            after_marks = self.grid.edges_at(marks)
+            ends_of_lines[after_marks, 0] = ends_of_lines[after_marks, 1]
+            ends_of_lines[:, 0, held] = ends_of_lines[:, 1, held]
+            points, u = loosened(points, ends_of_lines)
         limits = widened_to(self.values.control_bounds, self.controls)
-        return Piecewise(self.values.horizon * self.grid.mesh, points, u, np.array(limits))
+        return Piecewise(self.values.duration * self.grid.mesh, points, u, np.array(limits))
 
 
 def widened_to(bounds: Bounds, rows: Array) -> Bounds:

@@ -11,6 +11,7 @@ unknowns. Each row is divided by its scale. The scales are symbols here, so that
 every start.
 """
 
+from collections.abc import Iterator
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import casadi as ca
@@ -73,6 +74,7 @@ class Constants(NamedTuple, Generic[T]):
     state_scales: T
     control_scales: T
     scalar_unknown_scales: ScalarUnknowns[T]
+    free_origins: T
     objective_scale: T
     scalar_row_scales: ScalarRows[T]
     path_scales: T
@@ -155,7 +157,7 @@ class _Formulas:
         self._inventory = inventory
         self._model = model
         self._hamiltonian = inventory.hamiltonian
-        self._horizon = model.translator.slot("horizon")
+        self._horizon = model.translator.duration
 
         self.scalar_unknowns = ScalarUnknowns(*map(_symbols, scalar_unknown_counts(inventory)))
         self.node_unknowns = NodeUnknowns(
@@ -174,6 +176,7 @@ class _Formulas:
             state_scales=_symbols(len(inventory.states)),
             control_scales=_symbols(len(inventory.controls)),
             scalar_unknown_scales=ScalarUnknowns(*map(_symbols, scalar_unknown_counts(inventory))),
+            free_origins=_symbols(len(inventory.free_constants)),
             objective_scale=_symbols(1),
             scalar_row_scales=ScalarRows(*map(_symbols, scalar_row_counts(inventory))),
             path_scales=_symbols(len(inventory.paths)),
@@ -201,7 +204,8 @@ class _Formulas:
         return _unstacked(self._in_nlp_symbols(stacked(rows), self._point_at_node()), like=rows)
 
     def scalar_rows(self) -> ca.SX:
-        return self._in_nlp_symbols(self._rest / self._scalar_scales, self._point_at_horizon())
+        at_horizon = self._point_at(self._horizon, self.scalar_unknowns.final_states, self._inventory.states)
+        return self._in_nlp_symbols(self._rest / self._scalar_scales, at_horizon)
 
     def _split_off_integrals(self) -> tuple[ca.SX, ca.SX]:
         """`running` and `rest`: the objective and scalar rows are `rest` + the integral of `running`.
@@ -221,13 +225,43 @@ class _Formulas:
             constraints=column(condition.gap for condition in hamiltonian.functional_constraints),
             denominators=column(atom.body - atom.symbol for atom in inventory.denominators),
             integrals=column(sums[k] - hamiltonian.integrals[k].symbol for k in inventory.integrals),
+            initial_states=self._initial_defects(),
+            paths_at_start=ca.substitute(
+                self._path_gaps(inventory.paths_at_start), self._model.point, self._point_at_start()
+            ),
             paths_at_end=self._path_gaps(inventory.paths_at_end),
         )
         rows = ca.vertcat(self._model.objective, stacked(scalars))
         running = ca.jacobian(rows, column(sums)) @ hamiltonian.integrands
-        symbols = column([*sums, *(atom.symbol for atom in hamiltonian.finals)])
-        values = column([ca.SX.zeros(len(sums)), *(atom.body for atom in hamiltonian.finals)])
+        finals = (atom.body for atom in hamiltonian.finals)
+        symbols = column([*sums, *(atom.symbol for atom in (*hamiltonian.finals, *hamiltonian.inners))])
+        values = column([ca.SX.zeros(len(sums)), *finals, *self._inner_values()])
         return running, ca.substitute(rows, symbols, values)
+
+    def _initial_defects(self) -> ca.SX:
+        """Each initial state that is an unknown, less its formula."""
+        model = self._model
+        at_start = self._point_at_start()[model.columns.states]
+        defects = []
+        for state in self._inventory.initial_states:
+            name = model.states[state]
+            stated = model.translator.slot(name)
+            held = model.logarithms[name].symbolic_initial(stated) if name in model.logarithms else stated
+            defects.append(at_start[state] - held)
+        return column(defects)
+
+    def _inner_values(self) -> Iterator[ca.SX]:
+        pairs = self._inventory.inner_states
+        for inner, atom in enumerate(self._hamiltonian.inners):
+            read = {
+                state: self.scalar_unknowns.inner_states[k]
+                for k, (of, state) in enumerate(pairs)
+                if of == inner
+            }
+            point = self._point_at(
+                atom.time - self._model.translator.start, column(read.values()), list(read)
+            )
+            yield ca.substitute(atom.body, self._model.point, point)
 
     def _path_gaps(self, chosen: list[int]) -> ca.SX:
         hamiltonian = self._hamiltonian
@@ -246,12 +280,19 @@ class _Formulas:
             lags[lag] += scale_of[self._model.lagged[lag]] * self.node_unknowns.lags[k]
         return ca.vertcat(self._horizon * self.node_data.clock, variables, lags)
 
-    def _point_at_horizon(self) -> ca.SX:
-        """No formula reads a control or a lag there."""
+    def _point_at_start(self) -> ca.SX:
+        return self._point_at(ca.SX(0), self.scalar_unknowns.initial_states, self._inventory.initial_states)
+
+    def _point_at(self, time: ca.SX, unknowns: ca.SX, of_states: list[int]) -> ca.SX:
+        """At a time that is no node, where these states are unknowns.
+
+        No formula reads a control or a lag there.
+        """
         model, constants = self._model, self.constants
-        clock = Clock(self._horizon, cell_middle=self._horizon, cell_width=0)
-        changes = constants.scalar_unknown_scales.final_states * self.scalar_unknowns.final_states
-        states = constants.origins[self._inventory.states] + changes
+        clock = Clock(time, cell_middle=time, cell_width=0)
+        states = constants.origins[self._inventory.states]
+        for k, state in enumerate(of_states):
+            states[state] += constants.state_scales[state] * unknowns[k]
         return ca.vertcat(*clock, states, ca.SX.zeros(len(model.controls) + len(model.lags)))
 
     def _in_nlp_symbols(self, rows: ca.SX, point: ca.SX) -> ca.SX:
@@ -259,8 +300,9 @@ class _Formulas:
         model, inventory, hamiltonian = self._model, self._inventory, self._hamiltonian
         unknowns, scales = self.scalar_unknowns, self.constants.scalar_unknown_scales
         p = ca.SX(self.constants.p)
-        for k, slot in enumerate(model.free_slots.values()):
-            p[slot] = unknowns.free_constants[k] * scales.free_constants[k]
+        chosen = self.constants.free_origins + unknowns.free_constants * scales.free_constants
+        for k, name in enumerate(inventory.free_constants):
+            p[model.slots[name]] = chosen[k]
         integrals = [hamiltonian.integrals[k] for k in inventory.integrals]
         replacements = [
             (model.p, p),

@@ -10,10 +10,12 @@ The path's multiplier has masses over time. They add up to the constraint's, and
 """
 
 import casadi as ca
+import numpy as np
 
 from tbnlp.formulas.compiled import column
-from tbnlp.model.conditions import EQUAL
-from tbnlp.model.hamiltonian import Hamiltonian
+from tbnlp.model.conditions import AT_MOST, EQUAL
+from tbnlp.model.freedom import freedom_of, moves_at_start
+from tbnlp.model.hamiltonian import Hamiltonian, Path
 from tbnlp.model.symbolic import Model
 
 
@@ -33,8 +35,27 @@ class Inventory:
         self.lags = [k for k, variable in enumerate(model.lagged) if variable in self.variables]
         """Those that read an unknown variable."""
 
-        self.paths = [k for k, path in enumerate(paths) if path.bounded_variable is None]
-        """Those that need a row at each node. A plain min or max is a bound on an unknown instead."""
+        entries = list(model.data.get("controls", {}).values())
+        self.held = [control for control in free_controls if "hold" in entries[control]]
+        """The places among the controls of those that have an unknown for each period, and not each node."""
+
+        self.freedom = freedom_of(model)
+        self.free_constants = self.freedom.in_nlp
+        self.initial_states = np.flatnonzero(self.freedom.moves_initial).tolist()
+        """The states whose initial value reads a free constant. Each of those values is an unknown."""
+        reads = ca.jacobian(column(atom.body for atom in self.hamiltonian.inners), model.x)
+        self.inner_states = list(zip(*reads.sparsity().get_triplet(), strict=True))
+        """Each inner value with a state that it reads. The state at that time is an unknown."""
+
+        self.paths = [k for k, path in enumerate(paths) if self._needs_rows(path)]
+        """Those that need a row at each node.
+
+        A min or max that is a given number bounds an unknown instead.
+        """
+        self.paths_at_start = [
+            k for k in self.paths if paths[k].of_states_alone and moves_at_start(model, paths[k].body)
+        ]
+        """Those that also need a row at the start, where a free constant could break them."""
         self.paths_at_end = [k for k in self.paths if paths[k].of_states_alone and paths[k].sense != EQUAL]
         """Those that also need a row at the horizon, which need not be a node."""
 
@@ -42,6 +63,24 @@ class Inventory:
         """Each is an unknown, with a bound that keeps it from crossing 0."""
         self.integrals = self._nonlinear_integrals()
         """Those that are unknowns. Written out, each would couple all nodes, and fill the Hessian."""
+
+    def controls_deciding(self, path: Path) -> list[int]:
+        """The held controls that a path reads, if it reads nothing else that varies in time. Otherwise none.
+
+        Its rows are then the same throughout a period.
+        """
+        model = self.model
+        others = (model.u[control] for control in self.free_controls if control not in self.held)
+        if ca.depends_on(path.body, column([model.translator.clock, model.x, model.z, *others])):
+            return []
+        return [control for control in self.held if ca.depends_on(path.body, model.u[control])]
+
+    def _needs_rows(self, path: Path) -> bool:
+        if path.bounded_variable is None:
+            return True
+        variable = self.model.variables.index(path.bounded_variable)
+        is_moved = self.freedom.moves_upper if path.sense == AT_MOST else self.freedom.moves_lower
+        return variable in self.variables and bool(is_moved[variable])
 
     def _nonlinear_integrals(self) -> list[int]:
         model, hamiltonian = self.model, self.hamiltonian

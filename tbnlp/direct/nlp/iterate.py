@@ -39,6 +39,8 @@ class Iterate:
     """At the nodes."""
     final_gradient: Array
     """The gradient, in the final states, of the objective plus the constraints times their multipliers."""
+    inner_gradients: Array
+    """The same in the states at each inner time, with a row for each inner value."""
     multipliers: dict[str, Array]
     """By key: masses over time for a path, and one number for a constraint on functionals."""
     objective: float
@@ -107,22 +109,31 @@ class Iterate:
         return max(abs(self.objective), _NEAR_ZERO * min(self.objective_size, self.sizes_as_seen.objective))
 
     @property
-    def final_gradient_on_grid(self) -> Array:
-        """`final_gradient` as the factor of the kernel on [0, 1], where the grid is."""
-        return self.final_gradient * self.values.operators.kernel_stretch(self.values.horizon)
+    def gradients_on_grid(self) -> dict[int, Array]:
+        """The final and inner gradients by their places in the mesh, as factors of the kernel on [0, 1].
+
+        One at the start is left out, since no costate comes before it.
+        """
+        grid, values = self.grid, self.values
+        gradients = {grid.element_count: self.final_gradient}
+        edges = grid.edges_at(values.inner_times / values.duration).tolist()
+        for edge, gradient in zip(edges, self.inner_gradients, strict=True):
+            gradients[edge] = gradients.get(edge, 0) + gradient
+        stretch = values.operators.kernel_stretch(values.duration)
+        return {edge: gradient * stretch for edge, gradient in gradients.items() if edge > 0}
 
     @cached_property
     def trajectory(self) -> Trajectory:
         """This iterate as curves, with its states as the model holds them."""
         grid, values = self.grid, self.values
         with np.errstate(all="ignore"):
-            curve = grid.costate_curve(values.operators, self.costates, self.final_gradient_on_grid)
-            costates = self.fine_costates or Piecewise(values.horizon * grid.mesh, curve.points, curve.values)
+            curve = grid.costate_curve(values.operators, self.costates, self.gradients_on_grid)
+            costates = self.fine_costates or Piecewise(
+                values.duration * grid.mesh, curve.points, curve.values
+            )
             trajectory = self.solution.curves(costates)
-        if (
-            trajectory.controls.points[FIRST] == 0
-        ):  # Time 0 is no node, so the controls were extrapolated to it.
-            _keep_first_controls_feasible(trajectory)
+        if grid.ends_on_node:  # Time 0 is no node, so the controls were extrapolated to it.
+            _keep_first_controls_feasible(trajectory, self.solution.controls[FIRST])
         return trajectory
 
     @cached_property
@@ -160,17 +171,21 @@ class Iterate:
 
         The keys are those of `Solution.errors`.
         """
-        free = {constant.name: constant.value for constant in self.values.free}
-        return {"horizon": self.values.horizon, **free, **self.shadow_prices, **self.measures}
+        return {
+            "horizon": self.values.value_of("horizon"),
+            **self.values.chosen,
+            **self.shadow_prices,
+            **self.measures,
+        }
 
 
-def _keep_first_controls_feasible(trajectory: Trajectory) -> None:
+def _keep_first_controls_feasible(trajectory: Trajectory, at_first_node: Array) -> None:
     """An extrapolated control must break no constraint and set no new peak. Else it takes the next value."""
     values = trajectory.values
     hamiltonian = values.model.derived(Hamiltonian)
     bodies = hamiltonian.terms(trajectory.points(trajectory.t), values.p).paths
-    controls = trajectory.controls.values
+    in_first_step = trajectory.controls.values[: len(trajectory.controls.points)]
     for path, body in zip(hamiltonian.paths, bodies.T, strict=True):
         excess = path.sense * body if path.sense else np.abs(body)
         if not path.of_states_alone and not excess[0] <= max(excess[1:].max(), 0):
-            controls[0] = controls[1]
+            in_first_step[:] = at_first_node

@@ -13,6 +13,7 @@ import casadi as ca
 from tbnlp.arrays import Array
 from tbnlp.formulas.compiled import NO_SYMBOLS, RowFunction, column
 from tbnlp.formulas.graph import passes_through, rewritten
+from tbnlp.model.freedom import freedom_of
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.symbolic import Model
 
@@ -99,7 +100,7 @@ class Kinks:
 
 
 def is_kinked(model: Model) -> bool:
-    """Whether a state, control or functional passes through abs, min or max."""
+    """Whether a state, control, functional or free parameter passes through abs, min or max."""
     return passes_through(_formulas(model), _unknowns(model), _KINKS)
 
 
@@ -120,4 +121,5 @@ def _formulas(model: Model) -> ca.SX:
 
 
 def _unknowns(model: Model) -> ca.SX:
-    return column([model.point[model.columns.inputs], *(atom.symbol for atom in model.atoms.values())])
+    atoms = (atom.symbol for atom in model.atoms.values())
+    return column([model.point[model.columns.inputs], *atoms, freedom_of(model).parameter_symbols(model)])

@@ -31,6 +31,7 @@ from tbnlp.direct.nlp.discrete import FIRST, LAST, NODES, DiscreteSolution
 from tbnlp.direct.nlp.program import Program
 from tbnlp.direct.nlp.starting_point import StartingPoint
 from tbnlp.direct.nlp.vectors import Multipliers
+from tbnlp.schemes.grid import Grid
 
 _ONLY = 0
 """The place of the one number that the multiplier of a constraint on functionals has."""
@@ -63,13 +64,20 @@ class _Link:
         entries = self.vector_in(multipliers)[self.block.places]
         return self.side * np.maximum(self.side * entries, 0) if self.side else entries
 
+    def shares(self, grid: Grid) -> Array | float:
+        """The nodes of a period can have one place, whose multiplier they share by their weights."""
+        if self.when != NODES:
+            return 1.0
+        places = self.block.places - self.block.places.min()
+        return grid.weights / np.bincount(places, grid.weights)[places]
+
 
 def multipliers_by_key(program: Program, blocks: Blocks, multipliers: Multipliers) -> dict[str, Array]:
     """By key: the masses of each path, and the one number of each constraint on functionals."""
     masses = _no_masses(program)
     found: dict[str, float] = defaultdict(float)
     for link in _links(program, blocks):
-        scaled = link.read(multipliers)
+        scaled = link.read(multipliers) * link.shares(program.grid)
         masses[link.key][link.when] = scaled * blocks.objective_unit / link.block.scale
         found[link.key] += np.abs(scaled).sum()
     for key, total in found.items():
@@ -83,8 +91,8 @@ def warm_multipliers(
 ) -> Multipliers:
     """IPOPT's multipliers at a start.
 
-    Those of the rows that define the memory and the final states stay 0. These rows are linear, so they
-    enter no Hessian, and one step finds their multipliers.
+    Those of the rows that define the memory and the states at single times stay 0. These rows are linear, or
+    nearly so, and one step finds their multipliers.
     """
     inventory, grid = program.inventory, program.grid
     hamiltonian = inventory.hamiltonian
@@ -93,7 +101,7 @@ def warm_multipliers(
     if start.trajectory.costates is not None:
         costates = start.trajectory.costates(grid.t * start.trajectory.t[LAST])
         multipliers.of_rows[blocks.rows.dynamics.places] = costates / blocks.costate_unit(
-            on_grid.values.horizon
+            on_grid.values.duration
         )
 
     of_functionals = {
@@ -102,7 +110,7 @@ def warm_multipliers(
     masses = {path.key: start.masses(path.key, grid) for path in hamiltonian.paths} | of_functionals
     for link in _links(program, blocks):
         scaled = masses[link.key][link.when] * link.block.scale / blocks.objective_unit
-        link.vector_in(multipliers)[link.block.places] += scaled
+        np.add.at(link.vector_in(multipliers), link.block.places, scaled)
 
     # The row that defines an integral has that integral's weight in the Lagrangian as its multiplier.
     slopes = on_grid.functionals.lagrangian_slopes(np.array([masses[key][_ONLY] for key in of_functionals]))
@@ -133,17 +141,24 @@ def _links(program: Program, blocks: Blocks) -> Iterator[_Link]:
         yield _Link(hamiltonian.paths[path].key, NODES, rows.paths.column(k))
     for k, path in enumerate(inventory.paths_at_end):
         yield _Link(hamiltonian.paths[path].key, LAST, rows.scalars.paths_at_end.column(k))
+    for k, path in enumerate(inventory.paths_at_start):
+        yield _Link(hamiltonian.paths[path].key, FIRST, rows.scalars.paths_at_start.column(k))
     for k, path in enumerate(hamiltonian.peak_paths):
+        if path in inventory.paths_at_start:
+            continue
         # At time 0, body - peak <= 0 is a lower bound on the peak. That gap falls as the unknown rises.
         peak = unknowns.scalars.peaks.column(k)
         yield _Link(hamiltonian.paths[path].key, FIRST, replace(peak, scale=-peak.scale), is_bound=True)
 
     states = inventory.model.states
     free_controls = [inventory.model.controls[control] for control in inventory.free_controls]
-    for bound in hamiltonian.paths:
-        name = bound.bounded_variable
+    for path, bound in enumerate(hamiltonian.paths):
+        name = None if path in inventory.paths else bound.bounded_variable
         if name in states:
             k = states.index(name)
+            if k in inventory.initial_states:
+                initial = unknowns.scalars.initial_states.column(inventory.initial_states.index(k))
+                yield _Link(bound.key, FIRST, initial, is_bound=True, side=bound.sense)
             yield _Link(bound.key, NODES, unknowns.states.column(k), is_bound=True, side=bound.sense)
             yield _Link(
                 bound.key, LAST, unknowns.scalars.final_states.column(k), is_bound=True, side=bound.sense

@@ -25,6 +25,7 @@ from tbnlp.direct.nlp.equations import Equations, NodeRows, NodeUnknowns
 from tbnlp.formulas.compiled import evaluate
 from tbnlp.minimiser import linear_controls
 from tbnlp.model.operators import Operators
+from tbnlp.model.values import ProblemValues
 from tbnlp.schemes.grid import Grid
 
 _OBJECTIVE = 0
@@ -58,17 +59,39 @@ class _Destination(NamedTuple):
     factors: Array | float = 1.0
 
 
-class Program:
-    """The NLP on one grid. `delays` are shares of the horizon."""
+class Timing(NamedTuple):
+    """The times that enter a program's matrices, as shares of the horizon.
 
-    def __init__(self, equations: Equations, grid: Grid, operators: Operators, delays: Array) -> None:
+    `period_ends` are by held control.
+    """
+
+    delays: Array
+    inner_times: Array
+    period_ends: dict[int, Array]
+
+    @classmethod
+    def of(cls, values: ProblemValues, held: list[int]) -> "Timing":
+        ends = {control: values.period_ends(control) / values.duration for control in held}
+        return cls(values.delays / values.duration, values.inner_times / values.duration, ends)
+
+    @property
+    def key(self) -> Hashable:
+        return tuple(times.tobytes() for times in (self.delays, self.inner_times, *self.period_ends.values()))
+
+
+class Program:
+    """The NLP on one grid."""
+
+    def __init__(self, equations: Equations, grid: Grid, operators: Operators, timing: Timing) -> None:
         self.equations = equations
         self.inventory = equations.inventory
         self.grid = grid
         self.operators = operators
-        self.delays = delays
+        self.delays = timing.delays
+        self.inner_edges = grid.edges_at(timing.inner_times)
         self.systems = [grid.system(operator) for operator in operators]
-        self.layout = Layout(self.inventory, self.systems, grid.node_count, equations.kinks_per_node)
+        periods = {control: grid.periods(ends) for control, ends in timing.period_ends.items()}
+        self.layout = Layout(self.inventory, self.systems, grid.node_count, equations.kinks_per_node, periods)
         self.cell_sizes = grid.node_count * grid.weights
         """Each node's weight over the mean.
 
@@ -180,33 +203,69 @@ class Program:
         return sparse.csc_array((parts.values, (_G + parts.rows, parts.columns)), self._shape)
 
     def _linear_entries(self) -> Iterator[_Entries]:
-        """The derivative of each state, and its value at the horizon less its final state."""
+        """The derivative of each state, and its values at inner times and the horizon less their unknowns."""
         layout = self.layout
+        rows, scalars = layout.rows, layout.unknowns.scalars
         for operator, states in self.operators.groups().items():
             system = self.grid.system(operator)
             factors = np.r_[self.cell_sizes, np.ones(system.size - self.grid.node_count)]
             matrix = (sparse.diags_array(factors) @ system.matrix).tocoo()
-            at_end = np.flatnonzero(system.end)
-            for k in np.flatnonzero(states):
-                unknowns = layout.system_unknowns[k]
-                yield _Entries(layout.system_rows[k][matrix.row], unknowns[matrix.col], matrix.data)
-                yield _Entries(
-                    np.full(len(at_end), layout.rows.final_states[k]), unknowns[at_end], system.end[at_end]
+            for state in np.flatnonzero(states).tolist():
+                yield from self._acting_on(state, matrix, layout.system_rows[state])
+                yield from self._defining(
+                    state, system.end, rows.final_states[state], scalars.final_states[state]
                 )
-        final_states = layout.unknowns.scalars.final_states
-        yield _Entries(layout.rows.final_states, final_states, -np.ones(len(final_states)))
+        for k, (inner, state) in enumerate(self.inventory.inner_states):
+            reading = self.grid.reading(self.operators[state], self.inner_edges[inner])
+            yield from self._defining(state, reading, rows.inner_states[k], scalars.inner_states[k])
+
+    def _acting_on(self, state: int, matrix: sparse.coo_array, rows: Places) -> Iterator[_Entries]:
+        """A matrix times a state's vector.
+
+        That holds the state less its initial value, which may be an unknown.
+        """
+        yield _Entries(rows[matrix.row], self.layout.system_unknowns[state][matrix.col], matrix.data)
+        if state in self._initial_places:
+            of_nodes = matrix.col < self.grid.node_count
+            initial = np.full(of_nodes.sum(), self._initial_places[state])
+            yield _Entries(rows[matrix.row[of_nodes]], initial, -matrix.data[of_nodes])
+
+    def _defining(self, state: int, reading: Array, row: int, unknown: int) -> Iterator[_Entries]:
+        """The row that makes an unknown the value of a state at one time."""
+        yield from self._acting_on(state, sparse.coo_array(reading[None]), np.array([row]))
+        yield _Entries(np.array([row]), np.array([unknown]), -np.ones(1))
+        if state in self._initial_places:
+            yield _Entries(np.array([row]), np.array([self._initial_places[state]]), np.ones(1))
+
+    @cached_property
+    def _initial_places(self) -> dict[int, int]:
+        """The place in x of each initial value that is an unknown, by its state."""
+        places = self.layout.unknowns.scalars.initial_states.tolist()
+        return dict(zip(self.inventory.initial_states, places, strict=True))
+
+    def _lag_reading(self, lag: int) -> sparse.csr_array:
+        """What takes x to a lag at each node.
+
+        A state without a history had its initial value before the start.
+        """
+        model = self.inventory.model
+        variable = model.lagged[lag]
+        shift = self.grid.shift(self.delays[lag])
+        places = self.layout.variables[:, self.inventory.variables.index(variable)]
+        reading = shift.inside @ self._picking(places)
+        if variable in self._initial_places and model.variables[variable] not in model.histories:
+            reading += shift.outside @ self._picking(
+                np.full(len(shift.times), self._initial_places[variable])
+            )
+        return reading
 
     def _gathering(self) -> sparse.csr_array:
         inventory, layout = self.inventory, self.layout
         nodes = self.grid.node_count
-        places_of = dict(zip(inventory.variables, layout.variables.T, strict=True))
+
         reads = NodeUnknowns(
             variables=[self._picking(layout.variables.T.ravel())],
-            lags=[
-                self.grid.shift(self.delays[lag]).inside
-                @ self._picking(places_of[inventory.model.lagged[lag]])
-                for lag in inventory.lags
-            ],
+            lags=[self._lag_reading(lag) for lag in inventory.lags],
             free_constants=[self._picking(np.repeat(layout.unknowns.scalars.free_constants, nodes))],
             peaks=[self._picking(np.repeat(layout.unknowns.scalars.peaks, nodes))],
         )

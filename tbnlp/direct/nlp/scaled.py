@@ -80,8 +80,25 @@ class ScaledNlp:
         variables[:, self._inventory.states] = states
         variables[:, self._inventory.controls] = unknowns.controls.read(x)
         final_states = states[LAST] if grid.ends_on_node else unknowns.scalars.final_states.read(x)
-        values = self.start.values.with_free(unknowns.scalars.free_constants.read(x))
-        return DiscreteSolution(grid, values, variables, final_states)
+        inner_states = self.start.inner_states.copy()
+        inner_states[self._inner_entries] = unknowns.scalars.inner_states.read(x)
+        chosen = unknowns.scalars.free_constants.read(x).tolist()
+        values = self.start.values.with_chosen(dict(zip(self._inventory.free_constants, chosen, strict=True)))
+        return DiscreteSolution(grid, values, variables, final_states, inner_states)
+
+    @property
+    def _inner_entries(self) -> tuple[list[int], list[int]]:
+        """The rows and columns of the unknowns, in a table with a row of states for each inner value."""
+        pairs = self._inventory.inner_states
+        return [inner for inner, _ in pairs], [state for _, state in pairs]
+
+    def _inner_gradients(self, multipliers: Multipliers) -> Array:
+        rows = self.blocks.rows.inner_states
+        gradients = np.zeros(self.start.inner_states.shape)
+        gradients[self._inner_entries] = (
+            multipliers.of_rows[rows.places] * self.blocks.objective_unit / rows.scale
+        )
+        return gradients
 
     def costates_at(self, multipliers: Multipliers, horizon: float) -> tuple[Array, Array]:
         """The costates at the nodes, and the gradient of what the final states cost."""
@@ -99,7 +116,7 @@ class ScaledNlp:
         """
         blocks = self.blocks
         solution = self.solution_at(point.x)
-        costates, final_gradient = self.costates_at(point.multipliers, solution.values.horizon)
+        costates, final_gradient = self.costates_at(point.multipliers, solution.values.duration)
         multipliers = multipliers_by_key(self.program, blocks, point.multipliers)
         cost_of_chatter = np.sum((self.program.chatter @ point.x) ** 2)
         objective_size = abs(blocks.objective_scale)
@@ -108,6 +125,7 @@ class ScaledNlp:
             solution=solution,
             costates=costates,
             final_gradient=final_gradient,
+            inner_gradients=self._inner_gradients(point.multipliers),
             multipliers=multipliers,
             objective=float((f - cost_of_chatter) * blocks.objective_unit),
             objective_size=objective_size,
@@ -130,8 +148,10 @@ class ScaledNlp:
 
         atom_places = self._hamiltonian.atom_places
         scalars = ScalarUnknowns(
+            initial_states=start.values.initial[inventory.initial_states],
+            inner_states=start.inner_states[self._inner_entries],
             final_states=start.final_states,
-            free_constants=start.values.free_values,
+            free_constants=np.array([constant.value for constant in start.values.free_in_nlp]),
             peaks=start.atoms[atom_places.peaks],
             integrals=start.atoms[atom_places.integrals][inventory.integrals],
             denominators=self._denominators,
@@ -156,6 +176,7 @@ class ScaledNlp:
             state_scales=blocks.unknowns.states.scale,
             control_scales=blocks.unknowns.controls.scale,
             scalar_unknown_scales=ScalarUnknowns(*(block.scale for block in blocks.unknowns.scalars)),
+            free_origins=np.asarray(blocks.unknowns.scalars.free_constants.origin),
             objective_scale=np.array([blocks.objective_scale]),
             scalar_row_scales=ScalarRows(*(block.scale for block in blocks.rows.scalars)),
             path_scales=blocks.rows.paths.scale,
@@ -199,12 +220,25 @@ class ScaledNlp:
             block.write(bounds.lower, lower)
             block.write(bounds.upper, upper)
 
-        controls = self._inventory.controls
-        bound(unknowns.states, *values.state_bounds)
-        bound(unknowns.controls, values.lower[controls], values.upper[controls])
+        # A min or max that a free constant moves has rows instead.
+        lower = np.where(values.freedom.moves_lower, -np.inf, values.lower)
+        upper = np.where(values.freedom.moves_upper, np.inf, values.upper)
+        states, controls, initial = (
+            self._inventory.states,
+            self._inventory.controls,
+            self._inventory.initial_states,
+        )
+        bound(unknowns.states, lower[states], upper[states])
+        bound(unknowns.controls, lower[controls], upper[controls])
+        bound(unknowns.scalars.initial_states, lower[initial], upper[initial])
         if not self.start.grid.ends_on_node:
-            bound(unknowns.scalars.final_states, *values.state_bounds)
-        bound(unknowns.scalars.free_constants, *values.free_bounds)
+            bound(unknowns.scalars.final_states, lower[states], upper[states])
+        free = values.free_in_nlp
+        bound(
+            unknowns.scalars.free_constants,
+            np.array([c.lower for c in free]),
+            np.array([c.upper for c in free]),
+        )
         unknowns.scalars.peaks.write(bounds.lower, self._least_peaks())
         is_negative = self.denominator_signs < 0
         floors = self._denominator_floors
@@ -216,9 +250,10 @@ class ScaledNlp:
         return bounds
 
     def _least_peaks(self) -> Array:
-        """Time 0 is no node. But a peak of the states alone is at least its value then, which is known."""
+        """Time 0 is no node. But a peak of the states alone is at least its value then, if that is known."""
         peaks = self._hamiltonian.peak_paths
-        is_known = [self._hamiltonian.paths[k].of_states_alone for k in peaks]
+        with_rows = self._inventory.paths_at_start
+        is_known = [self._hamiltonian.paths[k].of_states_alone and k not in with_rows for k in peaks]
         return np.where(is_known, self.start.terms.paths[FIRST, peaks], -np.inf)
 
     def _row_bounds(self) -> Bounds:
@@ -238,6 +273,8 @@ class ScaledNlp:
         constraints = self._hamiltonian.functional_constraints
         by_sense(rows.scalars.constraints, np.array([condition.sense for condition in constraints]))
         by_sense(rows.paths, self._hamiltonian.path_senses[inventory.paths])
+        drop(rows.paths[rows.paths != self.program.layout.counted_paths])
+        by_sense(rows.scalars.paths_at_start, self._hamiltonian.path_senses[inventory.paths_at_start])
         if self.start.grid.ends_on_node:  # The last node's own row already holds there.
             drop(rows.scalars.paths_at_end)
         else:

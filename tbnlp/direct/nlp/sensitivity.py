@@ -1,7 +1,8 @@
 """How the optimal objective changes with each number of the problem.
 
 By the envelope theorem, that derivative is the Lagrangian's, with the unknowns and multipliers held. So a
-difference of the discrete Lagrangian gives it, and nothing is solved again.
+difference of the discrete Lagrangian gives it, and nothing is solved again. Where the number moves a mark,
+the mesh moves with it, and the unknowns stay with their nodes.
 """
 
 from collections.abc import Callable
@@ -13,10 +14,13 @@ import numpy as np
 from tbnlp.arrays import Array, Mask
 from tbnlp.direct.nlp.discrete import NODES, DiscreteSolution
 from tbnlp.direct.nlp.iterate import Iterate
+from tbnlp.model.data.slots import SHADOWED_START
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.operators import Operator
 from tbnlp.model.values import ProblemValues
-from tbnlp.schemes.grid import Differentiated
+from tbnlp.properties.breaks import Marks, scale_of
+from tbnlp.results.piecewise import Piecewise
+from tbnlp.schemes.grid import Differentiated, Grid
 
 _STEP = 1e-6
 """As a share of the number that moves.
@@ -27,33 +31,45 @@ _AT_BOUND = 1e-6
 """IPOPT's barrier keeps a free constant less than this share away from a bound that binds."""
 
 
-def sensitivities(iterate: Iterate, fixed: FixedControls) -> dict[str, float]:
-    """By name: parameters, initial values, order and horizon. Each delay is named as it is written."""
+def sensitivities(iterate: Iterate) -> dict[str, float]:
+    """By name: parameters, initial values, order, start and horizon. Each delay is named as it is written."""
     values = iterate.values
     model = values.model
-    lagrangian = _Lagrangian(iterate, fixed)
+    lagrangian = _Lagrangian(iterate)
     slopes = {}
     with np.errstate(all="ignore"):
         for name in model.slots:
-            if name not in model.free_slots:
-                slopes[name] = lagrangian.slope(partial(_moved, values, name), size=values.value_of(name))
+            if name not in model.free_slots and name != SHADOWED_START:
+                slopes[name] = lagrangian.slope(partial(_moved, values, name), size=scale_of(values, name))
         for text in dict.fromkeys(lag.node.text for lag in model.lags):
             lags = np.array([lag.node.text == text for lag in model.lags])
-            slopes[text] = lagrangian.slope(partial(_delayed, values, lags), size=values.horizon)
+            slopes[text] = lagrangian.slope(partial(_delayed, values, lags), size=values.duration)
     return {name: float(slope) for name, slope in slopes.items()}
+
+
+def slopes_in_outer(iterate: Iterate) -> dict[str, float]:
+    """The same for each outer constant, by its name. At a bound, it is the slope on the way from there."""
+    values = iterate.values
+    lagrangian = _Lagrangian(iterate)
+    with np.errstate(all="ignore"):
+        return {
+            name: float(lagrangian.slope(partial(_moved, values, name), size=scale_of(values, name)))
+            for name in values.freedom.outer
+        }
 
 
 class _Lagrangian:
     """The discrete Lagrangian as a function of the problem's numbers, with y = x - x0 held on the grid."""
 
-    def __init__(self, iterate: Iterate, fixed: FixedControls) -> None:
+    def __init__(self, iterate: Iterate) -> None:
         self._iterate = iterate
-        self._fixed = fixed
+        self._fixed = FixedControls.of(iterate.values)
         self._y = iterate.solution.states - iterate.values.initial
+        self._marks = Marks.of(iterate.values)
         self._differentiated: dict[tuple[int, Operator], Differentiated] = {}
 
     def slope(self, moved: Callable[[float], ProblemValues], size: float) -> float:
-        """Central, which averages the two sides of a kink. It is one-sided at order 1 and at a delay of 0."""
+        """Central, which averages the two sides of a kink. It is one-sided where the problem ends."""
         step = _STEP * (abs(size) or 1)
         up, down = moved(step), moved(-step)
         if not _is_defined(down):
@@ -63,12 +79,16 @@ class _Lagrangian:
         return (self(up) - self(down)) / (2 * step)
 
     def __call__(self, values: ProblemValues) -> float:
-        iterate, grid = self._iterate, self._iterate.grid
+        iterate, grid = self._iterate, self._grid_for(values)
         hamiltonian = iterate.solution.hamiltonian
-        states = [self._differentiate(k, operator) for k, operator in enumerate(values.operators)]
-        variables = np.hstack([values.initial + self._y, self._controls(values)])
+        states = [self._differentiate(grid, k, operator) for k, operator in enumerate(values.operators)]
+        derivatives = np.column_stack([state.derivative for state in states])
         moved = DiscreteSolution(
-            grid, values, variables, values.initial + np.array([state.end for state in states])
+            grid,
+            values,
+            variables=np.hstack([values.initial + self._y, self._controls(values)]),
+            final_states=values.initial + np.array([state.end for state in states]),
+            inner_states=self._inner_states(grid, values, derivatives),
         )
 
         atoms = moved.atoms.copy()
@@ -80,23 +100,42 @@ class _Lagrangian:
             if key in iterate.multipliers:
                 total += priced(iterate.multipliers[key], gaps)
 
-        derivatives = np.column_stack([state.derivative for state in states])
-        defects = moved.terms.rates[NODES] - derivatives / values.operators.stretch(values.horizon)
-        return float(total + values.horizon * grid.weights @ (iterate.costates * defects).sum(axis=1))
+        defects = moved.terms.rates[NODES] - derivatives / values.operators.stretch(values.duration)
+        return float(total + values.duration * grid.weights @ (iterate.costates * defects).sum(axis=1))
+
+    def _grid_for(self, values: ProblemValues) -> Grid:
+        """The iterate's own, stretched between the marks. Where two part, the mesh follows the first kind."""
+        grid, duration = self._iterate.grid, self._iterate.values.duration
+        if not any(map(len, self._marks)):
+            return grid
+        marks = np.concatenate(self._marks) / duration
+        edges = np.r_[0, grid.element_count, grid.edges_at(marks)]
+        shifts = np.r_[0, 0, self._marks.followed_to(values) / values.duration - marks]
+        edges, first = np.unique(edges, return_index=True)
+        if not shifts[first].any():
+            return grid
+        return grid.on_mesh(grid.mesh + np.interp(grid.mesh, grid.mesh[edges], shifts[first]))
+
+    def _inner_states(self, grid: Grid, values: ProblemValues, derivatives: Array) -> Array:
+        if not len(values.inner_times):
+            return self._iterate.solution.inner_states
+        y = Piecewise(grid.mesh, *grid.state_curve(values.operators, self._y, derivatives))
+        return values.initial + y(values.inner_times / values.duration)
 
     def _controls(self, values: ProblemValues) -> Array:
         """A control that is not free moves with its baseline, or with the bounds that pin it."""
         levels = np.where(self._fixed.is_active, values.control_bounds.upper, values.baseline)
         return np.where(self._fixed.is_free, self._iterate.solution.controls, levels)
 
-    def _differentiate(self, state: int, operator: Operator) -> Differentiated:
-        if (state, operator) not in self._differentiated:
+    def _differentiate(self, grid: Grid, state: int, operator: Operator) -> Differentiated:
+        known = self._differentiated if grid is self._iterate.grid else {}
+        if (state, operator) not in known:
             y = self._y[:, state]
-            derivative, end = self._iterate.grid.differentiate(operator, y)
+            derivative, end = grid.differentiate(operator, y)
             # While a state is dormant, its huge costate would magnify the rounding of its derivative.
             has_moved = np.logical_or.accumulate(y != 0)
-            self._differentiated[state, operator] = Differentiated(np.where(has_moved, derivative, 0), end)
-        return self._differentiated[state, operator]
+            known[state, operator] = Differentiated(np.where(has_moved, derivative, 0), end)
+        return known[state, operator]
 
 
 def priced(multipliers: Array, gaps: Array) -> float:
@@ -105,7 +144,7 @@ def priced(multipliers: Array, gaps: Array) -> float:
 
 
 def _is_defined(values: ProblemValues) -> bool:
-    return all(operator.is_defined for operator in values.operators) and not np.any(values.delays < 0)
+    return values.has_meaning and all(c.lower <= c.value <= c.upper for c in values.free if c.is_outer)
 
 
 def _delayed(values: ProblemValues, lags: Mask, step: float) -> ProblemValues:
@@ -115,8 +154,9 @@ def _delayed(values: ProblemValues, lags: Mask, step: float) -> ProblemValues:
 def _moved(values: ProblemValues, name: str, step: float) -> ProblemValues:
     """A free constant that sits at a bound moves with that bound."""
     moved = values.moved(name, step)
-    chosen = values.free_values
-    for old, new in zip(values.free_bounds, moved.free_bounds, strict=True):
-        is_at_bound = np.isfinite(old) & (np.abs(values.free_values - old) <= _AT_BOUND * np.abs(old))
-        chosen = np.where(is_at_bound, values.free_values + new - old, chosen)
-    return moved.with_free(chosen)
+    chosen = {}
+    for old, new in zip(values.free, moved.free, strict=True):
+        for old_bound, new_bound in ((old.lower, new.lower), (old.upper, new.upper)):
+            if new_bound != old_bound and abs(old.value - old_bound) <= _AT_BOUND * old.size:
+                chosen[old.name] = new_bound + (old.value - old_bound)
+    return moved.with_chosen(chosen)

@@ -108,8 +108,9 @@ def sizes_at(solution: DiscreteSolution, inventory: Inventory, *, as_seen: bool 
 def _atom_sizes(solution: DiscreteSolution, changes: Terms, typical_changes: Terms) -> Array:
     """An integral moves with the states' typical sizes. An atom that no nudge moves has its own value."""
     sizes = solution.hamiltonian.atom_values(
-        integrals=solution.values.horizon * typical_changes.integrands,
+        integrals=solution.values.duration * typical_changes.integrands,
         finals=changes.finals,
+        inners=changes.inners,
         path_maxima=changes.paths,
     )
     return np.where(sizes > 0, sizes, np.abs(solution.atoms))
@@ -133,7 +134,7 @@ def _state_sizes(
     sizes = seen
     for _ in range(passes):
         rates = _changes(solution, inventory, np.r_[sizes, controls]).rates
-        reach = rates * values.operators.stretch(values.horizon)
+        reach = rates * values.operators.stretch(values.duration)
         least = 0 if as_seen else _LEAST_OF_REACH * _within_decay(solution, reach)
         sizes = np.where(seen > 0, np.maximum(seen, least), reach)
         sizes[values.model.logarithmic] = 1
@@ -145,7 +146,7 @@ def _within_decay(solution: DiscreteSolution, reach: Array) -> Array:
     values = solution.values
     points = solution.points[NODES][:: 1 + len(solution.points) // _SAMPLES]
     decay = _NUDGE * _per_nudge(values.model.derived(_own_slopes)(points, values.p))
-    return reach / np.maximum(1, _LEAST_OF_REACH * decay * values.operators.stretch(values.horizon))
+    return reach / np.maximum(1, _LEAST_OF_REACH * decay * values.operators.stretch(values.duration))
 
 
 def _own_slopes(model: Model) -> RowFunction:
@@ -218,7 +219,7 @@ def _functional_sizes(solution: DiscreteSolution, atom_sizes: Array) -> _Functio
     moved: list[Functionals] = []
     for constant in values.free:
         p = values.p.copy()
-        p[constant.slot] *= 1 + _NUDGE
+        p[constant.slot] += _NUDGE * constant.size
         moved.append(functionals.once(atoms, p))
 
     def size(here: Array, up: Array, down: Array, moved: list[Array]) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from tbnlp.arrays import Array
 from tbnlp.direct.nlp.discrete import LAST, NODES, DiscreteSolution
 from tbnlp.model.fixed_controls import FixedControls
+from tbnlp.model.holds import period_means
 from tbnlp.model.values import ProblemValues
 from tbnlp.results.resampling import in_users_states
 from tbnlp.results.trajectory import Trajectory
@@ -69,11 +70,23 @@ class StartingPoint:
 
     def on_grid(self, grid: Grid, values: ProblemValues, fixed: FixedControls) -> DiscreteSolution:
         """The curves at the nodes, stretched to the horizon of `values` and clipped to its bounds."""
-        values = values.with_free_from(self.trajectory.values)
-        times = self.trajectory.t[LAST] * np.r_[grid.t, 1]
-        states = np.clip(self.trajectory.states(times), *values.state_bounds)
-        controls = fixed.imposed_on(np.clip(self.trajectory.controls(times), *values.control_bounds))
-        return DiscreteSolution(grid, values, np.hstack([states, controls])[:LAST], final_states=states[LAST])
+        values = values.chosen_as_in(self.trajectory.values)
+        run = self.trajectory
+
+        def states_at(shares: Array) -> Array:
+            return np.clip(run.states(run.duration * shares), *values.state_bounds)
+
+        controls = fixed.imposed_on(np.clip(run.controls(run.duration * grid.t), *values.control_bounds))
+        for control in fixed.held:
+            periods = grid.periods(values.period_ends(control) / values.duration)
+            controls[:, control] = period_means(controls[:, control], grid.weights, periods)
+        return DiscreteSolution(
+            grid,
+            values,
+            variables=np.hstack([states_at(grid.t), controls]),
+            final_states=states_at(np.ones(1))[LAST],
+            inner_states=states_at(values.inner_times / values.duration),
+        )
 
     def masses(self, key: str, grid: Grid) -> Array:
         """A path's multiplier as masses: at time 0, in the cell of each node, and at the horizon."""

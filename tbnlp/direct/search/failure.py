@@ -11,8 +11,9 @@ from tbnlp.direct.nlp.iterate import Iterate
 from tbnlp.direct.nlp.kinks import is_kinked
 from tbnlp.errors import SolveError
 from tbnlp.model.conditions import Condition
+from tbnlp.model.data.slots import FreeConstant
 from tbnlp.model.hamiltonian import Hamiltonian
-from tbnlp.model.problem import Problem
+from tbnlp.model.problem import Problem, values_of
 from tbnlp.properties.diagnosis import explain_not_finite
 from tbnlp.results.resampling import in_users_states
 from tbnlp.results.solution import last_iterate
@@ -33,6 +34,9 @@ One that changes by less is the problem's.
 """
 _HUGE = 1e10
 """A control without bounds that reaches this has run away, whatever IPOPT says."""
+FAR_FROM_GUESS = 1e3
+"""A free constant that has grown by this factor is the likely cause of a run that is lost."""
+
 _ROUNDING = 1e-6
 """A constraint that is missed by less than this share of its size is met, to IPOPT's tolerance."""
 _OF_WORST = 0.05
@@ -73,6 +77,7 @@ def failure(problem: Problem, iterate: Iterate, integrator: Integrator) -> Solve
     with np.errstate(all="ignore"):
         cause = (
             _out_of_time(iterate)
+            or _constant_ran_away(problem, iterate)
             or _unbounded(iterate)
             or _not_finite(iterate)
             or _infeasible(iterate, integrator)
@@ -103,10 +108,29 @@ def _out_of_time(iterate: Iterate) -> str | None:
     return option and f"The solve reached its time limit. Raise {option} in ipopt=, or leave it out."
 
 
+def _constant_ran_away(problem: Problem, iterate: Iterate) -> str | None:
+    guessed = {constant.name: constant for constant in values_of(problem).free}
+    growth = FAR_FROM_GUESS if iterate.status in (statuses.DIVERGING, *statuses.LOST) else _HUGE
+    for constant in iterate.values.free_in_nlp:
+        bound = constant.upper if constant.value > constant.origin else constant.lower
+        if np.isinf(bound) and abs(constant.value - constant.origin) > growth * guessed[constant.name].size:
+            return runaway_text(constant)
+    return None
+
+
+def runaway_text(constant: FreeConstant) -> str:
+    """Why a solve ended whose free constant had no bound to stop it."""
+    side = "max" if constant.value > constant.origin else "min"
+    return (
+        f"No optimum was found: the free {constant.name} reached {constant.value:.3g} and kept going. "
+        f"Give it a {side}, or a cost."
+    )
+
+
 def _unbounded(iterate: Iterate) -> str | None:
     solution, values = iterate.solution, iterate.values
     model = values.model
-    states = values.users_states(solution.states, values.horizon * solution.grid.t)
+    states = values.users_states(solution.states, values.duration * solution.grid.t)
     largest = np.nan_to_num(np.abs(np.hstack([states, solution.controls])).max(axis=0))
     size_of = dict(zip(model.variables, largest, strict=True))
     spans = zip(model.controls, values.control_bounds.span, strict=True)
@@ -149,12 +173,12 @@ def _infeasible(iterate: Iterate, integrator: Integrator) -> str | None:
     controls = Controls.of(run.controls)
     broken_in_nlp = {breach.condition.key for breach in _breaches(run)}
     try:
-        replay = integrator.run(controls, _TOL, free=run.values.free_values, most_tries=_MOST_TRIES)
+        replay = integrator.run(controls, _TOL, chosen=run.values.chosen, most_tries=_MOST_TRIES)
     except SolveError as error:
         return (
             None if broken_in_nlp else f"No control was found under which the dynamics can be solved. {error}"
         )
-    simulated = _breaches(in_users_states(replay, run.values.horizon / _SAMPLED_STRETCHES))
+    simulated = _breaches(in_users_states(replay, run.values.duration / _SAMPLED_STRETCHES))
     breaches = [breach for breach in simulated if breach.condition.key in broken_in_nlp] or simulated
     if not breaches:
         return None
@@ -199,6 +223,8 @@ def _breaches_of_paths(run: Trajectory, hamiltonian: Hamiltonian) -> Iterator[_B
         excess = condition.excess(gaps)
         times = run.t[excess > max(_ROUNDING * np.abs(gaps).max(), _OF_WORST * excess.max())]
         if times.size:
-            worst = run.t[excess.argmax()]
-            when = f" at t = {worst:.4g}, and fails from t = {times[0]:.4g} to {times[-1]:.4g}"
+            worst, first, last = (
+                run.values.time_text(t, 4) for t in (run.t[excess.argmax()], *times[[0, -1]])
+            )
+            when = f" at t = {worst}, and fails from t = {first} to {last}"
             yield _Breach(condition, excess.max(), when)

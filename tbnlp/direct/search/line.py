@@ -20,7 +20,7 @@ LINE_STEPS = 48
 
 def line_to_end_conditions(values: ProblemValues, controls: Callable[[Array], Array]) -> Trajectory:
     """States that run straight to values which meet the conditions on final values alone."""
-    times = np.linspace(0, values.horizon, LINE_STEPS + 1)
+    times = np.linspace(0, values.duration, LINE_STEPS + 1)
 
     def line_to(end: Array) -> Trajectory:
         states = linear(times, np.linspace(values.initial, end, len(times)))
@@ -38,7 +38,7 @@ def _least_mending_change(run: Trajectory) -> Array:
     hamiltonian = values.model.derived(Hamiltonian)
     functionals = run.functionals()
     (at_horizon,) = run.points(run.t[-1:])
-    finals_in_states = hamiltonian.final_slopes.once(at_horizon, values.p).of_finals
+    finals_in_states = hamiltonian.instant_slopes.once(at_horizon, values.p).of_finals
     finals = hamiltonian.atom_places.finals
 
     gradients, gaps = [], []

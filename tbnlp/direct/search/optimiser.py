@@ -23,12 +23,13 @@ from tbnlp.direct.search.runs import Runs
 from tbnlp.direct.search.starts import Starts
 from tbnlp.errors import SolveError
 from tbnlp.model.fixed_controls import FixedControls
-from tbnlp.model.problem import Problem, values_of
+from tbnlp.model.problem import Problem
 from tbnlp.model.values import ProblemValues
+from tbnlp.properties.breaks import marked_mesh
 from tbnlp.properties.posedness import refuse_ill_posed
 from tbnlp.results.solution import Solution
 from tbnlp.schemes.grid import Grid
-from tbnlp.schemes.l1 import L1Grid
+from tbnlp.schemes.uneven_l1 import l1_grid
 from tbnlp.simulation.adaptive.integrator import Integrator
 
 _PROBE_STEPS = 50
@@ -40,12 +41,16 @@ _MOST_SADDLES = 3
 class Optimiser:
     """It remembers what has worked on earlier grids.
 
-    Smoothing may add `tol` to the objective's relative error.
+    Smoothing may add `tol` to the objective's relative error. Outer constants stay as they are in `values`.
     """
 
-    def __init__(self, problem: Problem, ipopt: Ipopt, guess: Solution | None, tol: float) -> None:
+    def __init__(
+        self, problem: Problem, values: ProblemValues, ipopt: Ipopt, guess: Solution | None, tol: float
+    ) -> None:
         self.problem = problem
-        self.values = values_of(problem)
+        self.values = values
+        self.marks = marked_mesh(values)
+        """Every mesh must have these points."""
         self.tol = tol
         self.fixed = FixedControls.of(self.values)
         self.integrator = Integrator(self.values)
@@ -56,7 +61,7 @@ class Optimiser:
         self.first_start = next(self.adopted(chain(guessed, self._simple_starts())))
         self.growth = Growth(self.first_start, self.starts, is_users_guess=self._has_guess)
 
-        probe = self.first_start.on_grid(L1Grid(_PROBE_STEPS, memory_tol=0), self.values, self.fixed)
+        probe = self.first_start.on_grid(l1_grid(_PROBE_STEPS, 0, self.marks), self.values, self.fixed)
         refuse_ill_posed(probe.values, probe.points, probe.atoms)
         signs = np.where(probe.functionals.denominators < 0, -1.0, 1.0)
         self._runs = Runs(problem, ipopt, self.starts, self.effort, signs, self.integrator.nonnegative.copy())

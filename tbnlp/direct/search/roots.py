@@ -137,7 +137,7 @@ def _extrapolated(last: Iterate, before: Iterate, rest: float, model: Model) -> 
         return new + rest * (new - old)
 
     new, old = last.solution, before.solution
-    values = new.values.in_model(model).with_free(limit_of(new.values.free_values, old.values.free_values))
+    values = ProblemValues.of(model, limit_of(new.values.p, old.values.p))
     bounds = widened_to(Bounds(values.lower, values.upper), new.variables)
     state_bounds = widened_to(values.state_bounds, new.states)
     solution = DiscreteSolution(
@@ -145,6 +145,7 @@ def _extrapolated(last: Iterate, before: Iterate, rest: float, model: Model) -> 
         values,
         variables=np.clip(limit_of(new.variables, old.variables), *bounds),
         final_states=np.clip(limit_of(new.final_states, old.final_states), *state_bounds),
+        inner_states=limit_of(new.inner_states, old.inner_states),
         given_rates=limit_of(new.terms.rates, old.terms.rates),
     )
     objective = last.objective + rest * (last.objective - before.objective)

@@ -1,6 +1,6 @@
 """Starting points: rough simulations under simple controls, a user's guess, or random controls."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -11,6 +11,7 @@ from tbnlp.direct.nlp.starting_point import Manner, StartingPoint
 from tbnlp.direct.search.line import LINE_STEPS, line_to_end_conditions
 from tbnlp.direct.search.trial import Trial
 from tbnlp.model.conditions import EQUAL
+from tbnlp.model.data.slots import FreeConstant
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.points import clock
 from tbnlp.results.piecewise import places
@@ -41,6 +42,9 @@ _BARELY_INSIDE = _INSIDE / 100
 """The same for controls that are nearly optimal, and should change little."""
 _MOST_KNOTS = 6
 """A random control has so few pieces that the states feel each of them."""
+_RANDOM_REACH = 3
+"""So many sizes take a free constant well past 0, to the other sign."""
+
 _EXPLOSION = 1e4
 """From the first quarter of the horizon to its end, no power of t up to the sixth grows by this factor."""
 
@@ -90,14 +94,19 @@ class Starts:
         return StartingPoint(self._with_guessed_states(min(trials.values()).run))
 
     def random(self, count: int, seed: int) -> Iterator[StartingPoint]:
-        """Simulations under random controls: constant, or a few straight pieces."""
+        """Simulations under random free parameters and controls.
+
+        Those are constant, or a few straight pieces.
+        """
+        parameters = [constant for constant in self.values.free_in_nlp if constant.name != "horizon"]
         generator = np.random.default_rng(seed)
         for _ in range(count):
-            knots = np.linspace(0, self.values.horizon, generator.integers(1, _MOST_KNOTS + 1))
+            knots = np.linspace(0, self.values.duration, generator.integers(1, _MOST_KNOTS + 1))
             # This distribution favours the bounds, as optimal controls do.
             shares = generator.beta(0.5, 0.5, (len(knots), len(self._model.controls)))
             rows = self._inside(self._box.lower + shares * self._box.span)
-            yield from self._under(Controls(partial(_interpolate, knots=knots, rows=rows), kinks=knots))
+            controls = Controls(partial(_interpolate, knots=knots, rows=rows), kinks=knots)
+            yield from self._under(controls, at_random(parameters, generator))
 
     def guessed(self, guess: Solution) -> Iterator[StartingPoint]:
         """A solution of this problem or a neighbour. Of another model, only the controls of the same name."""
@@ -118,10 +127,10 @@ class Starts:
         for k, name in enumerate(self._model.controls):
             if name in given:
                 rows[:, k] = given[name]
-        values = self.values.with_free_from(run.values)
-        knots = times * (values.horizon / times[-1])
+        values = self.values.chosen_as_in(run.values)
+        knots = times * (values.duration / times[-1])
         controls = Controls(partial(_interpolate, knots=knots, rows=self._inside(rows, _BARELY_INSIDE)))
-        yield from self._under(controls, values.free_values)
+        yield from self._under(controls, values.chosen)
 
     @property
     def has_admissible(self) -> bool:
@@ -160,14 +169,16 @@ class Starts:
             self._trials[level] = None if run is None else Trial.of(run)
         return self._trials[level]
 
-    def _under(self, controls: Controls, free: Array | None = None) -> Iterator[StartingPoint]:
-        run = self._simulated(controls, free)
+    def _under(
+        self, controls: Controls, chosen: Mapping[str, float] | None = None
+    ) -> Iterator[StartingPoint]:
+        run = self._simulated(controls, chosen)
         if run is not None:
             yield StartingPoint(run, manner=Manner.LOCAL)
 
-    def _simulated(self, controls: Controls, free: Array | None = None) -> Trajectory | None:
+    def _simulated(self, controls: Controls, chosen: Mapping[str, float] | None = None) -> Trajectory | None:
         try:
-            return self.integrator.run(controls, _TOL, free=free, most_tries=_MOST_TRIES)
+            return self.integrator.run(controls, _TOL, chosen=chosen, most_tries=_MOST_TRIES)
         except SimulationError:
             return None
 
@@ -196,7 +207,7 @@ class Starts:
         if set(self._model.states).isdisjoint(self._model.guesses):
             return run
         if run.is_curved:
-            run = in_users_states(run, self.values.horizon / LINE_STEPS)
+            run = in_users_states(run, self.values.duration / LINE_STEPS)
         times = places(run.states.mesh, run.states.points)
         states = self._with_guesses(run.states.values, self._model.states, times)
         return replace(run, states=replace(run.states, values=states, limits=None))
@@ -206,6 +217,17 @@ class Starts:
         sizes = np.abs(run.states(run.t))[:, ~self.integrator.nonnegative]
         early = sizes[run.t <= run.t[-1] / 4].max(axis=0)
         return bool(np.any((early > 0) & (sizes.max(axis=0) > _EXPLOSION * early)))
+
+
+def at_random(constants: Iterable[FreeConstant], generator: np.random.Generator) -> dict[str, float]:
+    """Each evenly between its bounds. Where a side has none, it reaches a few sizes beyond the guess."""
+    chosen = {}
+    for constant in constants:
+        reach = _RANDOM_REACH * constant.size
+        lower = constant.lower if np.isfinite(constant.lower) else constant.value - reach
+        upper = constant.upper if np.isfinite(constant.upper) else constant.value + reach
+        chosen[constant.name] = generator.uniform(lower, upper)
+    return chosen
 
 
 def _interpolate(times: Array, knots: Array, rows: Array) -> Array:

@@ -10,17 +10,19 @@ from tbnlp.formulas.functions import FUNCTIONS
 from tbnlp.formulas.parser import parse, parse_comparison
 from tbnlp.formulas.tree import CONSTANTS, RESERVED, Node
 from tbnlp.model.data.schema import NAMED_TABLES, Data, costate_names
-from tbnlp.model.data.slots import slots
+from tbnlp.model.data.slots import START, slots, start_slot
 
 _WRITTEN_OTHERWISE = {
     "e": "exp(x) for e^x",
-    "log10": "log(x)/log(10)",
     "log2": "log(x)/log(2)",
     "heaviside": "step(x)",
     "sign": "2*step(x) - 1",
     "power": "x^y",
-    "sinh": "(exp(x) - exp(-x))/2",
-    "cosh": "(exp(x) + exp(-x))/2",
+    "arcsin": "asin(x)",
+    "arccos": "acos(x)",
+    "arctan": "atan(x)",
+    "ceil": "-floor(-x)",
+    "rem": "mod(x, y)",
 }
 """What to write for a name that other languages have, and `FUNCTIONS` has not."""
 _LONGEST_FACTOR = 40
@@ -35,13 +37,15 @@ def named_formulas(data: Data) -> dict[str, Node]:
     named = {name: parse(stated[name], f"parameters.{name}") for name in data.get("parameters", ())}
     for table in ("definitions", "measures"):
         named |= {name: parse(formula, f"{table}.{name}") for name, formula in data.get(table, {}).items()}
+    if START in data:
+        named[start_slot(data)] = parse(stated[start_slot(data)], START)
     return named | {name: parse(stated[name], name) for name in ("order", "horizon")}
 
 
 def known_names(data: Data) -> Collection[str]:
     """Every name that a formula of this problem may use."""
     names = [name for table in NAMED_TABLES for name in data.get(table, ())]
-    return dict.fromkeys([*names, *RESERVED, *CONSTANTS, *FUNCTIONS])
+    return dict.fromkeys([*names, *RESERVED, *CONSTANTS, *FUNCTIONS, START])
 
 
 def check_references(data: Data) -> None:

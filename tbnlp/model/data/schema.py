@@ -26,6 +26,9 @@ NAMED_TABLES = ("parameters", "states", "controls", "definitions", "inputs", "fu
 _AMERICAN = {"minimise": "minimize", "maximise": "maximize"}
 _REQUIRED = {"horizon": "horizon = 10", "states": "a table [states] of initial values"}
 """The keys that no problem is without, each with an example."""
+_MAY_BE_FREE = ("order", "horizon")
+"""For these an empty table says something: that the optimiser chooses the number, with no bounds."""
+
 _ONLY_AT_TOP = ("minimize", "maximize", "order", "horizon", *_AMERICAN)
 _PROSE_AT_TOP = ("title", "time_unit", "source")
 """These may also be a user's own names, so only a value of plain words shows that one is misplaced."""
@@ -36,7 +39,7 @@ def normalise(raw: Mapping[str, Any]) -> Data:
     given = respell(raw)
     _refuse_misplaced(given)
     data = fields(_KEYS)(given, "")
-    data = {key: value for key, value in data.items() if value not in ({}, [], "")}
+    data = {key: value for key, value in data.items() if value not in ({}, [], "") or key in _MAY_BE_FREE}
     data.setdefault("order", 1.0)
 
     for key, example in _REQUIRED.items():
@@ -102,17 +105,25 @@ def expand_control(value: Any, place: str) -> Any:
     return {"min": lower, "max": upper}
 
 
+def _hold(value: Any, place: str) -> list[float | str] | float | str:
+    """The length of a period, or the times at which the control may change."""
+    if isinstance(value, str | Mapping) or not np.iterable(value):
+        return scalar(value, place)
+    times = list_of(scalar)(value, place)
+    if not times:
+        raise ProblemError(
+            f"{place}: the list is empty. Give the times at which the control may change, "
+            "or the length of a period."
+        )
+    return times
+
+
 _FORMULAS = table_of(scalar)
-_OF_ANY_VARIABLE = {
-    "min": readers.bound(absent="-inf"),
-    "max": readers.bound(absent="inf"),
-    "history": scalar,
-    "guess": scalar,
-    "label": readers.text,
-}
+_BOUNDS = {"min": readers.bound(absent="-inf"), "max": readers.bound(absent="inf")}
+_OF_ANY_VARIABLE = {**_BOUNDS, "history": scalar, "guess": scalar, "label": readers.text}
 _STATE = fields({"initial": scalar, "order": scalar, **_OF_ANY_VARIABLE}, required=["initial"])
-_CONTROL = fields({**_OF_ANY_VARIABLE, "baseline": scalar, "active": readers.flag})
-_RANGE = fields({"min": scalar, "max": scalar, "guess": scalar}, required=["min", "max"])
+_CONTROL = fields({**_OF_ANY_VARIABLE, "baseline": scalar, "active": readers.flag, "hold": _hold})
+_RANGE = fields({**_BOUNDS, "guess": scalar})
 _INPUT = fields({"times": list_of(scalar), "values": list_of(scalar)}, required=["times", "values"])
 _EPIDEMIC = fields(
     {"infected": list_of(readers.name), "new_infections": _FORMULAS, "disease_free": _FORMULAS},
@@ -131,7 +142,13 @@ _CLAIM = fields(
 
 
 def _state(value: Any, place: str) -> Data:
-    return _STATE(expand_state(value, place), place)
+    table = expand_state(value, place)
+    if isinstance(table.get("initial"), Mapping):
+        raise ProblemError(
+            f"{place}.initial: an initial value takes no range. To optimise it, name a free parameter: "
+            'initial = "x0", with x0 = { min = ..., max = ... } under [parameters].'
+        )
+    return _STATE(table, place)
 
 
 def _control(value: Any, place: str) -> Data:
@@ -141,8 +158,13 @@ def _control(value: Any, place: str) -> Data:
     return table
 
 
-def _number_or_range(value: Any, place: str) -> Data | float | str:
+def number_or_range(value: Any, place: str) -> Data | float | str:
     """A range leaves the number to the optimiser."""
+    if isinstance(value, list | tuple) and len(value) == 2:
+        expected = (
+            "a number, or a formula in quotes. For one that is optimised, write { min = ..., max = ... }"
+        )
+        raise readers.unexpected(value, place, expected=expected)
     return _RANGE(value, place) if isinstance(value, Mapping) else scalar(value, place)
 
 
@@ -167,12 +189,13 @@ _KEYS: dict[str, Reader] = {
     "title": readers.text,
     "source": readers.text,
     "time_unit": readers.text,
-    "order": scalar,
-    "horizon": _number_or_range,
+    "order": number_or_range,
+    "start": scalar,
+    "horizon": number_or_range,
     "minimize": scalar,
     "maximize": scalar,
     "functions": _function_names,
-    "parameters": _FORMULAS,
+    "parameters": table_of(number_or_range),
     "states": table_of(_state),
     "controls": table_of(_control),
     "definitions": _FORMULAS,

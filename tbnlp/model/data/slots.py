@@ -1,4 +1,4 @@
-"""The named numbers of a problem: its parameters, initial values, order and horizon.
+"""The named numbers of a problem: its parameters, initial values, order, horizon and start.
 
 Each has a slot in one vector p. All formulas read p as symbols, so a change of numbers needs no new model.
 
@@ -12,10 +12,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from tbnlp.model.data.schema import Data
+from tbnlp.model.data.schema import NAMED_TABLES, Data, costate_names
+
+START = "start"
+SHADOWED_START = "the start"
+"""The start's slot where a user has taken its name. No formula can spell this."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class FreeConstant:
     """A number that the optimiser chooses. `slot` is its place in p, and `value` what stands there now."""
 
@@ -24,6 +28,18 @@ class FreeConstant:
     value: float
     lower: float
     upper: float
+    origin: float
+    """From where it counts. That is the start for the horizon, and 0 for any other."""
+    size: float
+    """What a change in it is small beside."""
+    is_outer: bool
+    """Whether a loop around the NLP chooses it, and not the NLP itself: see `tbnlp.model.freedom`."""
+
+
+def start_slot(data: Data) -> str:
+    """The name of the start's slot."""
+    is_taken = any(START in data.get(table, ()) for table in NAMED_TABLES) or START in costate_names(data)
+    return SHADOWED_START if is_taken else START
 
 
 def slots(data: Data) -> dict[str, float | str]:
@@ -41,9 +57,12 @@ def place_of(data: Data, slot: str) -> str:
     for table in ("parameters", "states"):
         if slot in data.get(table, ()):
             return f"{table}.{slot}"
-    return slot
+    return START if slot == start_slot(data) else slot
 
 
 def _stated(data: Data) -> dict[str, Any]:
     initial = {name: state["initial"] for name, state in data["states"].items()}
-    return {**data.get("parameters", {}), **initial, "order": data["order"], "horizon": data["horizon"]}
+    stated = {**data.get("parameters", {}), **initial, "order": data["order"], "horizon": data["horizon"]}
+    if START in data:
+        stated[start_slot(data)] = data[START]
+    return stated

@@ -35,6 +35,10 @@ class Logarithm:
         with np.errstate(divide="ignore"):
             return np.logaddexp(np.log(x), self._log_offset(times)) if self.start else np.log(x)
 
+    def symbolic_initial(self, x: ca.SX) -> ca.SX:
+        """z, from x at time 0."""
+        return ca.log(x + self.start)
+
     def state(self, z: Array, times: Array) -> Array:
         """x, from z."""
         with np.errstate(over="ignore"):

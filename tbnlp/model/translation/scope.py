@@ -14,9 +14,9 @@ ScopeKind = Literal["constant", "time", "pointwise", "start", "functional"]
 - A "constant", such as a bound, reads nothing.
 - A formula of "time", such as a history, reads t and tabulated inputs.
 - A "pointwise" one, such as a rate, also reads states and controls, now or delayed.
-- Inside initial(...), one at the "start" has t = 0, and each state at its initial value.
+- Inside initial(...), one at the "start" has the first time as t, and each state at its initial value.
 - A "functional", such as the objective, is one number. What varies in time stands inside integral(...),
-  final(...), initial(...) or peak(...).
+  final(...), initial(...) or peak(...), or is read at a constant time.
 """
 
 
@@ -51,6 +51,8 @@ class Scope:
     place: str = field(compare=False)
     delayed_times: tuple[str, ...] = ()
     delay: ca.SX | float = field(default=0, compare=False)
+    counts_from_start: bool = False
+    """Whether t is the time since the start, and not the user's. A delay keeps all its digits in that."""
 
     @property
     def is_delayed(self) -> bool:

@@ -5,14 +5,15 @@ What a formula reads beyond one instant gets a symbol of its own:
 
 - A delayed state or control, such as I(t - tau), becomes a `Lag`. It lengthens the point.
 - An integral, final value or peak becomes an `Atom`. So the objective integral(u^2) + final(I) is a sum of
-  two symbols, and each has a pointwise body.
+  two symbols, and each has a pointwise body. So does a value at an inner time, such as I(10).
+
+A point's clock counts from the start. The user's t is the start plus that.
 
 `tbnlp.model.translation.scope` has the rules on what may stand where.
 """
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
@@ -20,46 +21,27 @@ import casadi as ca
 from tbnlp.formulas.compiled import column
 from tbnlp.formulas.functions import FUNCTIONS, ONE_ARGUMENT, users_function
 from tbnlp.formulas.parser import parse
-from tbnlp.formulas.steps import StepFinder, cell_average_of_step, switched_product
+from tbnlp.formulas.steps import StepFinder, switched_product
 from tbnlp.formulas.tabulated import tabulated
 from tbnlp.formulas.tree import CONSTANTS, FUNCTIONALS, Node, arithmetic
 from tbnlp.model.data.references import known_names, named_formulas, unknown_name
 from tbnlp.model.data.schema import Data
-from tbnlp.model.data.slots import slots
+from tbnlp.model.data.slots import START, slots, start_slot
 from tbnlp.model.points import Clock
+from tbnlp.model.translation.jumps import JUMPING, Jumps
 from tbnlp.model.translation.logarithm import Logarithm
 from tbnlp.model.translation.scope import MisplacedError, Scope, ScopeKind
+from tbnlp.model.translation.symbols import Atom, Lag
 
 _SHOWN_CHARACTERS = 120
 """A mend that repeats a user's formula is cut to about a line."""
 
-
-@dataclass(frozen=True, eq=False)
-class Lag:
-    """A state or control, a constant delay ago. `node` is where a formula first reads it."""
-
-    variable: str
-    delay: ca.SX
-    symbol: ca.SX
-    node: Node
-
-
-@dataclass(frozen=True, eq=False)
-class Atom:
-    """One number for the whole horizon, for which `symbol` stands in functionals.
-
-    It is the "integral", "final", "initial" or "peak" of a pointwise `body`. Or it is a "denominator", whose
-    body is a formula of other atoms.
-    """
-
-    kind: str
-    body: ca.SX
-    symbol: ca.SX
-    node: Node
+_SUM_OF_SHIFT_AND_FORMULA = 1
+"""The depth to which two readings of one slot must be compared to be found equal."""
 
 
 class Translator:
-    """Translates formulas of one problem, and collects the lags, atoms, roots and steps that they use.
+    """Translates formulas of one problem, and collects the lags, atoms, roots and jumps that they use.
 
     `optimising` is for objectives and constraints: it refuses a control's value at one instant, and makes
     each denominator of a functional an atom. The symbol of a state in `logarithms` stands for its logarithm.
@@ -96,10 +78,7 @@ class Translator:
         self.atoms: dict[str, Atom] = {}
         self.roots: dict[str, ca.SX] = {}
         """The arguments of roots and of powers that may not be whole, where they are not known in advance."""
-        self.switches: list[ca.SX] = []
-        """The argument of each step in time."""
-        self.steps_of_variables: list[tuple[Node, ca.SX]] = []
-        """Each step of a state or control, with its argument."""
+        self.jumps = Jumps(self._clock)
 
     @property
     def clock(self) -> ca.SX:
@@ -133,6 +112,16 @@ class Translator:
         shift = self.slots[name]
         return shift + self._named_value(name, formula, Scope("constant", formula.source.place))
 
+    @property
+    def start(self) -> ca.SX:
+        """The user's first time."""
+        return self.slot(start_slot(self._data)) if START in self._data else ca.SX(0)
+
+    @property
+    def duration(self) -> ca.SX:
+        """The time from the start to the horizon."""
+        return self.slot("horizon") - self.start
+
     def present(self, name: str) -> ca.SX:
         """A state or control at time t."""
         return self._held_in(self.variables[name], name, self.t)
@@ -151,7 +140,7 @@ class Translator:
             case "product":
                 value = self._product(node, scope)
             case _:
-                value = arithmetic(node, lambda part: self._value(part, scope))
+                value = self._sum(node, scope)
         if value.is_constant() and not math.isfinite(float(value)):
             raise node.error(f"this is {float(value)}, not a finite number", "Check the formula.")
         return value
@@ -179,6 +168,8 @@ class Translator:
             raise node.error(f"'{name}' is a function", mend)
         if name in CONSTANTS:
             return ca.SX(math.pi)
+        if name == START:
+            return self.start
         raise unknown_name(node, known_names(self._data))
 
     def _named_value(self, name: str, formula: Node, scope: Scope) -> ca.SX:
@@ -196,6 +187,12 @@ class Translator:
         return self._translated[key]
 
     def _time(self, node: Node, scope: Scope) -> ca.SX:
+        return self._origin(scope) + self._since_start(node, scope)
+
+    def _origin(self, scope: Scope) -> ca.SX:
+        return ca.SX(0) if scope.counts_from_start else self.start
+
+    def _since_start(self, node: Node, scope: Scope) -> ca.SX:
         if scope.kind in ("constant", "functional"):
             raise scope.misplaced(node)
         now = ca.SX(0) if scope.kind == "start" else self.t
@@ -224,7 +221,22 @@ class Translator:
         """The value of a variable, from the symbol that holds it or its logarithm at this time."""
         return self._logarithms[name].symbolic_state(symbol, time) if name in self._logarithms else symbol
 
-    # Products and powers.
+    # Sums, products and powers.
+
+    def _sum(self, node: Node, scope: Scope) -> ca.SX:
+        """In t - 2025 the start and 2025 cancel first, so that the earliest times keep their digits."""
+        times = {
+            part: sign for sign, part in node.signed_parts() if part.kind == "name" and part.label == "t"
+        }
+        if START not in self._data or not times:
+            return arithmetic(node, lambda part: self._value(part, scope))
+        total = arithmetic(
+            node, lambda part: self._origin(scope) if part in times else self._value(part, scope)
+        )
+        for part, sign in times.items():
+            elapsed = self._since_start(part, scope)
+            total = total - elapsed if sign == "-" else total + elapsed
+        return total
 
     def _product(self, node: Node, scope: Scope) -> ca.SX:
         has_denominator_atoms = self._optimising and scope.kind == "functional"
@@ -267,11 +279,14 @@ class Translator:
         if name in FUNCTIONALS:
             return self._functional(node, scope)
         if self._can_be_delayed(name):
+            time = self._constant_time(node) if scope.kind == "functional" else None
+            if time is not None:
+                return self._at_time(node, time, scope)
             return self._name(node, self._delayed(node, scope))
         if name in self._callables:
             arguments = [self._value(part, scope) for part in node.parts]
             return users_function(node, self._callables[name], arguments)
-        if name in self.slots or name in self._named or name in (*CONSTANTS, "t"):
+        if name in self.slots or name in self._named or name in (*CONSTANTS, "t", START):
             raise node.error(f"'{name}' is not a function", f"Write a product with '*': {_as_product(node)}")
         if name in FUNCTIONS:
             return self._function(node, scope)
@@ -282,9 +297,9 @@ class Translator:
         function = FUNCTIONS[node.label]
         arguments = [self._value(part, scope) for part in node.parts]
         function.arguments.check(node)
-        if node.label == "step":
-            (argument,) = arguments
-            return self._step(node, argument)
+        if node.label in JUMPING:
+            atoms = column(atom.symbol for atom in self.atoms.values())
+            return self.jumps.value(node, arguments, variables=self.inputs, atoms=atoms)
         if function.shifted is not None:
             (argument_node,) = node.parts
             (argument,) = arguments
@@ -293,15 +308,6 @@ class Translator:
                 if shift:
                     return function.shifted(argument, shift)
         return function.expression(*arguments)
-
-    def _step(self, node: Node, argument: ca.SX) -> ca.SX:
-        """A step in time is noted so that meshes can follow it, and is averaged over the point's cell."""
-        if self._varies(argument):
-            self.steps_of_variables.append((node, argument))
-        elif ca.depends_on(argument, self.t):
-            self.switches.append(argument)
-            return cell_average_of_step(argument, self.t, self._clock.cell_middle, self._clock.cell_width)
-        return FUNCTIONS["step"].expression(argument)
 
     def _can_be_delayed(self, name: str) -> bool:
         return any(
@@ -314,11 +320,12 @@ class Translator:
         argument, *others = node.parts
         if others or not any(mention.label == "t" for mention in argument.mentions()):
             raise node.error(
-                f"'{name}' is not a function; its brackets can only hold t - delay",
-                f"Write a product with '*': {_as_product(node)}. Its values at the ends are "
-                f"initial({name}) and final({name}).",
+                f"'{name}' is not a function; here its brackets can only hold t - delay",
+                f"Write a product with '*': {_as_product(node)}. Its first value is "
+                f"initial({name}). Its value "
+                "at another constant time can stand only where final(...) can.",
             )
-        time = self.translate(argument, "pointwise")
+        time = self._value(argument, Scope("pointwise", argument.source.place, counts_from_start=True))
         if self._varies(time):
             raise argument.error("this delay depends on a state or control", "A delay must be constant.")
         has_unit_slope = ca.jacobian(time, self.t).is_one()
@@ -356,6 +363,30 @@ class Translator:
             if self._optimising and kind in ("initial", "final"):
                 self._refuse_instant_of_control(node, body)
             self.atoms[key] = Atom(kind, body, ca.SX.sym(kind), node)
+        return self.atoms[key].symbol
+
+    def _constant_time(self, node: Node) -> ca.SX | None:
+        """The 10 of I(10). None where the brackets hold anything but one constant."""
+        argument, *others = node.parts
+        try:
+            return None if others else self.translate(argument, "constant")
+        except MisplacedError:
+            return None
+
+    def _at_time(self, node: Node, time: ca.SX, scope: Scope) -> ca.SX:
+        """I(10). At the horizon it is a final value, and so moves with a free one."""
+        key = _key(node)
+        if key not in self.atoms:
+            body = self._name(node, Scope("pointwise", scope.place))
+            if not ca.depends_on(body, self.point):
+                mend = f"Write a product with '*': {_as_product(node)}"
+                raise node.error(f"'{node.label}' is a constant, and not a function", mend)
+            if self._optimising:
+                self._refuse_instant_of_control(node, body)
+            if ca.is_equal(time, self.slot("horizon"), _SUM_OF_SHIFT_AND_FORMULA):
+                self.atoms[key] = Atom("final", body, ca.SX.sym("final"), node)
+            else:
+                self.atoms[key] = Atom("inner", body, ca.SX.sym("inner"), node, time)
         return self.atoms[key].symbol
 
     def _refuse_instant_of_control(self, node: Node, body: ca.SX) -> None:

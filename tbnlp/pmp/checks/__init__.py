@@ -6,8 +6,8 @@ The evidence is gathered in three steps:
     replay      the states that its controls give, simulated anew
     extremal    the costates along those states
 
-Then `curves`, `controls`, `objective`, `constraints`, `free_constants` and `claimed_laws` each measure a kind
-of gap, and the one rule in `tolerance` judges it. Two words recur:
+Then `curves`, `controls`, `objective`, `constraints`, `free_horizon`, `free_parameters` and `claimed_laws`
+each measure a kind of gap, and the one rule in `tolerance` judges it. Two words recur:
 
     own error   what this route itself leaves in a quantity, as seen by repeating it more roughly
     doubt       that, plus how far the known errors of the controls and multipliers could move the quantity

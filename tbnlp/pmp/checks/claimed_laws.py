@@ -33,7 +33,7 @@ def claimed_law_checks(
     doubts = extremals.doubt(by_the_laws)
     gaps = np.abs(claimed - subject.given.controls(times))
     for minimum in minima:
-        if minimum.name not in claim.laws:
+        if minimum.name not in claim.laws or minimum.k in subject.levels:  # A law is for each instant.
             continue
         k = minimum.k
         variation = minimum.extent.variation

@@ -15,6 +15,7 @@ from tbnlp.pmp.checks import names
 from tbnlp.pmp.checks.replay import Replay, Replays
 from tbnlp.pmp.checks.subject import Subject
 from tbnlp.pmp.checks.tolerance import CEILING, COARSE_CEILING, FLOOR, SAFETY, judged, largest_nearby
+from tbnlp.pmp.checks.variation import FAR
 from tbnlp.pmp.checks.wording import intervals_text
 from tbnlp.results.solution import Solution
 from tbnlp.results.trajectory import control_ranges, root_mean_square
@@ -76,7 +77,7 @@ class ConstraintChecks:
         self._curves = replays.fine.curves
         self._hamiltonian = subject.model.derived(Hamiltonian)
         self._masses = priced.multipliers
-        self._mass_times = priced.trajectory.t / priced.horizon * subject.solution.horizon
+        self._mass_times = priced.trajectory.t / priced.trajectory.duration * subject.given.duration
 
     def __iter__(self) -> Iterator[Check]:
         """A check for each constraint and state bound. A control's bound has one only if it fails."""
@@ -146,11 +147,19 @@ class ConstraintChecks:
         functionals = self._replays.fine.functionals
         gap = functionals.gaps[k]
         slopes = finite_or_zero(functionals.gap_slopes[k])
-        if not slopes.any():  # It bounds the horizon alone.
-            return _Size(bound=0, variation=max(abs(gap), self._curves.t[-1]))
+        if not slopes.any():  # It bounds free constants alone.
+            return _Size(bound=0, variation=max(abs(gap), self._response_to_constants(k)))
         atoms = self._curves.atoms(self._hamiltonian.query)
         variation = float(np.abs(slopes) @ self._atom_variations())
         return _Size(bound=abs(gap - slopes @ atoms), variation=variation)
+
+    def _response_to_constants(self, k: int) -> float:
+        """By how much a constraint's gap changes when each free constant moves by its size."""
+        values, functionals = self._curves.values, self._hamiltonian.functionals
+        atoms = self._curves.atoms(self._hamiltonian.query)
+        moved = [values.with_chosen({c.name: c.value + FAR * c.size}) for c in values.free]
+        gaps = np.array([functionals.once(atoms, each.p).gaps[k] for each in moved])
+        return float(finite_or_zero(np.abs(gaps - self._replays.fine.functionals.gaps[k])).sum() / FAR)
 
     def _atom_variations(self) -> Array:
         """For an integral, that of its body's magnitude. For any other atom, the span of its body."""
@@ -182,7 +191,7 @@ class ConstraintChecks:
             doubt=doubt,
             slack=self._path_slack(k, condition),
             size=self._path_size(k, gaps, worst),
-            when=f", most at t = {times[worst]:.4g}",
+            when=f", most at t = {self._curves.values.time_text(times[worst], 4)}",
         )
 
     def _path_slack(self, k: int, condition: Condition) -> float:
@@ -217,5 +226,5 @@ class ConstraintChecks:
         size = min(control_ranges(given)[k], np.abs(given.controls.values[:, k]).max())
         tolerance = _BEYOND_BOUND * size
         if excess.max() > tolerance:
-            detail = f"{condition.text} fails for t in {intervals_text(times, excess > 0)}"
+            detail = f"{condition.text} fails for t in {intervals_text(given.values, times, excess > 0)}"
             yield Check(f"bound {condition.key}", float(excess.max()), float(tolerance), detail)

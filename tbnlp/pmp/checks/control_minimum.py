@@ -4,6 +4,8 @@ Where H has a clear minimum, the control should be there. But H can be flat with
 singular arc or along a constraint, and then any value minimises it. And beside a switch the minimum jumps
 from one bound to the other. At such times the minimum can be far from a control that is right. They are
 called open.
+
+For a held control, H is its mean over each period, and so is dH/du.
 """
 
 from functools import cached_property
@@ -42,7 +44,7 @@ class ControlMinimum:
         self.k = k
         self.name = subject.model.controls[k]
         self._bounds = subject.given.values.control_bounds
-        self._controls = subject.given.controls(extremals.times)
+        self._controls = subject.controls_at(extremals.times)
         self._u = self._controls[:, k]
 
         self.best, self._gain = self._descend(extremals.fine)
@@ -76,7 +78,8 @@ class ControlMinimum:
         near = np.where(self._is_convex, FAR, _AT_BOUND) * variation
         is_far = ~(self.gaps + self.best_error <= near)
         is_at_switch = near_jumps(self.best, self.extremals.times, variation, self.subject.resolution)
-        return is_far & (self._is_explained | is_at_switch)
+        is_held = self.k in self.subject.levels  # Its switches are at known times.
+        return is_far & (self._is_explained | (is_at_switch & (not is_held)))
 
     @cached_property
     def best_error(self) -> Array:

@@ -11,6 +11,7 @@ from tbnlp.pmp.checks import names
 from tbnlp.pmp.checks.control_minimum import ControlMinimum
 from tbnlp.pmp.checks.control_response import gap_by_response
 from tbnlp.pmp.checks.replay import Replays
+from tbnlp.pmp.checks.subject import Subject
 from tbnlp.pmp.checks.tolerance import CEILING, SAFETY, judged
 from tbnlp.pmp.checks.wording import intervals_text, joined, share_text
 from tbnlp.results.trajectory import control_ranges
@@ -18,6 +19,9 @@ from tbnlp.results.verification import Check
 
 _PLAIN_ENOUGH = 0.5
 """A gap within this share of the ceiling needs no closer look."""
+
+
+_OVER_PERIODS = "by the mean of dH/du over each period"
 
 
 def control_check(minimum: ControlMinimum, replays: Replays, *, by_response: bool) -> Check:
@@ -42,9 +46,21 @@ def control_check(minimum: ControlMinimum, replays: Replays, *, by_response: boo
             remark = equivalent.remark
 
     gap = gaps.smooth + gap_where_open
-    detail = joined(share_text(gap, minimum.extent.variation, "variation"), remark)
+    detail = joined(
+        share_text(gap, minimum.extent.variation, "variation"),
+        remark,
+        _OVER_PERIODS if minimum.k in minimum.subject.levels else "",
+    )
     name = names.of_control(minimum.name)
     return judged(name, gap, explained + gap_where_open, ceiling, own_error=own_error, detail=detail)
+
+
+def hold_check(subject: Subject, k: int) -> Check:
+    """Whether a held control is constant in each period."""
+    levels = subject.levels[k]
+    allowed = max(levels.allowed_straying, (subject.stated_tol or 0) * control_ranges(subject.given)[k])
+    detail = "it varies within its periods" if levels.straying > allowed else ""
+    return Check(names.of_hold(subject.model.controls[k]), levels.straying, float(allowed), detail)
 
 
 def _failed(minimum: ControlMinimum, gap: float, tolerance: float) -> Check:
@@ -53,8 +69,9 @@ def _failed(minimum: ControlMinimum, gap: float, tolerance: float) -> Check:
     times = minimum.extremals.times
     gaps = np.where(minimum.is_open, 0, np.nan_to_num(minimum.gaps, posinf=np.inf))
     worst = gaps.argmax()
+    values = minimum.subject.given.values
     when = (
-        f"off for t in {intervals_text(times, gaps > tolerance)}, "
-        f"most by {gaps[worst]:.2g} at t = {times[worst]:.4g}"
+        f"off for t in {intervals_text(values, times, gaps > tolerance)}, "
+        f"most by {gaps[worst]:.2g} at t = {values.time_text(times[worst], 4)}"
     )
     return Check(names.of_control(minimum.name), gap, tolerance, joined(share, when))

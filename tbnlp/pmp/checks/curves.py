@@ -1,21 +1,26 @@
 """Whether a solution's own states and costates are those that its controls give."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
 from tbnlp.arrays import Array
+from tbnlp.pmp.adjoint import transversality
 from tbnlp.pmp.checks import names
-from tbnlp.pmp.checks.extremal import Extremals
+from tbnlp.pmp.checks.extremal import Extremal, Extremals
 from tbnlp.pmp.checks.replay import Replays
 from tbnlp.pmp.checks.subject import Subject
 from tbnlp.pmp.checks.tolerance import COARSE_CEILING, FLOOR, ROUNDING, SAFETY, judged
 from tbnlp.pmp.checks.variation import FAR
+from tbnlp.pmp.checks.wording import joined
 from tbnlp.results.trajectory import costate_key, root_mean_square
 from tbnlp.results.verification import Check
 
 _LAST_STRETCH = 0.01
-"""The share of the horizon that is left out at its end, if any state has memory.
+"""The share of the horizon that is left out before its end and each inner time, if any state has memory.
 
-A costate can then be unbounded at the horizon, and its square need have no integral.
+A costate can then be unbounded there, and its square need have no integral.
 """
 
 
@@ -47,6 +52,8 @@ def costate_checks(subject: Subject, extremals: Extremals, objective_size: float
     times, weights = extremals.times, extremals.weights
     if given.values.operators.any_memory:
         weights = np.where(times < (1 - _LAST_STRETCH) * times[-1], weights, 0)
+        for time in given.values.inner_times:
+            weights = np.where((time - _LAST_STRETCH * times[-1] <= times) & (times <= time), 0, weights)
     costates = extremals.fine.users_costates
     gaps = root_mean_square(given.costates(times) - costates, weights)
     doubts = root_mean_square(extremals.doubt(lambda extremal: extremal.users_costates), weights)
@@ -56,10 +63,30 @@ def costate_checks(subject: Subject, extremals: Extremals, objective_size: float
     sizes = np.maximum(root_mean_square(costates, weights), FAR * units)
 
     errors = subject.solution.errors
-    return [
+    checks = [
         _curve_check(names.of_costate(state), gaps[k], errors[costate_key(state)] + doubts[k], sizes[k])
         for k, state in enumerate(subject.model.states)
     ]
+    return [
+        replace(check, detail=joined(*_jumps(extremals.fine, k), check.detail))
+        for k, check in enumerate(checks)
+    ]
+
+
+def _jumps(extremal: Extremal, state: int) -> Iterator[str]:
+    """What the adjoint has asked of a costate at each inner time.
+
+    With memory, it is its integral that jumps.
+    """
+    run, values = extremal.run, extremal.run.values
+    _, *falls = transversality(run, extremal.multipliers).terminal[:, state]
+    for time in np.unique(values.inner_times):
+        jump = -np.sum(falls, where=values.inner_times == time)
+        if values.model.logarithmic[state]:
+            jump *= np.exp(-run.states(np.array([time]))[:, state].item())
+        if jump:
+            whose = "its fractional integral's" if values.operators.with_memory[state] else "its"
+            yield f"with {whose} jump of {jump:.4g} at t = {values.time_text(time)}"
 
 
 def unless_states_are_rough(costate: Check, states: list[Check]) -> Check:

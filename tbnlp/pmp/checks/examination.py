@@ -18,10 +18,11 @@ from tbnlp.pmp.checks import names
 from tbnlp.pmp.checks.claimed_laws import claimed_law_checks
 from tbnlp.pmp.checks.constraints import ConstraintChecks
 from tbnlp.pmp.checks.control_minimum import ControlMinimum
-from tbnlp.pmp.checks.controls import control_check
+from tbnlp.pmp.checks.controls import control_check, hold_check
 from tbnlp.pmp.checks.curves import costate_checks, state_checks, unless_states_are_rough
 from tbnlp.pmp.checks.extremal import Extremals
-from tbnlp.pmp.checks.free_constants import stationarity_check
+from tbnlp.pmp.checks.free_horizon import horizon_check
+from tbnlp.pmp.checks.free_parameters import parameter_check
 from tbnlp.pmp.checks.objective import objective_check, objective_size
 from tbnlp.pmp.checks.replay import Replays
 from tbnlp.pmp.checks.subject import Subject
@@ -100,6 +101,7 @@ class Examination:
                 *states,
                 *costates,
                 *self._control_checks(by_response=replay_follows),
+                *(decisive(hold_check(self.subject, k)) for k in self.subject.levels),
                 self._objective_check(),
                 *(decisive(check) for check in self.constraint_checks()),
                 *(decisive(self._free_constant_check(c)) for c in self.subject.given.values.free),
@@ -164,6 +166,8 @@ class Examination:
         return objective_check(self.subject, self.replays, constraints, self._objective_size)
 
     def _free_constant_check(self, constant: FreeConstant) -> Check:
-        if self.extremals is None:
-            return Check(constant.name, detail=self._obstacle)
-        return stationarity_check(constant, self.subject, self.extremals, self._objective_size)
+        if self.replays is None or self.extremals is None:
+            return Check(names.of_free_constant(constant.name), detail=self._obstacle)
+        if constant.name == "horizon" and not constant.is_outer:
+            return horizon_check(constant, self.subject, self.extremals, self._objective_size)
+        return parameter_check(constant, self.subject, self.replays, self._priced, self._objective_size)

@@ -35,11 +35,12 @@ _REPLAY_STRIDE = 2
 
 @dataclass(frozen=True, eq=False)
 class Extremal:
-    """`run` is a replay with its costates, which is read at `times`."""
+    """`run` is a replay with its costates, which is read at `times`. Those have these `weights`."""
 
     run: Trajectory
     multipliers: Multipliers
     times: Array
+    weights: Array
 
     @cached_property
     def constants(self) -> Array:
@@ -48,7 +49,7 @@ class Extremal:
 
     def control_cost(self, controls: Array) -> ControlCost:
         """H as a function of the controls, starting from these."""
-        cost = ControlCost(self.run.values, self.constants, self._rows, self.times)
+        cost = ControlCost(self.run.values, self.constants, self._rows, self.times, self.weights)
         cost.controls[:] = controls
         return cost
 
@@ -62,7 +63,7 @@ class Extremal:
         assert self.run.costates is not None
         run = replace(self.run, costates=_zero_like(self.run.costates))
         multipliers = replace(self.multipliers, densities=_zero_like(self.multipliers.densities))
-        return Extremal(run, multipliers, self.times)
+        return replace(self, run=run, multipliers=multipliers)
 
     @cached_property
     def users_costates(self) -> Array:
@@ -187,7 +188,7 @@ class Extremals:
             yield Multipliers.of(self._model, priced, spread=True)
 
     def _extremal(self, replay: Replay, costates: Piecewise | None, multipliers: Multipliers) -> Extremal:
-        return Extremal(replace(replay.run, costates=costates), multipliers, self.times)
+        return Extremal(replace(replay.run, costates=costates), multipliers, self.times, self.weights)
 
     def _adjoint(self, replay: Replay, mesh: Array, multipliers: Multipliers) -> Trajectory:
         """A replay on this mesh, with its costates. They are tethered where its states are."""
@@ -211,7 +212,7 @@ class Extremals:
         densities = self._multipliers.densities
         if densities.values.any():
             horizon = replay.run.t[-1]
-            kinks = np.r_[kinks, self._priced.trajectory.t * (horizon / self._priced.horizon)]
+            kinks = np.r_[kinks, self._priced.trajectory.t * (horizon / self._priced.trajectory.duration)]
             if densities.points[0] > 0:  # The polynomials share no point with their neighbours.
                 jumps = np.r_[jumps, horizon * densities.mesh[1:-1]]
         return first_mesh(replay.run.values, _LEAST_STEPS, jumps, kinks)

@@ -1,7 +1,4 @@
-"""What the checks are called. The report prints these names, and a second opinion finds a check by them.
-
-The check of a free constant has that constant's own name.
-"""
+"""What the checks are called. The report prints these names, and a second opinion finds a check by them."""
 
 OBJECTIVE = "objective"
 ALL_STATES = "states"
@@ -22,6 +19,14 @@ def of_costate(state: str) -> str:
 
 def of_control(control: str) -> str:
     return f"control {control}"
+
+
+def of_hold(control: str) -> str:
+    return f"hold of {control}"
+
+
+def of_free_constant(name: str) -> str:
+    return name if name in ("horizon", "order") else f"parameter {name}"
 
 
 def of_constraint(key: str) -> str:

@@ -9,6 +9,8 @@ import numpy as np
 from tbnlp.arrays import Array
 from tbnlp.errors import SolveError
 from tbnlp.model.hamiltonian import Functionals, Hamiltonian
+from tbnlp.model.values import ProblemValues
+from tbnlp.pmp.checks.carrying import carried
 from tbnlp.results.resampling import in_users_states
 from tbnlp.results.trajectory import Trajectory
 from tbnlp.simulation.adaptive.integrator import Integrator
@@ -112,12 +114,19 @@ class Replays:
         controls = replace(self._controls, at=at, kinks=np.r_[self._controls.kinks, kinks])
         return self._simulate(controls, _ROUGH_TOL)
 
-    def _simulate(self, controls: Controls, tol: float) -> Replay:
+    def with_values(self, values: ProblemValues, like: Replay) -> Replay:
+        """A run as fine as `like`, for other free constants, under its controls as those carry them along."""
+        tol = _FINE_TOL if like is self.fine else _ROUGH_TOL
+        return self._simulate(carried(like.controls, self.given.values, values), tol, values)
+
+    def _simulate(self, controls: Controls, tol: float, values: ProblemValues | None = None) -> Replay:
         most_tries = _SPARE_TRIES + _TRIES_PER_KINK * len(self.given.controls.mesh)
         if self.pull is None:
-            run = self._integrator.run(controls, tol, most_tries=most_tries)
+            integrator = self._integrator if values is None else Integrator(values)
+            run = integrator.run(controls, tol, most_tries=most_tries)
         else:
-            run = self._integrator.run_tethered(self.given, self.pull, tol, most_tries, controls)
+            guide = self.given if values is None else replace(self.given, values=values)
+            run = self._integrator.run_tethered(guide, self.pull, tol, most_tries, controls)
         return Replay(run, controls)
 
 

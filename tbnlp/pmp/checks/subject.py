@@ -10,6 +10,7 @@ from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.symbolic import Model
 from tbnlp.pmp.checks.tolerance import CEILING, FLOOR, SAFETY
 from tbnlp.results.methods import METHODS, Method
+from tbnlp.results.schedule import Levels
 from tbnlp.results.solution import Solution
 from tbnlp.results.trajectory import Trajectory, control_ranges
 
@@ -59,6 +60,21 @@ class Subject:
         """The places of the controls that are optimised."""
         return FixedControls.of(self.given.values).free
 
+    @cached_property
+    def levels(self) -> dict[int, Levels]:
+        """The value in each period, by the place of each held control."""
+        return {k: Levels.of(self.given, k) for k in FixedControls.of(self.given.values).held}
+
+    def controls_at(self, times: Array) -> Array:
+        """The given controls, with each held one at its periods' values.
+
+        Whether it stays there is checked apart.
+        """
+        controls = self.given.controls(times)
+        for k, levels in self.levels.items():
+            controls[:, k] = levels.at(times)
+        return controls
+
     def allowed_gap(self, k: int, size: float) -> float:
         """The root mean square by which the control at the place k, which has this size, may be off."""
         return self._allowed_error(k, size) + FLOOR * size
@@ -77,7 +93,7 @@ class Subject:
     @property
     def resolution(self) -> float:
         """The time by which a switch may be misplaced."""
-        horizon = self.solution.horizon
+        horizon = self.given.duration
         by_tolerance = horizon * float(np.clip(self.stated_tol or 0, _GIVEN_TOL, CEILING))
         if self.method.is_first_order:
             return max(by_tolerance, _STEPS_OF_A_SWITCH * horizon / self.solution.steps)

@@ -51,7 +51,8 @@ class ClaimedSystem:
         p = self._forward.values.p
         run = self._forward.trajectory(x, u, np.zeros_like(x))
         points = self._claim.points(run, self._forward.mesh)
-        terminal = self._terminal_values.once(points[-1], p)
+        no_jumps = np.zeros((len(run.values.inner_times), x.shape[1]))
+        terminal = np.vstack([self._terminal_values.once(points[-1], p), no_jumps])
 
         def right_derivatives(nodes: slice, costates: Array) -> Linearised:
             rows = points[nodes]

@@ -49,7 +49,7 @@ class DerivedSystem:
         no_multipliers = Multipliers.of(self._model)
         later_times = [run.t + delay for delay in run.values.delays]
         blocks = [hamiltonian_rows(run, no_multipliers, times) for times in (run.t, *later_times)]
-        counts = [times <= run.values.horizon for times in later_times]
+        counts = [times <= run.values.duration for times in later_times]
         return np.column_stack([*blocks, *counts, np.tile(constants, (len(run.t), 1))])
 
     def with_control(self, rows: Array, control: int, levels: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from tbnlp.errors import AccuracyWarning, Error
 from tbnlp.files import text
+from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.problem import Problem, values_of
 from tbnlp.pmp.adjoint import Adjoint
 from tbnlp.pmp.claims.claim import Reading
@@ -47,7 +48,10 @@ class _Estimate(NamedTuple):
 
 def sweep_claim(problem: Problem, reading: Reading) -> Outcome:
     """Solve the claimed system, with its signs read in this way and with the model's own operators."""
-    no_multipliers = Multipliers.of(values_of(problem).model)
+    values = values_of(problem)
+    if len(values.inner_times) or FixedControls.of(values).held:
+        return Outcome(None, "A claim cannot state the conditions for an inner time or for a held control.")
+    no_multipliers = Multipliers.of(values.model)
 
     def system(forward: Forward) -> ClaimedSystem:
         return ClaimedSystem(forward, reading, Adjoint(forward, no_multipliers).law)

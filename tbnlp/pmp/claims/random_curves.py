@@ -53,7 +53,7 @@ def _is_valid(values: ProblemValues) -> bool:
     return bool(
         np.isfinite(values.slot_values).all()
         and np.all(values.lower <= values.upper)
-        and values.horizon > 0
+        and values.duration > 0
         and np.all(values.delays >= 0)
     )
 
@@ -84,9 +84,9 @@ class RandomCurves:
         states = self._states(values, generator)
         controls = self._fixed.imposed_on(self._controls(values, generator))
         costates = _costates(generator, len(values.model.states))
-        nodes = np.r_[np.sort(generator.uniform(0, values.horizon, samples)), values.horizon]
+        nodes = np.r_[np.sort(generator.uniform(0, values.duration, samples)), values.duration]
 
-        mesh = np.linspace(0, values.horizon, _CELLS + 1)
+        mesh = np.linspace(0, values.duration, _CELLS + 1)
         middle = np.array([0.5])
         curves = (Piecewise(mesh, middle, rows) for rows in (states, controls, costates))
         return Trajectory(values, nodes, trapezoid_weights(nodes), *curves)

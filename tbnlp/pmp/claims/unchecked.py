@@ -19,7 +19,18 @@ def unchecked_parts(values: ProblemValues, trials: ClaimTrials, comparison: Comp
             f"The derived formula of {equation.name} had no finite value at any sample. Bound what it reads."
         )
 
-    free_controls = [values.model.controls[k] for k in trials.fixed.free]
+    for k in trials.fixed.held:
+        yield (
+            f"A claim has no condition for the periods of the held control {values.model.controls[k]}. "
+            "To decide that, verify its schedule."
+        )
+    for atom in values.model.atoms_of("inner"):
+        yield (
+            f"A claim has no jump of the costates for {atom.node.text}. To decide "
+            "that, verify its control curve."
+        )
+
+    free_controls = [values.model.controls[k] for k in trials.fixed.instantaneous]
     lawless = [name for name in free_controls if name not in trials.claim.laws]
     if lawless:
         yield f"It has no law for {', '.join(lawless)}. To decide it, add each under [claim.control]."

@@ -13,6 +13,7 @@ from sympy.core.function import AppliedUndef
 from tbnlp.formulas.tree import CONSTANTS, FUNCTIONALS, Node, arithmetic
 from tbnlp.model.data.references import named_formulas
 from tbnlp.model.data.schema import Data
+from tbnlp.model.data.slots import START, start_slot
 from tbnlp.pmp.derivation.functions import Expr, builtin
 
 _LARGEST_DENOMINATOR = 4
@@ -32,10 +33,11 @@ HORIZON = symbol("horizon")
 
 
 class Functional(NamedTuple):
-    """What an atom stands for: the "integral", "final", "initial" or "peak" of a body."""
+    """What an atom stands for: the "integral", "final", "initial", "peak" or "inner" value of a body."""
 
     kind: str
     body: Expr
+    time: Expr | None = None
 
 
 class Algebra:
@@ -48,6 +50,9 @@ class Algebra:
         """The names of all that depends on time."""
         self.atoms: dict[Expr, Functional] = {}
         self.definitions: dict[Expr, Expr] = {}
+        self.start = symbol(start_slot(data)) if START in data else sp.S.Zero
+        if start_slot(data) != START and START in data:
+            self.start = self.translate(self._named_formulas[start_slot(data)])
         self._slopes_of_definitions: dict[tuple[Expr, Expr], Expr] = {}
 
     def translate(self, node: Node) -> Expr:
@@ -121,6 +126,8 @@ class Algebra:
         if name in self._data.get("definitions", ()):
             return self._definition(name)
         is_users = name in self._named_formulas or name in self.varying
+        if name == START and not is_users:
+            return sp.S.Zero
         return sp.pi if name in CONSTANTS and not is_users else symbol(name)
 
     def _definition(self, name: str) -> Expr:
@@ -145,7 +152,14 @@ class Algebra:
             return atom
         if name in self.varying or name in self._data.get("definitions", ()):
             (time,) = arguments
-            return self.at(self.written_out(self._name(name)), time)
+            body = self.written_out(self._name(name))
+            if self.written_out(time).has(TIME):
+                return self.at(body, time)
+            atom = symbol(node.text)
+            self.atoms[atom] = (
+                Functional("final", body) if time == HORIZON else Functional("inner", body, time)
+            )
+            return atom
         if name in self._data.get("functions", ()):
             return sp.Function(name, real=True)(*arguments)
         return builtin(node, arguments)

@@ -34,7 +34,7 @@ class CostateForm(ABC):
 
     equation_legend: ClassVar[str | None] = None
     end_legend: ClassVar[str | None] = None
-    """It is shown only if some terminal value is not 0."""
+    """It is shown only where that sign stands."""
 
     @abstractmethod
     def equation(self, costate: Costate, notation: Notation) -> PrintedEquation:
@@ -43,6 +43,10 @@ class CostateForm(ABC):
     @abstractmethod
     def end_condition(self, costate: Costate, notation: Notation) -> PrintedEquation:
         """The condition at the horizon."""
+
+    @abstractmethod
+    def price_at(self, costate: Expr, time: str, notation: Notation) -> str:
+        """What integration by parts leaves at a time. That is the price of the state there."""
 
 
 class Ordinary(CostateForm):
@@ -55,6 +59,9 @@ class Ordinary(CostateForm):
 
     def end_condition(self, costate: Costate, notation: Notation) -> PrintedEquation:
         return PrintedEquation(_at_horizon(costate, notation), notation.formula(costate.terminal_value))
+
+    def price_at(self, costate: Expr, time: str, notation: Notation) -> str:
+        return f"{notation.formula(costate)}({time})"
 
 
 @dataclass(frozen=True)
@@ -80,6 +87,9 @@ class RightRiemannLiouville(CostateForm):
         if costate.terminal_value != 0:
             left = f"{_right_sided('I', 1 - self.order, notation)} {left}"
         return PrintedEquation(left, notation.formula(costate.terminal_value))
+
+    def price_at(self, costate: Expr, time: str, notation: Notation) -> str:
+        return f"{_right_sided('I', 1 - self.order, notation)} {notation.formula(costate)}({time})"
 
 
 def form_for(operator: Operator) -> CostateForm:

@@ -26,20 +26,51 @@ class step(sp.Function):
         return sp.S.Zero
 
 
+class floor(sp.Function):
+    """Its slope is 0, as that of `step` is. SymPy's own leaves that unevaluated."""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return sp.S.Zero
+
+
+class mod(sp.Function):
+    """x - period * floor(x / period)."""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        x, period = self.args
+        return sp.S.One if argindex == 1 else -floor(x / period)
+
+
+class log10(sp.Function):
+    def fdiff(self, argindex: int = 1) -> Expr:
+        (x,) = self.args
+        return 1 / (x * sp.log(10))
+
+
 IN_SYMPY: dict[str, Callable[..., Expr]] = {
     "exp": sp.exp,
     "log": sp.log,
     "ln": sp.log,
+    "log10": log10,
     "sqrt": sp.sqrt,
     "cbrt": cbrt,
     "sin": sp.sin,
     "cos": sp.cos,
     "tan": sp.tan,
+    "asin": sp.asin,
+    "acos": sp.acos,
+    "atan": sp.atan,
+    "atan2": sp.atan2,
+    "sinh": sp.sinh,
+    "cosh": sp.cosh,
     "tanh": sp.tanh,
+    "erf": sp.erf,
     "abs": sp.Abs,
     "min": partial(sp.Min, evaluate=False),
     "max": partial(sp.Max, evaluate=False),
     "step": step,
+    "floor": floor,
+    "mod": mod,
     "Gamma": sp.gamma,
 }
 """What makes each function's expression from its arguments. Printing reads this table backward.

@@ -27,9 +27,11 @@ class Law:
 
 
 def law_of(system: OptimalitySystem, control: str) -> Law:
-    """The law of one control, for any values of the others."""
+    """The law of one control, for any values of the others. A held control has only its slope."""
     u = symbol(control)
     slope = system.algebra.written_out(system.whole_slope(control), depending_on=u)
+    if "hold" in system.data["controls"][control]:
+        return Law(slope, formula=None, is_bang_bang=False)
     lower = _bound(system, control, "min")
     upper = _bound(system, control, "max")
     if not slope.has(u):

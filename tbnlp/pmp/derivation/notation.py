@@ -5,7 +5,6 @@ A SymPy printer calls its method `_print_X` for an expression of the class X.
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import sympy as sp
@@ -15,18 +14,21 @@ from sympy.printing.printer import Printer
 from sympy.printing.str import StrPrinter
 
 from tbnlp.files.text import greek_name
-from tbnlp.pmp.derivation.algebra import HORIZON, Functional
-from tbnlp.pmp.derivation.functions import Expr, cbrt, formula_name, step
+from tbnlp.model.data.slots import START
+from tbnlp.pmp.derivation.algebra import HORIZON, Algebra
+from tbnlp.pmp.derivation.functions import Expr, cbrt, floor, formula_name, log10, mod, step
 
 _OPERATIONS_PER_LINE = 18
 """A sum in LaTeX goes on in a new line after this many operations, which stand in for its printed width."""
 
 _LATEX_FUNCTIONALS = {
-    "integral": r"\left(\int_0^{t_f} \left(%s\right) dt\right)",
-    "peak": r"\left(\max_t \left(%s\right)\right)",
-    "final": r"\left[%s\right]_{t = t_f}",
-    "initial": r"\left[%s\right]_{t = 0}",
+    "integral": r"\left(\int_%(start)s^{t_f} \left(%(body)s\right) dt\right)",
+    "peak": r"\left(\max_t \left(%(body)s\right)\right)",
+    "final": r"\left[%(body)s\right]_{t = t_f}",
+    "initial": r"\left[%(body)s\right]_{t = %(start)s}",
+    "inner": r"\left[%(body)s\right]_{t = %(time)s}",
 }
+
 _NAME = re.compile(r"(?P<stem>.[^\d_]*)_?(?P<subscript>.*)")
 
 
@@ -60,8 +62,8 @@ class Text(Notation):
 class Latex(Notation):
     """LaTeX for an `align` environment. The horizon is t_f, and a long sum goes on over several lines."""
 
-    def __init__(self, atoms: Mapping[Expr, Functional]) -> None:
-        self._printer = _LatexPrinter(atoms)
+    def __init__(self, algebra: Algebra) -> None:
+        self._printer = _LatexPrinter(algebra)
 
     def formula(self, expression: Expr) -> str:
         lines = [
@@ -110,21 +112,27 @@ class _TextPrinter(_PlusFirst, StrPrinter):
     def _print_Function(self, expression: Expr) -> str:
         return f"{formula_name(type(expression))}({self.stringify(expression.args, ', ')})"
 
-    _print_Min = _print_Max = _print_LatticeOp = _print_Function
+    _print_floor = _print_Min = _print_Max = _print_LatticeOp = _print_Function
 
     def _print_Exp1(self, _: Expr) -> str:
         return "exp(1)"
 
 
 class _LatexPrinter(_PlusFirst, LatexPrinter):
-    def __init__(self, atoms: Mapping[Expr, Functional]) -> None:
+    def __init__(self, algebra: Algebra) -> None:
         super().__init__({"full_prec": False, "mul_symbol": r" \, "})
-        self._atoms = atoms
+        self._atoms = algebra.atoms
+        self._start = algebra.start
 
     def _print_Symbol(self, expression: Expr, style: str = "plain") -> str:
         if expression in self._atoms:
             functional = self._atoms[expression]
-            return _LATEX_FUNCTIONALS[functional.kind] % self._print(functional.body)
+            parts = {"body": self._print(functional.body), "start": subscript(self._print(self._start))}
+            if functional.time is not None:
+                parts["time"] = self._print(functional.time)
+            return _LATEX_FUNCTIONALS[functional.kind] % parts
+        if expression == self._start and expression.name == START:
+            return "t_0"
         return "t_f" if expression == HORIZON else _latex_name(expression.name)
 
     def _print_Function(self, expression: Expr, exp: str | None = None) -> str:
@@ -133,25 +141,36 @@ class _LatexPrinter(_PlusFirst, LatexPrinter):
         arguments = ", ".join(self._print(argument) for argument in expression.args)
         if name == cbrt.__name__:
             call = rf"\sqrt[3]{{{arguments}}}"
-        elif isinstance(expression, step | AppliedUndef):
+        elif name == floor.__name__:
+            call = rf"\left\lfloor {arguments} \right\rfloor"
+        elif name == log10.__name__:
+            call = rf"\log_{{10}}\left({arguments}\right)"
+        elif isinstance(expression, step | mod | AppliedUndef):
             call = rf"{_latex_name(name)}\left({arguments}\right)"
         else:
             return super()._print_Function(expression, exp)
         return call if exp is None else f"{call}^{{{exp}}}"
 
-    _print_cbrt = _print_step = _print_Function
+    _print_cbrt = _print_step = _print_floor = _print_mod = _print_log10 = _print_Function
+
+
+def subscript(latex: str) -> str:
+    """More than one character needs braces."""
+    return latex if len(latex) == 1 else f"{{{latex}}}"
 
 
 def _latex_name(name: str) -> str:
     """`beta1` and `lambda_S` get a subscript; a word is set upright."""
+    if name.endswith("'"):
+        return _latex_name(name[:-1]) + "'"
     parts = _NAME.fullmatch(name)
     assert parts is not None
-    stem, subscript = parts["stem"], parts["subscript"]
+    stem, index = parts["stem"], parts["subscript"]
     is_greek = stem in greek_letters_set or tex_greek_dictionary.get(stem, "").lstrip("\\") == stem
     printed = f"\\{stem}" if is_greek else _latex_word(stem)
-    if not subscript:
+    if not index:
         return printed
-    return f"{printed}_{{{subscript if subscript.isdigit() else _latex_word(subscript)}}}"
+    return f"{printed}_{{{index if index.isdigit() else _latex_word(index)}}}"
 
 
 def _latex_word(word: str) -> str:

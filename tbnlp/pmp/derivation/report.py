@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 from tbnlp.files.text import latex_text, one_line
 from tbnlp.model.conditions import EQUAL
+from tbnlp.model.freedom import moves_times
 from tbnlp.model.problem import Problem, active_controls
 from tbnlp.pmp.derivation.algebra import HORIZON, symbol
 from tbnlp.pmp.derivation.costates import Costate, form_for
+from tbnlp.pmp.derivation.free_constants import ORDER_SLOPE, condition_for
 from tbnlp.pmp.derivation.functions import Expr
 from tbnlp.pmp.derivation.laws import Law, law_of
-from tbnlp.pmp.derivation.notation import Latex, Notation, PrintedEquation, Text, formula_text
+from tbnlp.pmp.derivation.notation import Latex, Notation, PrintedEquation, Text, formula_text, subscript
 from tbnlp.pmp.derivation.system import Constraint, OptimalitySystem, Peak
 
 _MULTIPLIER_SIGNS = {1: "is not negative", -1: "is not positive", 0: "has either sign"}
@@ -59,7 +61,7 @@ class Derivation:
 
     def latex(self) -> str:
         """Paragraphs and `align*` environments, for a document that loads amsmath."""
-        sections = self._sections(Latex(self._system.algebra.atoms))
+        sections = self._sections(Latex(self._system.algebra))
         return "\n\n".join(section.latex() for section in sections) + "\n"
 
     def __repr__(self) -> str:
@@ -75,6 +77,7 @@ class Derivation:
         writer = _Writer(self._system, notation)
         yield from writer.hamiltonian()
         yield from writer.costates()
+        yield from writer.jumps()
         yield from writer.controls(self._laws)
         yield from writer.multipliers()
         yield from writer.free_constants()
@@ -119,6 +122,28 @@ class _Writer:
             heading = _with_legends(heading, (form.end_legend for form in forms))
         yield Section(heading, end_conditions)
 
+    def jumps(self) -> Iterator[Section]:
+        system, notation = self._system, self._notation
+        forms = [form_for(operator) for operator in system.values.operators]
+        for time, cost in system.inner_costs.items():
+            shown = notation.formula(time)
+            if time.is_Add:
+                shown = f"({shown})"
+            before, after = (
+                notation.either(text=f"{shown}{side}", latex=f"{{{shown}}}^{side}") for side in "-+"
+            )
+            equations, legends = [], []
+            for state, costate, form in zip(system.problem.states, system.costates, forms, strict=True):
+                fall = system.algebra.at(system.algebra.slope(cost, symbol(state)), time)
+                if fall != 0:
+                    sides = (form.price_at(costate, side, notation) for side in (before, after))
+                    equations.append(PrintedEquation(" - ".join(sides), notation.formula(fall)))
+                    legends.append(form.end_legend)
+            if equations:
+                yield Section(
+                    _with_legends(f"Jumps of the costates at t = {formula_text(time)}", legends), equations
+                )
+
     def controls(self, laws: Mapping[str, Law]) -> Iterator[Section]:
         for name, law in laws.items():
             yield self._control(name, law)
@@ -133,11 +158,41 @@ class _Writer:
             )
 
     def free_constants(self) -> Iterator[Section]:
-        if self._system.model.has_free_horizon:
-            condition = self._system.horizon_condition()
-            outside = self._notation.formula(condition.outside * HORIZON)
-            equation = PrintedEquation(f"{outside} + {self._integral(condition.integrand)}", "0")
-            yield Section("The free horizon, unless it lies at a bound", [equation])
+        system = self._system
+        for constant in system.values.free:
+            if constant.name == "horizon" and not constant.is_outer:
+                condition = system.horizon_condition()
+                outside = self._notation.formula(condition.outside * (HORIZON - system.algebra.start))
+                equation = PrintedEquation(f"{outside} + {self._integral(condition.integrand)}", "0")
+                yield Section("The free horizon, unless it lies at a bound", [equation])
+            else:
+                yield self._free_constant(constant.name)
+
+    def _free_constant(self, name: str) -> Section:
+        system, notation = self._system, self._notation
+        condition = condition_for(system, name)
+        terms = [] if condition.outside == 0 else [notation.formula(condition.outside)]
+        legends: list[str | None] = []
+        start = notation.formula(system.algebra.start)
+        for costate, operator, slope in zip(
+            system.costates, system.values.operators, condition.of_initial_values, strict=True
+        ):
+            if slope != 0:
+                price = form_for(operator).price_at(costate, start, notation)
+                times = notation.either(text="*", latex=r" \, ")
+                terms.append(price if slope == 1 else f"({notation.formula(slope)}){times}{price}")
+                legends.append(form_for(operator).end_legend)
+        if condition.integrand != 0:
+            terms.append(self._integral(condition.integrand))
+        if condition.integrand.has(ORDER_SLOPE):
+            legends.append(f"{ORDER_SLOPE}(x) is the slope in the order of the derivative of x")
+        if moves_times(system.model, name):
+            terms.append("M" if "M" not in system.model.slots else "M'")
+            legends.append(
+                f"{terms[-1]} sums the Hamiltonian's fall across each time that {name} moves, times its rate"
+            )
+        heading = _with_legends(f"The free {name}, unless it lies at a bound", legends)
+        return Section(heading, [PrintedEquation(" + ".join(terms) or "0", "0")])
 
     def _control(self, name: str, law: Law) -> Section:
         notation = self._notation
@@ -148,6 +203,12 @@ class _Writer:
         )
         slope = PrintedEquation(derivative, notation.formula(law.slope))
         closed_form = [] if law.formula is None else [PrintedEquation(u, notation.formula(law.formula))]
+        if "hold" in self._system.data["controls"][name]:
+            mean = notation.either(text=f"mean({derivative})", latex=rf"\overline{{{derivative}}}")
+            heading = (
+                f"The held control {name} makes this mean 0 over each period, unless it lies at a bound there"
+            )
+            return Section(heading, [slope, PrintedEquation(mean, "0")])
         if law.is_bang_bang:
             heading = f"The control {name} is bang-bang, or singular where this switching function stays 0"
             return Section(heading, [slope, *closed_form])
@@ -180,8 +241,9 @@ class _Writer:
 
     def _integral(self, integrand: Expr) -> str:
         inside = self._notation.formula(integrand)
+        start = subscript(self._notation.formula(self._system.algebra.start))
         return self._notation.either(
-            text=f"integral({inside})", latex=rf"\int_0^{{t_f}} \left({inside}\right) dt"
+            text=f"integral({inside})", latex=rf"\int_{start}^{{t_f}} \left({inside}\right) dt"
         )
 
 

@@ -75,17 +75,19 @@ class OptimalitySystem:
         self.peaks: list[Peak] = []
         self.weights: dict[Expr, Expr] = {}
         """The formula of each weight that has a name."""
-        self._lagrangian = self.algebra.translate(require_objective(self.model))
+        self.lagrangian = self.algebra.translate(require_objective(self.model))
         self._path_terms = sp.S.Zero
         self._running_cost = sp.S.Zero
-        self._terminal_cost = sp.S.Zero
+        self.terminal_cost = sp.S.Zero
+        self.inner_costs: dict[Expr, Expr] = {}
+        """The like of the terminal cost, by each inner time."""
         self._add_constraints()
         self._add_atoms()
 
         dynamics = sum(costate * rate for costate, rate in zip(self.costates, self._rates, strict=True))
         self.hamiltonian = self._running_cost + self._path_terms + dynamics
         self.terminal_values = [
-            self.algebra.slope(self._terminal_cost, symbol(state)) for state in problem.states
+            self.algebra.slope(self.terminal_cost, symbol(state)) for state in problem.states
         ]
 
     @cached_property
@@ -112,10 +114,11 @@ class OptimalitySystem:
             sp.nsimplify(order) * costate * rate
             for order, costate, rate in zip(orders, self.costates, self._rates, strict=True)
         )
-        explicit = TIME * slope(self.hamiltonian, TIME) + HORIZON * slope(self.hamiltonian, HORIZON)
-        at_end = slope(self._terminal_cost, TIME) + slope(self._terminal_cost, HORIZON)
+        elapsed, duration = TIME - self.algebra.start, HORIZON - self.algebra.start
+        explicit = elapsed * slope(self.hamiltonian, TIME) + duration * slope(self.hamiltonian, HORIZON)
+        at_end = slope(self.terminal_cost, TIME) + slope(self.terminal_cost, HORIZON)
         return HorizonCondition(
-            outside=self._lagrangian.diff(HORIZON) + at_end,
+            outside=self.lagrangian.diff(HORIZON) + at_end,
             integrand=self._running_cost + stretching + explicit,
         )
 
@@ -152,7 +155,7 @@ class OptimalitySystem:
                 self._path_terms += multiplier * gap
             else:
                 multiplier = symbol(self._fresh_name(f"nu_{label}"))
-                self._lagrangian += multiplier * gap
+                self.lagrangian += multiplier * gap
             self.constraints.append(Constraint(multiplier, gap, condition.sense, condition.at_all_times))
 
     def _gap(self, condition: Condition) -> Expr:
@@ -167,13 +170,16 @@ class OptimalitySystem:
         return left - right if bound_is_on_the_right else -(left - right)
 
     def _add_atoms(self) -> None:
-        """Each integral, final value and peak enters with the slope of the Lagrangian in it."""
+        """Each integral, final or inner value and peak enters with the slope of the Lagrangian in it."""
         for atom, functional in self.algebra.atoms.items():
-            weight = self._lagrangian.diff(atom)
+            weight = self.lagrangian.diff(atom)
             if functional.kind == "integral":
                 self._running_cost += self._named_weight(weight) * functional.body
             elif functional.kind == "final":
-                self._terminal_cost += self._named_weight(weight) * functional.body
+                self.terminal_cost += self._named_weight(weight) * functional.body
+            elif functional.kind == "inner" and weight != 0:
+                earlier = self.inner_costs.get(functional.time, 0)
+                self.inner_costs[functional.time] = earlier + self._named_weight(weight) * functional.body
             elif functional.kind == "peak" and weight != 0:
                 multiplier = self._path_multiplier("peak")
                 self._path_terms += multiplier * functional.body

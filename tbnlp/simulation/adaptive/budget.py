@@ -48,9 +48,9 @@ class ErrorBudget:
 
         # Before the first step, sizes are taken along states that stay as they are.
         resting = np.tile(values.initial, (len(START_AND_NODES), 1))
-        survey = equations.points(equations.readings(0, values.horizon, _SURVEY), resting)
+        survey = equations.points(equations.readings(0, values.duration, _SURVEY), resting)
         integrands = finite_or_zero(equations.watched(survey)[:, equations.watched_integrands])
-        self._integral_sizes = values.horizon * np.abs(integrands).mean(axis=0)
+        self._integral_sizes = values.duration * np.abs(integrands).mean(axis=0)
         self.blur = _BLUR * tol * self._control_sizes(survey)
         (first_entries,) = equations.linearised(survey[:1]).entries
         self._moment = self._moment_for(first_entries[equations.pattern.diagonal])
@@ -100,7 +100,7 @@ class ErrorBudget:
     def _moment_for(self, own_slopes: Array) -> float:
         """A moment: the time in which the fastest state changes, but at most `_LONGEST_MOMENT`."""
         fastest = self._values.operators.growth_rates(np.abs(own_slopes)).max()
-        return 1 / max(fastest, 1 / (_LONGEST_MOMENT * self._values.horizon))
+        return 1 / max(fastest, 1 / (_LONGEST_MOMENT * self._values.duration))
 
     def _control_sizes(self, points: Array) -> Array:
         """A row like a point's, with the size of each control at these points, and 0 elsewhere."""

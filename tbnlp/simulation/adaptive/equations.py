@@ -106,7 +106,7 @@ class Equations:
     def readings(self, start: float, end: float, samples: Samples) -> Readings:
         """The points at these samples of the step from `start`, where the past ends, to `end`."""
         length = end - start
-        inset = min(_INSET * self.values.horizon, _LARGEST_INSET * length)
+        inset = min(_INSET * self.values.duration, _LARGEST_INSET * length)
         times = np.clip(start + length * samples.shares, start + inset, end - inset)
         known = np.zeros((len(times), self._columns.width))
         known[:, self._columns.clock] = clock(times)

@@ -4,6 +4,7 @@ This is the way into the adaptive integrator. It chooses the variables in which 
 trajectory of the result.
 """
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -44,18 +45,20 @@ class Integrator:
         controls: Controls,
         tol: float,
         *,
-        free: Array | None = None,
+        chosen: Mapping[str, float] | None = None,
         stops: Array = _NO_STOPS,
         most_tries: int = _MOST_TRIES,
     ) -> Trajectory:
-        """The trajectory, in logarithms where they serve. `free` has other values for the free constants.
+        """The trajectory, in logarithms where they serve. `chosen` has other values for the free constants.
 
         `tol` is the error allowed in each step, relative to each state's own size. Every time in `stops` ends
         a step. After `most_tries` steps the run gives up, with a `SimulationError`.
         """
-        free = self.values.free_values if free is None else free
-        plain = self.values.with_free(free)
-        logarithmic = self.logarithmic.with_free(free)
+        plain = self.values.with_chosen(chosen or {})
+        logarithmic = self.logarithmic.with_chosen(chosen or {})
+        keeps_signs = not plain.freedom.parameters_in_nlp or np.all(nonnegative(plain) >= self.nonnegative)
+        if not keeps_signs:
+            return Integrator(plain).run(controls, tol, stops=stops, most_tries=most_tries)
         if logarithmic.model is not plain.model:
             # A state may reach 0 after all. And a failure is best told in the user's own states.
             with suppress(SimulationError):
@@ -106,7 +109,7 @@ def _trajectory(values: ProblemValues, states: Piecewise, controls: Controls) ->
     weights = np.outer(np.diff(states.mesh), unit_weights).ravel()
     return Trajectory(
         values,
-        t=np.r_[0, times, values.horizon],
+        t=np.r_[0, times, values.duration],
         weights=np.r_[0, weights, 0],
         states=states,
         controls=Piecewise(states.mesh, points, controls.at(times)),

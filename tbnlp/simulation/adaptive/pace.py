@@ -93,11 +93,11 @@ class Landmarks:
         values = equations.values
         controls = equations.controls
         self._kinks = np.unique(np.r_[values.knots, controls.kinks])
-        scan = np.linspace(0, values.horizon, _SCAN + 1) if equations.may_pulse else np.empty(0)
+        scan = np.linspace(0, values.duration, _SCAN + 1) if equations.may_pulse else np.empty(0)
         self._marks = np.union1d(self._kinks, scan)
 
         breaks = breakpoints(values, echoes=_echoes_felt(tol), most=_MOST_ECHO_TIMES, jumps=controls.jumps)
-        stops = np.r_[0, breaks, values.horizon]
+        stops = np.r_[0, breaks, values.duration]
         if len(self._kinks) <= _FEW_KINKS:
             stops = merge(stops, self._kinks)
         self._stops = merge(stops, more_stops, apart=0)

@@ -31,9 +31,9 @@ class AdaptiveRun:
         self._equations = equations
         self._values = values = equations.values
         self._most_tries = most_tries
-        self._shortest_at_start = _SHORTEST_AT_START * values.horizon
+        self._shortest_at_start = _SHORTEST_AT_START * values.duration
         self._landmarks = Landmarks(equations, tol, stops)
-        self._form = IntegralForm(values.operators, values.initial, self._shortest_at_start, values.horizon)
+        self._form = IntegralForm(values.operators, values.initial, self._shortest_at_start, values.duration)
         self._budget = ErrorBudget(equations, tol)
         self._stepper = Stepper(equations, self._budget.blur)
         self._time = 0.0
@@ -43,9 +43,9 @@ class AdaptiveRun:
 
     def to_horizon(self) -> Piecewise:
         """The states over the whole horizon."""
-        horizon = self._values.horizon
+        horizon = self._values.duration
         step_length = StepLength(horizon)
-        headway = Headway(horizon, has_switch=bool(self._values.model.translator.steps_of_variables))
+        headway = Headway(horizon, has_switch=bool(self._values.model.translator.jumps.of_variables))
         for _ in range(self._most_tries):
             shortest = max(_SHORTEST * self._time, self._shortest_at_start)
             is_last_resort = step_length.wanted <= shortest
@@ -101,7 +101,7 @@ class AdaptiveRun:
         )
         k = int(np.argmax(np.abs(states - initial) / (np.abs(initial) + 1)))
         return SimulationError(
-            f"The simulation stopped at t = {self._time:.6g}, "
+            f"The simulation stopped at t = {values.time_text(self._time)}, "
             f"where {values.model.states[k]} = {states[k]:.6g}: "
             "the states or their rates grow without bound there, or change too fast for any step."
         )

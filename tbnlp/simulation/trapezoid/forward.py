@@ -25,7 +25,7 @@ class Forward:
         self.values = values
         self.mesh = mesh
         self.weights = trapezoid_weights(mesh)
-        may_jump = bool(model.translator.steps_of_variables)
+        may_jump = bool(model.translator.jumps.of_variables)
         self._marcher = Marcher(np.diff(mesh), values.operators, may_jump=may_jump)
         self._lags = [
             _LagReader(values, mesh, lag.variable, delay)
@@ -71,7 +71,7 @@ class Forward:
         states = stall.x[node_before]
         k = int(np.argmax(np.abs(states) / (np.abs(self.values.initial) + 1)))
         return (
-            f"The simulation stopped at t = {self.mesh[stall.node]:.6g}, "
+            f"The simulation stopped at t = {self.values.time_text(self.mesh[stall.node])}, "
             f"where {self.values.model.states[k]} = {states[k]:.6g}: the states grow without bound there, "
             "or change too fast for the step."
         )

@@ -39,7 +39,7 @@ def first_mesh(
     values: ProblemValues, steps: int, jumps: Iterable[float] = (), kinks: Iterable[float] = ()
 ) -> Array:
     """A mesh whose steps are at most horizon / steps long. `jumps` and `kinks` are those of the controls."""
-    horizon = values.horizon
+    horizon = values.duration
     breaks = breakpoints(values, echoes=_ECHOES, most=_MANY_BREAKS, jumps=jumps)
     grades_breaks = values.operators.any_memory and len(breaks) <= _MANY_BREAKS
     break_grading = _BREAK_GRADING if grades_breaks else _NO_GRADING

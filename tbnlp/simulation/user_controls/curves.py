@@ -1,9 +1,10 @@
-"""One control as a function of time, from a number, a formula of t, or a table of times and values.
+"""One control as a function of time, from a number, a formula of t, a table or a schedule.
 
 `place` is where the user gave it, such as `controls.u`, and starts each message.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,8 +19,9 @@ from tbnlp.model.points import SAME_TIME, Columns, clock
 from tbnlp.model.translation.translate import Translator
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import roots
+from tbnlp.results.schedule import Period
 
-_ROUNDED = 1e-5
+ROUNDED = 1e-5
 """How far a table's ends may miss those of the horizon, as a share of it: files hold few digits."""
 _OVERLONG = 1.05
 """A table may run a little past the horizon. Beyond this multiple of it, its times may be in another unit."""
@@ -53,34 +55,65 @@ class Table(NamedTuple):
             raise refusal
         return cls(times, values)
 
+    @classmethod
+    def of_schedule(cls, rows: Any, place: str) -> "Table":
+        """From rows of (from, to, value)."""
+        try:
+            starts, ends, values = np.array(rows, dtype=float).T
+        except (TypeError, ValueError):
+            raise ProblemError(f"{place}: expected rows of three numbers: from, to and value.") from None
+        for end, next_start in zip(ends, starts[1:], strict=False):
+            if not math.isclose(end, next_start, abs_tol=SAME_TIME * np.ptp([starts, ends]), rel_tol=0):
+                raise ProblemError(
+                    f"{place}: one period ends at {end:.12g}, and the next starts at {next_start:.12g}. "
+                    "Let each start where the one before it ends."
+                )
+        edges = np.r_[starts[0], ends]
+        return cls(np.repeat(edges, 2)[1:-1], np.repeat(values, 2))
+
+
+def is_schedule(given: Any, *, is_held: bool) -> bool:
+    """Whether a table is rows of (from, to, value).
+
+    Two rows of three could also be times and values. They are a schedule if they come from one, or if the
+    control is held and the second starts where the first ends.
+    """
+    rows = list(given)
+    if not rows or not all(isinstance(row, Sized) and len(row) == len(Period._fields) for row in rows):
+        return False
+    if len(rows) != len(Table._fields) or isinstance(rows[0], Period):
+        return True
+    (_, first_end, _), (second_start, _, _) = rows
+    return is_held and bool(first_end == second_start)
+
 
 def is_table(given: Any) -> bool:
     """Whether the user meant a table, and not a number or a formula."""
     return isinstance(given, tuple | list) or np.ndim(given) > 0
 
 
-def formula_curve(given: Any, values: ProblemValues, horizon: float, place: str) -> Curve:
+def formula_curve(given: Any, values: ProblemValues, place: str) -> Curve:
     """A number, or a formula of t and the parameters. It jumps where one of its steps switches."""
     translator = Translator(values.model.data, values.model.callables)
     formula = translator.translate(parse(schema.scalar(given, place), place), "time")
     clock_symbols = translator.point[Columns.clock]
     function = RowFunction(clock_symbols, translator.p, formula)
-    switches = RowFunction(clock_symbols, translator.p, column(translator.switches))
+    switches = RowFunction(clock_symbols, translator.p, column(translator.jumps.switches))
     return Curve(
         at=lambda times: function(clock(times), values.p).ravel(),
-        jumps=roots(switches, values.p, 0, horizon).tolist(),
+        jumps=roots(switches, values.p, 0, values.duration).tolist(),
     )
 
 
-def table_curve(table: Table, horizon: float, place: str) -> Curve:
-    """Straight lines through the rows of a table."""
-    _check(table, horizon, place)
+def table_curve(table: Table, problem: ProblemValues, place: str) -> Curve:
+    """Straight lines through the rows of a table, whose times count from the start."""
+    _check(table, problem, place)
     times, values = table
+    horizon = problem.duration
     notes = []
     if times[-1] - times[0] > _OVERLONG * horizon:
         notes.append(
-            f"{place}: the times run from {times[0]:g} to {times[-1]:g}, "
-            f"and only 0 to {horizon:g} is used. Check their unit."
+            f"{place}: {_span_of(table, problem)}, and only {problem.span_text} is used. Check their unit."
         )
     is_repeated = np.diff(times) <= SAME_TIME * horizon
     with np.errstate(all="ignore"):
@@ -98,7 +131,11 @@ def table_curve(table: Table, horizon: float, place: str) -> Curve:
     )
 
 
-def _check(table: Table, horizon: float, place: str) -> None:
+def _span_of(table: Table, problem: ProblemValues) -> str:
+    return f"the times run from {problem.time_text(table.times[0])} to {problem.time_text(table.times[-1])}"
+
+
+def _check(table: Table, problem: ProblemValues, place: str) -> None:
     """Refuse a table with a gap, with times out of order, or that does not cover the horizon."""
     times, values = table
     if len(times) < 2:
@@ -109,13 +146,12 @@ def _check(table: Table, horizon: float, place: str) -> None:
     goes_back = np.diff(times) < 0
     if goes_back.any():
         row = goes_back.argmax()
-        raise ProblemError(
-            f"{place}: the times go back from {times[row]:g} to {times[row + 1]:g}. Sort the rows by time."
-        )
-    starts_late = times[0] > _ROUNDED * horizon
-    ends_early = times[-1] < (1 - _ROUNDED) * horizon or times[-1] <= 0
+        later, earlier = map(problem.time_text, times[row : row + 2])
+        raise ProblemError(f"{place}: the times go back from {later} to {earlier}. Sort the rows by time.")
+    starts_late = times[0] > ROUNDED * problem.duration
+    ends_early = times[-1] < (1 - ROUNDED) * problem.duration or times[-1] <= 0
     if starts_late or ends_early:
         raise ProblemError(
-            f"{place}: the times run from {times[0]:g} to {times[-1]:g} and do not cover the horizon, "
-            f"0 to {horizon:g}. Add the missing rows, or count time from 0."
+            f"{place}: {_span_of(table, problem)} and do not cover the horizon, "
+            f"{problem.span_text}. Add the missing rows, or count time from {problem.time_text(0)}."
         )

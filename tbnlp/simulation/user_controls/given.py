@@ -10,7 +10,17 @@ from tbnlp.arrays import Array
 from tbnlp.errors import ProblemError, suggest
 from tbnlp.formulas.tree import canonical
 from tbnlp.model.problem import Problem, active_controls, values_of
-from tbnlp.simulation.user_controls.curves import Curve, Table, formula_curve, is_table, table_curve
+from tbnlp.model.value_checks import check_inner_times
+from tbnlp.model.values import ProblemValues
+from tbnlp.simulation.user_controls.curves import (
+    ROUNDED,
+    Curve,
+    Table,
+    formula_curve,
+    is_schedule,
+    is_table,
+    table_curve,
+)
 from tbnlp.simulation.user_controls.table import read_controls
 
 _ROUNDED_BOUND = 1e-9
@@ -21,20 +31,29 @@ class GivenControls:
     """A function of time for each control. One that is not given stays at its baseline.
 
     `jumps` and `kinks` are the times of those of all controls, and `notes` are warnings about what was given.
-    `horizon` is the problem's own, or the last time of a table where it is free.
+    `values` are the problem's own, but that a free horizon is the last time of the tables.
     """
 
     def __init__(self, problem: Problem, controls: object) -> None:
         self._names = problem.controls
-        self._values = values_of(problem)
-        self.horizon = self._values.horizon
+        by_spelling = _by_name(problem, controls)
+        tables = {
+            spelling: self._table(spelling, given, values_of(problem))
+            for spelling, given in by_spelling.items()
+            if is_table(given)
+        }
+        self.values = _ending_with(tables, values_of(problem))
         self.jumps: list[float] = []
         self.kinks: list[float] = []
         self.notes: list[str] = []
         self._curves: dict[str, Curve] = {}
-        for spelling, given in _by_name(problem, controls).items():
+        for spelling, given in by_spelling.items():
             name = self._known_name(spelling)
-            curve = self._read(given, place=f"controls.{spelling}")
+            place = f"controls.{spelling}"
+            if spelling in tables:
+                curve = table_curve(tables[spelling], self.values, place)
+            else:
+                curve = formula_curve(given, self.values, place)
             self._curves[name] = curve
             self.jumps += curve.jumps
             self.kinks += curve.kinks
@@ -42,22 +61,22 @@ class GivenControls:
 
     def at(self, times: Array) -> Array:
         """A row of all controls for each time."""
-        rows = np.tile(self._values.baseline, (len(times), 1))
+        rows = np.tile(self.values.baseline, (len(times), 1))
         for name, curve in self._curves.items():
             levels = curve.at(times)
             if not np.isfinite(levels).all():
-                first_time = times[~np.isfinite(levels)][0]
-                raise ProblemError(f"controls.{name}: it is not finite at t = {first_time:g}.")
+                first_time = self.values.time_text(times[~np.isfinite(levels)][0])
+                raise ProblemError(f"controls.{name}: it is not finite at t = {first_time}.")
             rows[:, self._names.index(name)] = levels
         return rows
 
-    def check_ends(self, horizon: float) -> None:
+    def check_ends(self) -> None:
         """Refuse a control that has no value at an end of the horizon, where no step reads it."""
-        self.at(np.array([0, horizon]))
+        self.at(np.array([0, self.values.duration]))
 
     def outside_bounds(self, times: Array) -> list[str]:
         """A sentence for each given control that leaves its bounds, unless it stays at its baseline."""
-        bounds = self._values.control_bounds
+        bounds = self.values.control_bounds
         notes = []
         for name, curve in self._curves.items():
             k = self._names.index(name)
@@ -65,11 +84,12 @@ class GivenControls:
             levels = curve.at(times)
             excess = np.maximum(lower - levels, levels - upper)
             leaves_bounds = excess.max() > _ROUNDED_BOUND * np.abs(levels).max()
-            if leaves_bounds and np.any(levels != self._values.baseline[k]):
+            if leaves_bounds and np.any(levels != self.values.baseline[k]):
                 worst = excess.argmax()
                 notes.append(
                     f"The control {name} is outside its bounds [{lower:g}, {upper:g}]: "
-                    f"it is {levels[worst]:.9g} at t = {times[worst]:.6g}. It is used as given, not clipped."
+                    f"it is {levels[worst]:.9g} at t = {self.values.time_text(times[worst])}. "
+                    "It is used as given, not clipped."
                 )
         return notes
 
@@ -81,14 +101,30 @@ class GivenControls:
             )
         return name
 
-    def _read(self, given: Any, place: str) -> Curve:
-        """The curve of one control. A table sets a free horizon."""
-        if not is_table(given):
-            return formula_curve(given, self._values, self.horizon, place)
-        table = Table.of(given, place)
-        if self._values.model.has_free_horizon and len(table.times):
-            self.horizon = float(table.times[-1])
-        return table_curve(table, self.horizon, place)
+    def _table(self, spelling: object, given: Any, values: ProblemValues) -> Table:
+        """With its times counted from the start."""
+        is_held = self._names.index(self._known_name(spelling)) in values.holds
+        place = f"controls.{spelling}"
+        table = (
+            Table.of_schedule(given, place) if is_schedule(given, is_held=is_held) else Table.of(given, place)
+        )
+        return table._replace(times=table.times - values.start)
+
+
+def _ending_with(tables: Mapping[str, Table], values: ProblemValues) -> ProblemValues:
+    """The values, with a free horizon where the tables end. `table_curve` refuses one that is no curve."""
+    ends = {spelling: table.times[-1] for spelling, table in tables.items() if np.any(table.times[-1:] > 0)}
+    if not ends or not values.model.has_free_horizon:
+        return values
+    first, last = min(ends, key=ends.__getitem__), max(ends, key=ends.__getitem__)
+    if ends[first] < (1 - ROUNDED) * ends[last]:
+        raise ProblemError(
+            f"controls.{first}: its times end at {values.time_text(ends[first])}, and those of {last} at "
+            f"{values.time_text(ends[last])}. The tables set the free horizon, so let them end together."
+        )
+    ended = values.with_duration(float(ends[last]))
+    check_inner_times(ended, ended.model.atoms_of("inner"), ended.inner_times, latest=ended.duration)
+    return ended
 
 
 def _by_name(problem: Problem, controls: object) -> Mapping[str, Any]:

@@ -5,11 +5,14 @@ The finer rule includes the element's ends, where a switch or a broken constrain
 
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 
 from tbnlp.arrays import Array
 from tbnlp.direct.nlp.discrete import NODES
 from tbnlp.direct.nlp.iterate import Iterate
+from tbnlp.formulas.compiled import column
+from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.results.piecewise import lagrange
 from tbnlp.schemes.gauss import by_element
 from tbnlp.schemes.projection import POINTS
@@ -31,7 +34,7 @@ _INSET_SHARES = (1e-7, 1e-2)
 class BetweenNodes:
     """One iterate. Tables "at the fine points" have a row for each entry of `times`, element by element."""
 
-    def __init__(self, iterate: Iterate) -> None:
+    def __init__(self, iterate: Iterate, fixed: FixedControls) -> None:
         grid, values = iterate.grid, iterate.values
         hamiltonian = iterate.solution.hamiltonian
         self._iterate = iterate
@@ -42,31 +45,33 @@ class BetweenNodes:
         inset = np.clip(_INSET / grid.lengths, *_INSET_SHARES)[:, None]
         self.times = grid.mesh[:-1, None] + grid.lengths[:, None] * np.clip(_FINE, inset, 1 - inset)
         """The fine points on [0, 1], with a row for each element."""
-        self.lengths = values.horizon * grid.lengths
+        self.lengths = values.duration * grid.lengths
 
         slopes = iterate.solution.functionals.lagrangian_slopes(iterate.functional_multipliers)
         self.weights = slopes[hamiltonian.atom_places.integrals]
         """Those of the integrands in H."""
         self.constants = np.r_[values.p, self.weights]
 
+        model = values.model
+        not_held = column([model.z, *(model.u[k] for k in np.flatnonzero(~fixed.is_held).tolist())])
         self.is_mixed = hamiltonian.constraining & np.array(
-            [not path.of_states_alone for path in hamiltonian.paths], bool
+            [ca.depends_on(path.body, not_held) for path in hamiltonian.paths], bool
         )
-        """For each path, whether it constrains a control by more than a bound.
+        """For each path, whether it constrains a control that is not held, by more than a bound.
 
         Its multiplier then has a density.
         """
         self.masses = np.zeros((len(iterate.solution.points), len(hamiltonian.paths)))
         for k, path in enumerate(hamiltonian.paths):
             self.masses[:, k] = iterate.multipliers.get(path.key, 0)
-        self.densities = self.masses[NODES] * self.is_mixed / (values.horizon * grid.weights[:, None])
+        self.densities = self.masses[NODES] * self.is_mixed / (values.duration * grid.weights[:, None])
         """At the nodes."""
 
     def rows(self, times: Array) -> Array:
         """The Hamiltonian's rows at any times. A density that has swung to the wrong sign is 0."""
         assert self.run.costates is not None
         values = self._iterate.values
-        densities = self._iterate.grid.polynomials(self.densities)(times / values.horizon)
+        densities = self._iterate.grid.polynomials(self.densities)(times / values.duration)
         signs = values.model.sense * self._iterate.solution.hamiltonian.path_senses
         densities = np.where(densities * signs < 0, 0, densities)
         return np.hstack([self.run.points(times), self.run.costates(times), densities])

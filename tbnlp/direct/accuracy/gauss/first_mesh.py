@@ -14,6 +14,7 @@ from tbnlp.direct.accuracy.gauss import meshes
 from tbnlp.direct.nlp.discrete import NODES, DiscreteSolution
 from tbnlp.direct.nlp.starting_point import StartingPoint
 from tbnlp.direct.search.optimiser import Optimiser
+from tbnlp.errors import SolveError
 from tbnlp.model.points import SAME_TIME
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import breakpoints, merge
@@ -57,6 +58,8 @@ def first_mesh(optimiser: Optimiser, start: StartingPoint, elements: int | None,
     """
     values = optimiser.values
     breaks = known_breaks(values)
+    if len(breaks) > meshes.most_elements(values):
+        raise SolveError(too_many_breaks(values))
     count = elements or _elements_for_growth(optimiser)
     stretches = [
         np.linspace(left, right, math.ceil((right - left) * count - SAME_TIME) + 1)
@@ -64,21 +67,30 @@ def first_mesh(optimiser: Optimiser, start: StartingPoint, elements: int | None,
     ]
     mesh = merge(breaks, np.concatenate(stretches))
     knots_fit = len(values.knots) <= meshes.most_elements(values) // 2
-    if knots_fit and not values.model.has_free_horizon:
-        mesh = merge(mesh, values.knots / values.horizon)
+    if knots_fit and not values.freedom.stretches_time:
+        mesh = merge(mesh, values.knots / values.duration)
     if values.operators.any_memory:
         mesh = _graded(mesh, values.operators.roughest.kernel_order, tol)
     return mesh if elements else following(optimiser, start, mesh)
 
 
+def too_many_breaks(values: ProblemValues) -> str:
+    """Why the Gauss scheme cannot take a problem."""
+    return (
+        "The problem has more periods and jumps than the "
+        f"{meshes.most_elements(values)} elements that the Gauss "
+        'scheme can have here. Use scheme="l1", or longer periods.'
+    )
+
+
 def known_breaks(values: ProblemValues) -> Array:
-    """Both ends, and the times at which steps and delays make a solution rough.
+    """Both ends, and the times at which marks, steps and delays make a solution rough.
 
     A free horizon would move those.
     """
-    if values.model.has_free_horizon:
+    if values.freedom.stretches_time:
         return np.array([0.0, 1.0])
-    return np.r_[0.0, breakpoints(values, echoes=_ECHOES, most=_MOST_ECHOES) / values.horizon, 1]
+    return np.r_[0.0, breakpoints(values, echoes=_ECHOES, most=_MOST_ECHOES) / values.duration, 1]
 
 
 def following(optimiser: Optimiser, start: StartingPoint, mesh: Array) -> Array:
@@ -93,7 +105,7 @@ def following(optimiser: Optimiser, start: StartingPoint, mesh: Array) -> Array:
     shortest = min(_SHORTEST, 1 / (1 + optimiser.growth.at_worst))
     for _ in range(_MOST_HALVINGS):
         on_mesh = start.on_grid(GaussGrid(mesh, memory_tol=0), values, optimiser.fixed)
-        to_halve = _is_rough(on_mesh, values.horizon) & (np.diff(mesh) > shortest)
+        to_halve = _is_rough(on_mesh, values.duration) & (np.diff(mesh) > shortest)
         if not to_halve.any() or len(mesh) + to_halve.sum() > meshes.most_elements(values) / 2:
             break
         mesh = meshes.split(mesh, np.where(to_halve, 2, 1))

@@ -77,9 +77,9 @@ class _Indicator:
         self._grid = iterate.grid
         self._values = values = iterate.values
         self._hamiltonian = hamiltonian = iterate.solution.hamiltonian
-        self._free = fixed.free
-        self._between = between = BetweenNodes(iterate)
-        self._times = values.horizon * between.times.ravel()
+        self._free = fixed.instantaneous  # A held control is no polynomial's approximation of anything.
+        self._between = between = BetweenNodes(iterate, fixed)
+        self._times = values.duration * between.times.ravel()
 
         self._cost = ControlCost(values, between.constants, between.rows, self._times)
         rows = self._cost.rows.copy()  # The cost moves the controls in its own.
@@ -108,8 +108,8 @@ class _Indicator:
             errors=errors,
             is_spiked=spikes > errors / 2,
             junctions=self._junctions(better_controls),
-            control_errors=np.sqrt(between.integrals(moves**2).sum(axis=0) / values.horizon),
-            control_drifts=np.abs(between.integrals(moves)).sum(axis=0) / values.horizon,
+            control_errors=np.sqrt(between.integrals(moves**2).sum(axis=0) / values.duration),
+            control_drifts=np.abs(between.integrals(moves)).sum(axis=0) / values.duration,
         )
 
     def _total(self, at_fine_points: Array) -> Array:
@@ -138,7 +138,7 @@ class _Indicator:
         moved = -slopes(times) * misses[:, columns.lags]
         of_variables = misses[:, columns.variables]
         for k, (variable, delay) in enumerate(zip(values.model.lagged, values.delays, strict=True)):
-            later = times + delay / values.horizon
+            later = times + delay / values.duration
             moved[:, k] += np.where(later <= 1, slopes(later)[:, k], 0) * of_variables[:, variable]
         return self._total(moved)
 

@@ -8,7 +8,8 @@ import numpy as np
 from tbnlp.arrays import Array, Places
 from tbnlp.direct.accuracy.gauss.indicator import Indication
 from tbnlp.model.values import ProblemValues
-from tbnlp.properties.breaks import merge
+from tbnlp.properties.breaks import marked_mesh, merge
+from tbnlp.results.piecewise import nearest_points
 
 GRADING = 0.2
 """Toward a singularity, each element has this share of the one before. Polynomials do best at about 0.17."""
@@ -79,9 +80,9 @@ def halved_and_at_junctions(mesh: Array, junctions: Array) -> Array:
     return with_points(halved(mesh), cuts) if len(cuts) <= _MOST_JUNCTIONS else halved(mesh)
 
 
-def paired(mesh: Array) -> Array:
-    """The mesh with its elements merged in pairs."""
-    return np.union1d(mesh[::2], [1])
+def paired(mesh: Array, marks: Array) -> Array:
+    """The mesh with its elements merged in pairs, but not across a mark."""
+    return np.union1d(mesh[::2], mesh[nearest_points(mesh, marks)])
 
 
 def refined(values: ProblemValues, mesh: Array, indication: Indication, target: float, rounds: int) -> Array:
@@ -93,6 +94,12 @@ def refined(values: ProblemValues, mesh: Array, indication: Indication, target: 
     order = values.operators.roughest.kernel_order
     ends_are_singular = values.operators.any_memory or rounds > _SMOOTH_ROUNDS
     chosen = _worst(errors, target, most=max(1, (most_elements(values) - len(mesh)) // _NEW_PER_CUT))
+    # With a memory, a state starts anew at each mark, as it does at time 0. A costate ends at an inner time.
+    after_marks, before_marks = {0}, {len(errors) - 1}
+    if values.operators.any_memory:
+        after_marks.update(nearest_points(mesh, marked_mesh(values)).tolist())
+        before_marks.update((nearest_points(mesh, values.inner_times / values.duration) - 1).tolist())
+
     pieces = np.ones(len(errors), dtype=int)
     cuts = [np.empty(0)]
     for k in chosen:
@@ -100,7 +107,7 @@ def refined(values: ProblemValues, mesh: Array, indication: Indication, target: 
         length = right - left
         excess = max(errors[k] * _LEFT_UNCUT * len(chosen) / target, _LEAST_EXCESS)
         junctions = _junctions_inside(indication.junctions, left, right)
-        is_first, is_last = k == 0, k == len(errors) - 1
+        is_first, is_last = k in after_marks, k in before_marks
         if indication.is_spiked[k]:
             count = _layers_for(excess, rate=max(2 * order - 1, _SLOWEST_SPIKE_RATE))
             cuts.append(right - length * layers(min(count, _MOST_SPIKE_LAYERS)))

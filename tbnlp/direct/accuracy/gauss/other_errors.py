@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass
 
 from tbnlp.arrays import Array
-from tbnlp.direct.accuracy.estimate import Estimate
+from tbnlp.direct.accuracy.estimate import Estimate, estimated_numbers, slope_key
 from tbnlp.direct.accuracy.gauss.indicator import Indication
 from tbnlp.direct.accuracy.gauss.troughs import with_costates_in_troughs
 from tbnlp.direct.nlp.iterate import Iterate
@@ -59,15 +59,16 @@ def with_other_errors(optimiser: Optimiser, best: MeshOptimum, other: MeshOptimu
         errors[name] += (of_objective + of_controls) * size
     for key, price in iterate.shadow_prices.items():
         errors[key] = changes[key] + of_controls * abs(price)
+    for name in run.values.freedom.outer:  # A slope comes from the multipliers too.
+        errors[slope_key(name)] = changes[slope_key(name)]
     for constant in run.values.free:
-        errors[constant.name] += of_objective * abs(constant.value)
+        errors[constant.name] += of_objective * constant.size
     for name, shown in zip(model.controls, best.indication.control_errors.tolist(), strict=True):
         errors[name] = max(errors[name], shown)
     return Estimate(iterate, best.error, errors)
 
 
 def _changes(iterate: Iterate, other: Iterate) -> dict[str, float]:
-    of_numbers = {
-        name: abs(value - other.reported_numbers[name]) for name, value in iterate.reported_numbers.items()
-    }
+    others = estimated_numbers(other)
+    of_numbers = {name: abs(value - others[name]) for name, value in estimated_numbers(iterate).items()}
     return of_numbers | iterate.users_trajectory.distance(other.users_trajectory)

@@ -22,10 +22,11 @@ from tbnlp.direct.search.optimiser import Optimiser
 from tbnlp.model.conditions import EQUAL
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.properties.breaks import merge
+from tbnlp.results.piecewise import nearest_points
 from tbnlp.results.solution import Solution
 from tbnlp.schemes.gauss import GaussGrid
-from tbnlp.schemes.l1 import L1Grid
 from tbnlp.schemes.projection import NODES_PER_ELEMENT
+from tbnlp.schemes.uneven_l1 import l1_grid
 
 _BEFORE_HALVING = 2
 """The last halving should gain this factor, so the rounds before it stop at this multiple of `tol`."""
@@ -102,8 +103,15 @@ class Refinement:
             if finer is not None:
                 return with_other_errors(self._optimiser, self._refined_to(self._tol, finer), optimum)
             optimum = self._refined_to(self._tol, optimum)
-        can_pair = optimum.iterate.grid.element_count > 1
-        other_mesh = meshes.paired(optimum.mesh) if can_pair else meshes.halved(optimum.mesh)
+        # Between marks that have a single element, a mesh can differ from this one only by being finer.
+        marks = self._optimiser.marks
+        can_pair = np.all(np.diff(nearest_points(optimum.mesh, marks)) > 1)
+        must_pair = len(marks) > 2 and 2 * len(optimum.mesh) > self._most_points
+        other_mesh = (
+            meshes.paired(optimum.mesh, marks) if can_pair or must_pair else meshes.halved(optimum.mesh)
+        )
+        if len(other_mesh) == len(optimum.mesh):
+            return with_other_errors(self._optimiser, optimum, None)
         return with_other_errors(self._optimiser, optimum, self._on_next_mesh(optimum, other_mesh))
 
     def on_mesh_of(self, neighbour: Solution) -> Estimate | None:
@@ -118,7 +126,7 @@ class Refinement:
         # A solution in logarithms comes back on many more elements than it was found on.
         if self._tol is None or not has_same_names or model.logarithms:
             return None
-        mesh = np.r_[neighbour.trajectory.states.mesh[:-1] / neighbour.horizon, 1]
+        mesh = np.r_[neighbour.trajectory.states.mesh[:-1] / neighbour.trajectory.duration, 1]
         lacks_a_break = len(merge(mesh, known_breaks(self._values))) > len(mesh)
         if lacks_a_break:
             return None
@@ -155,7 +163,9 @@ class Refinement:
         is_cheaper = self._values.operators.any_memory and steps < NODES_PER_ELEMENT * len(mesh)
         if start.is_warm or not (is_cheaper or self._is_on_surface):
             return [start]
-        rough = self._optimiser.solve(L1Grid(int(steps), _ROUGH_MEMORY_TOL), [start], tries=1)
+        rough = self._optimiser.solve(
+            l1_grid(int(steps), _ROUGH_MEMORY_TOL, self._optimiser.marks), [start], tries=1
+        )
         return [rough.as_start, start] if rough.converged else [start]
 
     def _refined_to(self, tol: float, first: MeshOptimum) -> MeshOptimum:

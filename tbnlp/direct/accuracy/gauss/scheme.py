@@ -46,7 +46,7 @@ class GaussScheme(Scheme):
 
     @classmethod
     def grid_of(cls, solution: Solution) -> Grid:
-        return GaussGrid(solution.trajectory.states.mesh / solution.horizon, cls().memory_tol)
+        return GaussGrid(solution.trajectory.states.mesh / solution.trajectory.duration, cls().memory_tol)
 
     @property
     def description(self) -> str:
@@ -85,7 +85,10 @@ class GaussScheme(Scheme):
         return self.descend(optimiser, start, following(optimiser, start, mesh))
 
     def beside(self, optimiser: Optimiser, neighbour: Solution) -> Estimate | None:
-        """One solve on the neighbour's mesh, if that meets `tol`."""
-        if neighbour.method != self.name:
+        """One solve on the neighbour's mesh, if that meets `tol`.
+
+        It has no errors for the slopes of an outer loop.
+        """
+        if neighbour.method != self.name or optimiser.values.freedom.outer:
             return None
         return Refinement(optimiser, self.memory_tol, self.tol).on_mesh_of(neighbour)

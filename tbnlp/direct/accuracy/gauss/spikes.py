@@ -1,9 +1,12 @@
 """What a polynomial control misses where a costate is unbounded.
 
-With a memory, a cost on the final state adds its gradient times the kernel k(T - t) to the costate. The best
-control then has a spike at the horizon, or a delay before it, that no sampling of the scheme's polynomials
-can see. So what H could gain is integrated there on a rule in the logarithm of the distance.
+With a memory, a cost on the state at a time T, the horizon or an inner one, adds its gradient times the
+kernel k(T - t) to the costate. The best control then has a spike at T, or a delay before it, that no sampling
+of the scheme's polynomials can see. So what H could gain is integrated there on a rule in the logarithm of
+the distance.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,51 +30,59 @@ _NO_COST = 1e-9
 """A gradient below this share of its costate is what IPOPT's tolerance leaves of 0."""
 
 
+class _Pole(NamedTuple):
+    """The place in the mesh of a time T, and the factor of k(T - t) in each costate."""
+
+    edge: int
+    gradient: Array
+
+
 def spike_errors(iterate: Iterate, free: list[int], between: BetweenNodes) -> Array:
     """For each element, what the free controls could gain there under the unbounded costates."""
     grid, values = iterate.grid, iterate.values
-    errors = np.zeros(grid.element_count)
-    gradient = iterate.final_gradient_on_grid * values.operators.with_memory
-    if not np.any(np.abs(gradient) > _NO_COST * np.abs(iterate.costates).max(axis=0)):
-        return errors
-
     free_names = [values.model.controls[k] for k in free]
-    delays = [
-        delay
-        for lag, delay in zip(values.model.lags, values.delays, strict=True)
-        if lag.variable in free_names
-    ]
-    for time in {1 - delay / values.horizon for delay in (0, *delays) if delay < values.horizon}:
-        element = max(int(np.searchsorted(grid.mesh, time - _ROUNDING)) - 1, 0)
-        span = time - grid.mesh[element]
-        last_length = grid.lengths[-1]
-        if span < last_length <= time:  # A delayed control acts through the last element, too.
-            element, span = grid.element_count - 1, last_length
-        errors[element] += _gain_before(time, span, iterate, gradient, free, between)
+    lags = zip(values.model.lags, values.delays / values.duration, strict=True)
+    delays = {0, *(delay for lag, delay in lags if lag.variable in free_names)}
+
+    errors = np.zeros(grid.element_count)
+    for edge, gradient in iterate.gradients_on_grid.items():
+        pole = _Pole(edge, gradient * values.operators.with_memory)
+        if not np.any(np.abs(pole.gradient) > _NO_COST * np.abs(iterate.costates).max(axis=0)):
+            continue
+        for time in {grid.mesh[edge] - delay for delay in delays if delay < grid.mesh[edge]}:
+            element = max(int(np.searchsorted(grid.mesh, time - _ROUNDING)) - 1, 0)
+            span = time - grid.mesh[element]
+            last_length = grid.lengths[edge - 1]
+            if span < last_length <= time:  # A delayed control acts through the last element before T, too.
+                element, span = edge - 1, last_length
+            errors[element] += _gain_before(time, span, iterate, pole, free, between)
     return errors
 
 
 def _gain_before(
-    time: float, span: float, iterate: Iterate, gradient: Array, free: list[int], between: BetweenNodes
+    time: float, span: float, iterate: Iterate, pole: _Pole, free: list[int], between: BetweenNodes
 ) -> float:
     """What better controls save within `span` before a time. Both are on [0, 1]."""
     grid, values, hamiltonian = iterate.grid, iterate.values, iterate.solution.hamiltonian
     assert isinstance(grid, GaussGrid)
-    projected_kernels = np.column_stack([grid.end_kernel(operator) for operator in values.operators])
-    regular = grid.polynomials(iterate.costates - gradient * projected_kernels)
+    projected = np.column_stack([grid.projected_kernel(operator, pole.edge) for operator in values.operators])
+    regular = grid.polynomials(iterate.costates - pole.gradient * projected)
     distances = span * _DISTANCES
 
     def rows_with_exact_costates(times: Array) -> Array:
-        remaining = 1 - times / values.horizon
-        # Times this near the horizon have lost their distance to rounding.
-        is_at_horizon = np.abs(remaining - distances) < 2 * _ROUNDING
-        remaining = np.where(is_at_horizon, distances, np.maximum(remaining, _ROUNDING))
+        remaining = grid.mesh[pole.edge] - times / values.duration
+        is_before = remaining[:, None] > -_ROUNDING
+        # Times this near the pole have lost their distance to rounding.
+        is_at_pole = np.abs(remaining - distances) < 2 * _ROUNDING
+        remaining = np.where(is_at_pole, distances, np.maximum(remaining, _ROUNDING))
         kernels = np.column_stack([operator.kernel(remaining) for operator in values.operators])
         rows = between.rows(times)
-        rows[:, hamiltonian.costate_columns] = regular(times / values.horizon) + gradient * kernels
+        rows[:, hamiltonian.costate_columns] = (
+            regular(times / values.duration) + pole.gradient * kernels * is_before
+        )
         return rows
 
-    times = values.horizon * (time - np.maximum(distances, _ROUNDING))
+    times = values.duration * (time - np.maximum(distances, _ROUNDING))
     cost = ControlCost(values, between.constants, rows_with_exact_costates, times)
     if cost.rows[
         :, hamiltonian.multiplier_columns
@@ -79,4 +90,4 @@ def _gain_before(
         return 0.0
     curved = [k for k in free if not cost.linear[k]]
     saved = cost.minimise(curved, *values.control_bounds, scan=False).sum(axis=1)
-    return values.horizon * _LOG_STEP * distances @ np.abs(saved)
+    return values.duration * _LOG_STEP * distances @ np.abs(saved)

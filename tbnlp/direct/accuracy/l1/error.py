@@ -14,8 +14,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from tbnlp.arrays import Array
-from tbnlp.direct.accuracy.estimate import Estimate
+from tbnlp.direct.accuracy.estimate import Estimate, estimated_numbers
 from tbnlp.direct.nlp.iterate import Iterate
+from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.values import ProblemValues
 
 GRIDS = 3
@@ -34,25 +35,29 @@ _TABULATED_RATES = 25
 
 def estimated(answer: Iterate, grids: Sequence[Iterate]) -> Estimate:
     """The errors of an answer, from optima on three grids from coarse to fine. It need not be the finest."""
-    steps = np.array([1 / iterate.grid.node_count for iterate in grids])
+    steps = np.array([_mean_step(iterate) for iterate in grids])
     h = steps / steps[-1]
     with np.errstate(all="ignore"):
-        of_objective, *of_others = _errors_of_numbers(answer, grids, h)
+        numbers = {iterate: estimated_numbers(iterate) for iterate in {answer, *grids}}
+        rows = {iterate: np.array([iterate.objective, *named.values()]) for iterate, named in numbers.items()}
+        of_objective, *of_others = _errors_of_numbers(
+            answer, rows[answer], np.array([rows[each] for each in grids]), h
+        )
         of_curves = _errors_of_curves(grids, h)
     # A curve's error is in proportion to the step.
-    answers_step = 1 / answer.grid.node_count
-    errors = dict(zip(answer.reported_numbers, map(float, of_others), strict=True))
+    answers_step = _mean_step(answer)
+    errors = dict(zip(numbers[answer], map(float, of_others), strict=True))
     errors |= {name: float(error * answers_step / steps[-1]) for name, error in of_curves.items()}
     return Estimate(answer, of_objective + answer.solver_error, errors)
 
 
-def _numbers(iterate: Iterate) -> Array:
-    return np.array([iterate.objective, *iterate.reported_numbers.values()])
+def _mean_step(iterate: Iterate) -> float:
+    """The mean over time, to which the error is in proportion also where marks make the steps uneven."""
+    return float(iterate.grid.lengths @ iterate.grid.lengths)
 
 
-def _errors_of_numbers(answer: Iterate, grids: Sequence[Iterate], h: Array) -> Array:
-    """Of the objective, and then of each reported number."""
-    table = np.array([_numbers(iterate) for iterate in grids])
+def _errors_of_numbers(answer: Iterate, numbers: Array, table: Array, h: Array) -> Array:
+    """Of the answer's `numbers`, from a table that has a row of the same for each grid."""
     finest = table[-1]
     _, a, b = np.linalg.inv(np.vander(h, increasing=True)) @ (table - finest)
     if_smooth = np.abs(a) + np.abs(b)
@@ -65,7 +70,7 @@ def _errors_of_numbers(answer: Iterate, grids: Sequence[Iterate], h: Array) -> A
         first_change * last_change > 0, at_seen_rate, 0
     )  # A power of h never changes direction.
 
-    errors = np.maximum(if_smooth, if_rough) + np.abs(_numbers(answer) - finest)
+    errors = np.maximum(if_smooth, if_rough) + np.abs(numbers - finest)
     if answer.values.operators.any_memory:
         errors += answer.grid.memory_tol * np.abs(finest)
     return errors
@@ -84,8 +89,9 @@ def _errors_of_curves(grids: Sequence[Iterate], h: Array) -> dict[str, float]:
 
 
 def _slowest_rate(values: ProblemValues) -> float:
-    """A cost on the final state can call for a spike in an unbounded control, at the rate 2b - 1."""
-    may_spike = values.model.atoms_of("final") and np.isinf(values.control_bounds.span).any()
+    """A cost on the state at one time can call for a spike in an unbounded control, at the rate 2b - 1."""
+    is_unbounded = np.isinf(values.control_bounds.span) & ~FixedControls.of(values).is_held
+    may_spike = (values.model.atoms_of("final") or values.model.atoms_of("inner")) and is_unbounded.any()
     if not may_spike:
         return _SLOWEST_RATE
     return float(

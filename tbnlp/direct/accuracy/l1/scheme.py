@@ -1,7 +1,9 @@
 """The L1 scheme, as `solve` uses it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from tbnlp import limits
 from tbnlp.arrays import Array
@@ -11,9 +13,10 @@ from tbnlp.direct.accuracy.scheme import SEARCH_NODES, Scheme
 from tbnlp.direct.nlp.starting_point import StartingPoint
 from tbnlp.direct.search.optimiser import Optimiser
 from tbnlp.model.values import ProblemValues
+from tbnlp.properties.breaks import marked_mesh
 from tbnlp.results.solution import Solution
 from tbnlp.schemes.grid import Grid
-from tbnlp.schemes.l1 import L1Grid
+from tbnlp.schemes.uneven_l1 import l1_grid
 
 DEFAULT_STEPS = 500
 """A first-order scheme then has two or three digits, and takes about as long as the Gauss scheme."""
@@ -29,7 +32,7 @@ _PER_DENSE_ENTRY = 100
 
 @dataclass(frozen=True)
 class L1Scheme(Scheme):
-    """`steps` equal steps or, given `tol`, as many more as that needs."""
+    """`steps` steps or, given `tol`, as many more as that needs. They are as equal as the marks allow."""
 
     steps: int = DEFAULT_STEPS
 
@@ -43,7 +46,7 @@ class L1Scheme(Scheme):
 
     @classmethod
     def grid_of(cls, solution: Solution) -> Grid:
-        return cls().grid_with(solution.steps)
+        return cls().grid_with(solution.steps, marked_mesh(solution.trajectory.values))
 
     @property
     def description(self) -> str:
@@ -53,9 +56,12 @@ class L1Scheme(Scheme):
     def memory_tol(self) -> float:
         return _MEMORY_TOL if self.given_memory_tol is None else self.given_memory_tol
 
-    def grid_with(self, steps: int) -> Grid:
-        """Another scheme of first order on equal steps need change only this."""
-        return L1Grid(steps, self.memory_tol)
+    def grid_with(self, steps: int, marks: Array) -> Grid:
+        """With a node at each mark. Another scheme of first order need change only this."""
+        return l1_grid(steps, self.memory_tol, marks)
+
+    def _grids_for(self, optimiser: Optimiser) -> Callable[[int], Grid]:
+        return partial(self.grid_with, marks=optimiser.marks)
 
     def most_steps(self, values: ProblemValues) -> int:
         states = len(values.model.states)
@@ -71,23 +77,25 @@ class L1Scheme(Scheme):
         return int(limits.MEMORY_BYTES / per_step)
 
     def grid(self, optimiser: Optimiser, start: StartingPoint) -> Grid:
-        return self.grid_with(self.steps)
+        return self.grid_with(self.steps, optimiser.marks)
 
     def coarsest_grid(self, optimiser: Optimiser) -> Grid:
         """The first of the sequence that ends at `steps`."""
-        return self.grid_with(min(resolving_steps(self.steps, optimiser, optimiser.first_start)))
+        return self.grid_with(
+            min(resolving_steps(self.steps, optimiser, optimiser.first_start)), optimiser.marks
+        )
 
     def search_grid(self, optimiser: Optimiser) -> Grid:
         coarsest = min(resolving_steps(DEFAULT_STEPS, optimiser, optimiser.first_start))
-        return self.grid_with(min(self.steps, max(SEARCH_NODES, coarsest)))
+        return self.grid_with(min(self.steps, max(SEARCH_NODES, coarsest)), optimiser.marks)
 
     def descend(self, optimiser: Optimiser, start: StartingPoint, mesh: Array | None = None) -> Estimate:
-        sequence = GridSequence(optimiser, self.grid_with, start)
+        sequence = GridSequence(optimiser, self._grids_for(optimiser), start)
         return sequence.solve(resolving_steps(self.steps, optimiser, start), self.tol)
 
     def descend_nearby(self, optimiser: Optimiser, start: StartingPoint) -> Estimate:
         """No grid has under a quarter of the steps, and the first is finer than a search needs."""
-        counts = halvings(self.steps)
-        first = self.grid_with(min(self.steps, max(min(counts), 2 * SEARCH_NODES)))
+        counts = halvings(self.steps, optimiser)
+        first = self.grid_with(min(self.steps, max(min(counts), 2 * SEARCH_NODES)), optimiser.marks)
         nearest = optimiser.nearest_optimum(first, start)
-        return GridSequence(optimiser, self.grid_with, nearest.as_start).solve(counts, self.tol)
+        return GridSequence(optimiser, self._grids_for(optimiser), nearest.as_start).solve(counts, self.tol)

@@ -1,18 +1,15 @@
-"""Whether the Lagrangian is stationary in each free constant, unless a bound holds that constant.
+"""Whether the Lagrangian is stationary in a free horizon T, unless a bound holds it.
 
-The costates account for how the states respond, and the controls are optimal. So the slope in a constant c
-is taken with all curves held as they are:
+The costates account for how the states respond, and the controls are optimal. So the slope is taken with all
+curves held as functions of t/T:
 
-    d/dc (J + nu . G + mu . g(T))  +  d/dc integral of H dt
+    d/dT (J + nu . G + mu . g(T))  +  d/dT integral of H dt
 
 The first part lies outside the integrals, which are held too, and the second inside. `tbnlp.pmp.multipliers`
-defines the letters. The slope has no term for an initial value or a bound that reads c, since a problem
-refuses those.
-
-The horizon alone also stretches time. The curves are then held as functions of t/T.
+defines the letters. With marks, time cannot be stretched as a whole, and `free_parameters` checks the
+horizon.
 """
 
-import math
 from functools import cache
 from typing import NamedTuple
 
@@ -31,7 +28,7 @@ from tbnlp.results.verification import Check
 _STEP = 1e-6
 """The relative step of a central difference. Its rounding, 1e-16 over this, is far below `FLOOR`."""
 _AT_BOUND = 1e-6
-"""IPOPT's barrier keeps a constant a little off its bound. Within this share of the bound it is there."""
+"""IPOPT's barrier keeps the horizon a little off its bound. Within this share of its size it is there."""
 
 
 class _Parts(NamedTuple):
@@ -45,15 +42,10 @@ class _Parts(NamedTuple):
         return np.add(self.outside, self.inside)
 
 
-def size_of(constant: FreeConstant) -> float:
-    """What a change in a free constant is small beside: its value, or one unit if that is 0."""
-    return abs(constant.value) or 1.0
-
-
-def stationarity_check(
+def horizon_check(
     constant: FreeConstant, subject: Subject, extremals: Extremals, objective_size: float
 ) -> Check:
-    """A free constant gains nothing by a change, except by one that its bounds forbid."""
+    """The horizon gains nothing by a change, except by one that its bounds forbid."""
 
     @cache
     def parts_along(extremal: Extremal) -> _Parts:
@@ -65,13 +57,13 @@ def stationarity_check(
     parts = parts_along(extremals.fine)
     slope = float(subject.model.sense * parts.total)
     bound_downhill = constant.lower if slope > 0 else constant.upper
-    is_held = math.isclose(constant.value, bound_downhill, rel_tol=_AT_BOUND)
+    is_held = abs(constant.value - bound_downhill) <= _AT_BOUND * constant.size
     gap = 0 if is_held else abs(slope)
 
     # The two parts cancel at an optimum, so they give the size. Each may be off by `share` of that size.
     mean_part = (abs(parts.outside) + abs(parts.inside)) / 2
-    size = max(mean_part, FAR * objective_size / size_of(constant))
-    share = subject.tol or SAFETY * subject.solution.errors[constant.name] / size_of(constant)
+    size = max(mean_part, FAR * objective_size / constant.size)
+    share = subject.tol or SAFETY * subject.solution.errors[constant.name] / constant.size
     explained = SAFETY * extremals.doubt(slope_along) + 2 * (share + FLOOR) * size
     return judged(
         constant.name,
@@ -84,7 +76,7 @@ def stationarity_check(
 
 
 class _Lagrangian:
-    """As a function of one free constant, with the curves of an extremal held."""
+    """As a function of the horizon, with the curves of an extremal held."""
 
     def __init__(self, extremal: Extremal, constant: FreeConstant) -> None:
         self._extremal = extremal
@@ -97,18 +89,15 @@ class _Lagrangian:
     def slope(self) -> _Parts:
         above = self._after(_STEP)
         below = self._after(-_STEP)
-        width = 2 * _STEP * size_of(self._constant)
+        width = 2 * _STEP * self._constant.size
         return _Parts((above.outside - below.outside) / width, (above.inside - below.inside) / width)
 
     def _after(self, step: float) -> _Parts:
-        """Its value once the constant has moved by this share of its size."""
+        """Its value once the duration has grown by this share."""
         constant = self._constant
-        size = size_of(constant)
         constants = self._extremal.constants.copy()
-        constants[constant.slot] = (constant.value / size + step) * size
-        rows, weights = self._rows, self._run.weights
-        if constant.name == "horizon":
-            rows, weights = self._in_stretched_time(1 + step)
+        constants[constant.slot] = constant.value + step * constant.size
+        rows, weights = self._in_stretched_time(1 + step)
         return _Parts(self._outside(rows[-1], constants), self._inside(rows, weights, constants))
 
     def _outside(self, last_row: Array, constants: Array) -> float:

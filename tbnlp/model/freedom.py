@@ -1,0 +1,95 @@
+"""What the free constants of a problem move, which decides how each of them is optimised.
+
+Most are unknowns of the NLP. One that moves a scheme's matrices, or a time at which the mesh must have a
+point, cannot be. It is called outer, since a loop around the NLP chooses it: see `tbnlp.direct.outer`. Such
+are orders, delays, the start, the ends of periods, inner times and the times of jumps. The NLP also takes
+histories and baselines as given numbers.
+"""
+
+import casadi as ca
+import numpy as np
+
+from tbnlp.arrays import Mask
+from tbnlp.formulas.compiled import RowFunction, column
+from tbnlp.model.numbers import NumberFormulas
+from tbnlp.model.symbolic import Model
+
+
+class Freedom:
+    """That of a plain model. Get it with `freedom_of`. The masks tell what the NLP's own constants move."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._numbers = numbers = model.derived(NumberFormulas).columns
+        translator = model.translator
+
+        moving = [s for s in model.switch_formulas.nonzeros() if ca.depends_on(s, model.free_parameters)]
+        self.moving_switches = RowFunction(translator.clock, model.p, column(moving))
+        """What changes its sign at each jump whose time a free parameter moves."""
+        self._has_moving_switches = bool(moving)
+
+        self.outer = [name for name in model.free_slots if self._is_outer(name)]
+        self.in_nlp = [name for name in model.free_slots if name not in self.outer]
+        self.stretches_time = "horizon" in self.in_nlp
+        """Whether the horizon is an unknown of the NLP, so that the times of the nodes are not known."""
+        self.parameters_in_nlp = [name for name in self.in_nlp if name != "horizon"]
+
+        self.moves_initial = self._are_moved(column(translator.slot(name) for name in model.states))
+        """For each state."""
+        self.moves_lower = self._are_moved(numbers.lower)
+        self.moves_upper = self._are_moved(numbers.upper)
+        self.moves_a_bound = self.moves_lower | self.moves_upper
+        """These three run over the states and then the controls."""
+
+    def parameter_symbols(self, model: Model) -> ca.SX:
+        """Those of `parameters_in_nlp`, in this model or in a variant of it."""
+        return column(model.translator.slots[name] for name in self.parameters_in_nlp)
+
+    def _are_moved(self, formulas: ca.SX) -> Mask:
+        symbols = self.parameter_symbols(self._model)
+        entries = ca.densify(formulas).nonzeros()
+        return np.array([ca.depends_on(entry, symbols) for entry in entries], dtype=bool)
+
+    def _is_outer(self, name: str) -> bool:
+        model, numbers = self._model, self._numbers
+        if name == "horizon":  # The NLP scales time by it, which would move every given time on the mesh.
+            controls = model.data.get("controls", {}).values()
+            has_periods = any("hold" in entry and entry.get("active", True) for entry in controls)
+            return has_periods or bool(model.atoms_of("inner")) or self._has_moving_switches
+        given = [numbers.orders, numbers.delays, numbers.knots, numbers.baseline, model.history_formulas]
+        return moves_times(model, name) or bool(ca.depends_on(column(given), model.translator.slots[name]))
+
+
+def freedom_of(model: Model) -> Freedom:
+    return model.plain.derived(Freedom)
+
+
+def moves_at_start(model: Model, expression: ca.SX) -> bool:
+    """Whether a formula of the states has a first value that the NLP's free parameters can change."""
+    freedom = freedom_of(model)
+    moved_states = (model.x[k] for k in np.flatnonzero(freedom.moves_initial).tolist())
+    return bool(ca.depends_on(expression, column([freedom.parameter_symbols(model), *moved_states])))
+
+
+def moves_times(model: Model, name: str) -> bool:
+    """Whether a free constant moves the start, the horizon, the end of a period, an inner time or a jump."""
+    numbers = model.derived(NumberFormulas).columns
+    ends = (numbers.start, model.translator.slot("horizon"))
+    times = column([*ends, numbers.holds, numbers.inner_times, model.switch_formulas])
+    return bool(ca.depends_on(times, model.translator.slots[name]))
+
+
+def read_by_optimiser(model: Model) -> ca.SX:
+    """All formulas on which the optimum depends."""
+    numbers = model.derived(NumberFormulas).columns
+    translator = model.translator
+    return column(
+        [
+            *(model.dynamics, model.objective, model.history_formulas),
+            *(condition.gap for condition in model.conditions),
+            *(atom.body for atom in model.atoms.values()),
+            *(translator.slot(name) for name in (*model.states, "horizon")),
+            *(numbers.start, numbers.orders, numbers.delays, numbers.baseline),
+            *(numbers.holds, numbers.inner_times),
+        ]
+    )

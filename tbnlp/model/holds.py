@@ -1,0 +1,67 @@
+"""The periods on which a held control is constant. All times count from the start."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tbnlp.arrays import Array, Places
+from tbnlp.model.data.schema import Data
+from tbnlp.model.points import SAME_TIME
+
+_TINY = 1e-300
+"""A period without a sample has no weight, and must not be divided by."""
+
+
+@dataclass(frozen=True, eq=False)
+class EqualPeriods:
+    """The last may be shorter."""
+
+    length: float
+
+    def ends(self, duration: float) -> Array:
+        return _inside(self.length * np.arange(math.ceil(duration / self.length)), duration)
+
+
+@dataclass(frozen=True, eq=False)
+class ListedPeriods:
+    """The `times` may include the start and the horizon, and pass a free one."""
+
+    times: Array
+
+    def ends(self, duration: float) -> Array:
+        return _inside(self.times, duration)
+
+
+Hold = EqualPeriods | ListedPeriods
+"""Its `ends` are the times at which one period gives way to the next."""
+
+
+def holds_of(data: Data, numbers: Array, start: float) -> dict[int, Hold]:
+    """By the place of each held control. `numbers` are their lengths and the user's times, in that order."""
+    holds: dict[int, Hold] = {}
+    taken = 0
+    for control, entry in enumerate(data.get("controls", {}).values()):
+        if isinstance(entry.get("hold"), list):
+            count = len(entry["hold"])
+            holds[control] = ListedPeriods(numbers[taken : taken + count] - start)
+            taken += count
+        elif "hold" in entry:
+            holds[control] = EqualPeriods(float(numbers[taken]))
+            taken += 1
+    return holds
+
+
+def period_of(times: Array, ends: Array) -> Places:
+    """The number of the period that holds each time. An end belongs to the period before it."""
+    return np.searchsorted(ends, times)
+
+
+def period_means(rows: Array, weights: Array, periods: Places) -> Array:
+    """Each entry replaced by the weighted mean of those in its period."""
+    return (np.bincount(periods, weights * rows) / np.bincount(periods, weights).clip(min=_TINY))[periods]
+
+
+def _inside(times: Array, duration: float) -> Array:
+    inside = times[(times > SAME_TIME * duration) & (times < (1 - SAME_TIME) * duration)]
+    return inside[np.diff(inside, prepend=-np.inf) > SAME_TIME * duration]

@@ -1,0 +1,133 @@
+"""The slope of the Lagrangian in a free constant k, in symbols. It is 0 unless a bound holds k.
+
+    outside  +  the sum of costate(start) * d x(start)/dk  +  integral of dH/dk
+
+`outside` is the slope of the objective and the constraints on functionals, with their curves held. dH/dk
+follows k through other parameters, delays, histories, the controls' bounds and baselines, and the orders.
+"""
+
+from typing import NamedTuple
+
+import sympy as sp
+
+from tbnlp.formulas.parser import parse
+from tbnlp.model.data.references import named_formulas
+from tbnlp.model.data.slots import start_slot
+from tbnlp.pmp.derivation.algebra import TIME, symbol, time_of
+from tbnlp.pmp.derivation.functions import Expr, step
+from tbnlp.pmp.derivation.shortening import tidy
+from tbnlp.pmp.derivation.system import OptimalitySystem
+
+ORDER_SLOPE = sp.Function("dD", real=True)
+"""Of a state: the slope of its derivative in the order, with its curve held."""
+
+
+class ConstantCondition(NamedTuple):
+    """`of_initial_values` has d x(start)/dk for each state."""
+
+    outside: Expr
+    of_initial_values: list[Expr]
+    integrand: Expr
+
+
+def condition_for(system: OptimalitySystem, name: str) -> ConstantCondition:
+    """That of the free constant with this name, but for the terms of the times that it moves."""
+    slopes = _Slopes(system, name)
+    algebra = system.algebra
+    outside = slopes.total(system.lagrangian) + algebra.at(
+        slopes.total(system.terminal_cost), symbol("horizon")
+    )
+    for time, cost in system.inner_costs.items():
+        outside += algebra.at(slopes.total(cost), time)
+    integrand = slopes.total(system.hamiltonian) + slopes.through_lags() + slopes.through_controls()
+    return ConstantCondition(
+        outside,
+        of_initial_values=[slopes.of_stated(state["initial"]) for state in system.data["states"].values()],
+        integrand=tidy(integrand, system.costates) + slopes.through_orders(),
+    )
+
+
+class _Slopes:
+    """Derivatives in one constant."""
+
+    def __init__(self, system: OptimalitySystem, name: str) -> None:
+        self._system = system
+        self._algebra = system.algebra
+        self._data = system.data
+        self._constant = symbol(name)
+        formulas = named_formulas(system.data)
+        numbers = [*system.data.get("parameters", ()), "order", "horizon", start_slot(system.data)]
+        self._formulas = {
+            symbol(number): self._algebra.translate(formulas[number])
+            for number in numbers
+            if number in formulas and number != name
+        }
+        """What each other named number stands for."""
+
+    def total(self, expression: Expr) -> Expr:
+        """With every curve held, now and at other times."""
+        algebra = self._algebra
+        expression = algebra.written_out(expression)
+        held = {lag: sp.Dummy(real=True) for lag in algebra.lags(expression)}
+        expression = expression.xreplace(held)
+        total = expression.diff(self._constant)
+        for part in sorted(expression.free_symbols, key=str):
+            if part in self._formulas:
+                total += expression.diff(part) * self.total(self._formulas[part])
+            elif part in algebra.atoms and algebra.atoms[part].kind == "initial":
+                total += expression.diff(part) * self.total(self._at_start(algebra.atoms[part].body))
+        return total.xreplace({dummy: lag for lag, dummy in held.items()})
+
+    def of_stated(self, stated: float | str) -> Expr:
+        """Of an entry of the problem."""
+        return self.total(self._translated(stated))
+
+    def through_lags(self) -> Expr:
+        """A longer delay reads a curve earlier. Before the start it reads the history."""
+        algebra = self._algebra
+        hamiltonian = algebra.written_out(self._system.hamiltonian)
+        total = sp.S.Zero
+        for lag in algebra.lags(hamiltonian):
+            then = time_of(lag)
+            rate = sp.Function(f"{lag.name}'", real=True)(then)
+            of_history = self.of_stated(self._history(lag.name)).xreplace({TIME: then})
+            total += hamiltonian.diff(lag) * (
+                rate * self.total(then) + step(algebra.start - then) * of_history
+            )
+        return total
+
+    def through_controls(self) -> Expr:
+        """A control moves with a bound that it is at, and an inactive one with its baseline."""
+        total = sp.S.Zero
+        for name, entry in self._data.get("controls", {}).items():
+            motion = self.of_stated(entry.get("baseline", 0))
+            if entry.get("active", True):
+                motion = sum(
+                    step(side * (symbol(name) - self._translated(entry[key]))) * self.of_stated(entry[key])
+                    for key, side in (("min", -1), ("max", 1))
+                    if key in entry
+                )
+            if motion != 0:
+                total += self._system.whole_slope(name) * motion
+        return total
+
+    def through_orders(self) -> Expr:
+        states = zip(self._data["states"].items(), self._system.costates, strict=True)
+        return -sum(
+            costate * ORDER_SLOPE(symbol(name)) * self.of_stated(entry.get("order", "order"))
+            for (name, entry), costate in states
+        )
+
+    def _history(self, name: str) -> float | str:
+        """An input has none, since its table goes on before the start."""
+        entry = self._data["states"].get(name) or self._data.get("controls", {}).get(name, {})
+        return entry.get("history", entry.get("initial", entry.get("baseline", 0)))
+
+    def _at_start(self, body: Expr) -> Expr:
+        initial = {
+            symbol(name): self._translated(state["initial"]) for name, state in self._data["states"].items()
+        }
+        return self._algebra.written_out(body).xreplace({**initial, TIME: self._algebra.start})
+
+    def _translated(self, stated: float | str) -> Expr:
+        return self._algebra.translate(parse(stated, "derive"))
