@@ -1,6 +1,5 @@
 """The options of `solve`, checked, and what they rule out for a problem before any work is done."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 from tbnlp import limits
@@ -11,10 +10,10 @@ from tbnlp.direct.accuracy.registry import SCHEMES
 from tbnlp.direct.accuracy.scheme import Scheme
 from tbnlp.direct.course.choice import DEFAULT_TOL
 from tbnlp.direct.ipopt.runner import Ipopt
+from tbnlp.direct.outer.trial import starting_values
 from tbnlp.direct.search.optimiser import Optimiser
 from tbnlp.errors import ProblemError, number_between, suggest, whole_number
 from tbnlp.model.problem import Problem, values_of
-from tbnlp.model.value_checks import check
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import marked_mesh
 from tbnlp.properties.posedness import refuse_unsolvable
@@ -64,18 +63,13 @@ class GridOptions:
         return self.scheme.tol is None and not self.is_default
 
     def first_values(self, problem: Problem, guess: Solution | None) -> ProblemValues:
-        """Refuse what cannot be solved. The outer constants start where the guess has them, if they can."""
+        """Refuse what cannot be solved. The values are those at which to start."""
         if not isinstance(guess, Solution | None):
             raise ProblemError(f"guess: got {guess!r:.60}, expected a Solution.")
         values = values_of(problem)
         refuse_unsolvable(values)
         self._refuse_too_many_steps(values)
-        if guess is not None and values.freedom.outer:
-            with suppress(ProblemError):
-                guessed = values.chosen_as_in(guess.trajectory.values, outer=True)
-                check(guessed)
-                return guessed
-        return values
+        return starting_values(problem, guess)
 
     def optimiser_for(
         self, problem: Problem, values: ProblemValues, ipopt: Ipopt, guess: Solution | None

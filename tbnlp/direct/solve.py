@@ -29,11 +29,11 @@ from typing import Any
 
 from tbnlp.direct.course.attempts import Attempts, StartOptions
 from tbnlp.direct.course.choice import Choice, as_asked, by_default
-from tbnlp.direct.course.doubts import doubts_about
+from tbnlp.direct.course.doubts import WarnedNote, doubts_about
 from tbnlp.direct.ipopt.runner import Ipopt
 from tbnlp.direct.nlp.sensitivity import sensitivities
 from tbnlp.direct.options import GridOptions
-from tbnlp.direct.outer.loop import best_of_starts
+from tbnlp.direct.outer.course import with_outer_constants
 from tbnlp.direct.outer.trial import Solved
 from tbnlp.errors import AccuracyWarning, whole_number
 from tbnlp.interrupts import interruptible
@@ -81,13 +81,9 @@ def solve(
     )
     solution = solver.solve(problem, guess)
     for note in solution.notes:
-        if isinstance(note, _Warning):
+        if isinstance(note, WarnedNote):
             warnings.warn(str(note), AccuracyWarning, stacklevel=2)
     return solution
-
-
-class _Warning(str):
-    """A note that `solve` also warns of. A study keeps it in its table instead."""
 
 
 class Solver:
@@ -118,32 +114,22 @@ class Solver:
             start_options = StartOptions(self._starts, self._seed, neighbour=guess)
         else:
             start_options = StartOptions(self._starts, self._seed, guess=guess)
-        first = self._solved(problem, values, start_options)
-        solution = self._with_outer_loop(problem, values, first) if values.freedom.outer else first.solution
+        if values.freedom.outer:
+            solution = with_outer_constants(problem, values, start_options, self._solved, self._solution)
+        else:
+            solution = self._solved(problem, values, start_options).solution
         return replace(solution, derivatives=None) if brief else solution
 
     def _solved(self, problem: Problem, values: ProblemValues, start_options: StartOptions) -> Solved:
         """With the outer constants as they are in `values`."""
         options = self._options
-        guess = start_options.guess or start_options.neighbour
-        attempts = Attempts(options.optimiser_for(problem, values, self._ipopt, guess), start_options)
+        optimiser = options.optimiser_for(problem, values, self._ipopt, start_options.given)
+        attempts = Attempts(optimiser, start_options)
         if options.is_default:
             choice = by_default(attempts, options.scheme.given_memory_tol)
         else:
             choice = as_asked(attempts, options.scheme, is_named=options.is_scheme_named)
-        return Solved(choice, self._solution(problem, choice, attempts.optimiser.effort.iterations))
-
-    def _with_outer_loop(self, problem: Problem, values: ProblemValues, first: Solved) -> Solution:
-        def solve_at(moved: ProblemValues, neighbour: Solution | None) -> Solved:
-            return self._solved(problem, moved, StartOptions(1, self._seed, neighbour=neighbour))
-
-        best = best_of_starts(values, first, solve_at, starts=self._starts, seed=self._seed)
-        solution = self._solution(problem, best.choice, best.iterations)
-        return replace(
-            solution,
-            notes=(*map(_Warning, best.doubts), *solution.notes),
-            derivatives=solution.derivatives if best.is_stationary else None,
-        )
+        return Solved(choice, self._solution(problem, choice, optimiser.effort.iterations))
 
     def settings(self) -> dict[str, Any]:
         """The options that decide a result, with their defaults filled in."""
@@ -162,7 +148,7 @@ class Solver:
         answer = choice.answer
         iterate, replay = answer.iterate, answer.judged.replay
         doubts = doubts_about(answer, self._options.scheme.tol, is_grid_named=self._options.is_grid_named)
-        notes = [*map(_Warning, doubts), *choice.notes]
+        notes = [*map(WarnedNote, doubts), *choice.notes]
         if replay.note and replay.run is not None:  # That of a replay which failed is among the doubts.
             notes.append(replay.note)
         return Solution(

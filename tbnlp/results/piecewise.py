@@ -119,7 +119,7 @@ def loosened(points: Array, by_element: Array) -> tuple[Array, Array]:
     inside = gauss_rule(len(points)).points
     first = by_element[:, :1]
     values = first + lagrange(points, inside) @ (by_element - first)  # So a constant stays exactly constant.
-    return inside, values.reshape(-1, by_element.shape[2])
+    return inside, np.concatenate(values)
 
 
 def linear(times: Array, values: Array, limits: Array | None = None) -> Piecewise:

@@ -160,9 +160,8 @@ class SecondOpinion:
         weights = trapezoid_weights(times)
         finer_controls = finer.controls(times * stretch)
         for k, levels in Subject(self.finer).levels.items():
-            if len(levels.values) == len(
-                subject.levels[k].values
-            ):  # Period by period, wherever their ends are.
+            # They are compared period by period, wherever their ends are.
+            if k in subject.levels and len(levels.values) == len(subject.levels[k].values):
                 finer_controls[:, k] = levels._replace(edges=subject.levels[k].edges).at(times)
         gaps = np.abs(subject.controls_at(times) - finer_controls)
         extents = {minimum.k: minimum.extent for minimum in self.examination.minima}

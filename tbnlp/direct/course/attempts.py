@@ -53,6 +53,10 @@ class StartOptions:
     guess: Solution | None = None
     neighbour: Solution | None = None
 
+    @property
+    def given(self) -> Solution | None:
+        return self.guess or self.neighbour
+
 
 class Attempts:
     """The tries on one problem. `failures` are the errors of those that failed, in order."""

@@ -8,6 +8,10 @@ from tbnlp.direct.course.answers import ONE_DIGIT, TWO_DIGITS, Answer
 SADDLE_NOTE = "This is a saddle point and no optimum, but no way down from it converged. Give a guess."
 
 
+class WarnedNote(str):
+    """A note that `solve` also warns of. A study keeps it in its table instead."""
+
+
 def doubts_about(answer: Answer, tol: float | None, *, is_grid_named: bool) -> Iterator[str]:
     """`tol` is the user's. With neither that nor a named grid, the user has asked for two digits."""
     for text in answer.iterate.held_denominators:

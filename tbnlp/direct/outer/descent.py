@@ -22,7 +22,13 @@ FIRST_RADIUS = 0.25
 """In units of each constant's size. A longer first step could leave the valley in which the guess lies."""
 
 _MOST_TRIALS = 60
-"""Halving to a wall takes about 30 for nine digits. A smooth optimum takes under ten for each constant."""
+"""Halving toward a kink takes about 30 for nine digits.
+
+A smooth optimum takes under ten for each constant.
+"""
+
+_MOST_FAILED_SOLVES = 8
+"""A solve tries many starts before it fails, and takes as long as dozens that succeed."""
 
 _OF_ERROR = 0.1
 """A step is not worth a solve once it is this share of the error that the slopes leave in its end."""
@@ -66,6 +72,8 @@ class Descent:
     def run(self) -> End:
         """Step until no step is worth a solve."""
         while self._trials_left > 0:
+            if self._trials.failed_solves >= _MOST_FAILED_SOLVES:
+                return End.AT_WALL
             if self._has_settled():
                 return End.SETTLED
             if self._has_stalled():

@@ -1,6 +1,7 @@
 """Solves at given values of the outer constants, seen as a function of those with a slope."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from tbnlp.direct.course.choice import Choice
 from tbnlp.direct.nlp.sensitivity import slopes_in_outer
 from tbnlp.direct.search.effort import may_fail
 from tbnlp.errors import ProblemError, SolveError
+from tbnlp.model.problem import Problem, values_of
 from tbnlp.model.value_checks import check
 from tbnlp.model.values import Bounds, ProblemValues
 from tbnlp.properties.breaks import scale_of
@@ -30,6 +32,17 @@ class Solved(NamedTuple):
 
 SolveAt = Callable[[ProblemValues, Solution | None], Solved]
 """From other values, and the solution of a neighbour if there is one."""
+
+
+def starting_values(problem: Problem, guess: Solution | None) -> ProblemValues:
+    """The outer constants start where the guess has them, if the problem allows that."""
+    values = values_of(problem)
+    if guess is not None and values.freedom.outer:
+        guessed = values.chosen_as_in(guess.trajectory.values, outer=True)
+        with suppress(ProblemError):
+            check(guessed)
+            return guessed
+    return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +77,7 @@ class Trials:
         self._bounds = Bounds(*np.reshape([(c.lower, c.upper) for c in self.constants], (-1, 2)).T)
         self.bounds = Bounds(self._bounds.lower / self.sizes, self._bounds.upper / self.sizes)
         self.failure = ""
+        self.failed_solves = 0
         self.iterations = 0
 
     def of(self, solved: Solved) -> Trial:
@@ -96,5 +110,6 @@ class Trials:
         except ProblemError as refusal:
             self.failure = str(refusal)
         else:
+            self.failed_solves += 1
             self.failure = str(failures[0]) if failures else "The objective has no slope there."
         return None

@@ -52,7 +52,8 @@ def carried(controls: Controls, values: ProblemValues, moved: ProblemValues) -> 
         np.where(np.isfinite(old.lower), of_lower, np.nan_to_num(of_upper)),
         np.where(np.isfinite(old.upper), of_upper, np.nan_to_num(of_lower)),
     )
-    has_span = np.isfinite(old.span) & (old.span > 0)
+    # Where the bounds open from nothing, the control follows the upper one.
+    has_span = np.isfinite(old.span) & (old.span > np.abs(of_upper - of_lower))
     of_levels = FixedControls.of(moved).levels - fixed.levels
 
     def at(times: Array) -> Array:

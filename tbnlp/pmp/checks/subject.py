@@ -57,13 +57,19 @@ class Subject:
 
     @cached_property
     def free_controls(self) -> list[int]:
-        """The places of the controls that are optimised."""
-        return FixedControls.of(self.given.values).free
+        """The places of the controls that are optimised, unless a free parameter has closed their bounds."""
+        values = self.given.values
+        moved = [
+            values.with_chosen({c.name: c.value + side * c.size}) for c in values.free for side in (-1, 1)
+        ]
+        widest = np.nanmax([each.control_bounds.span for each in (values, *moved)], axis=0)
+        is_closed = values.control_bounds.span < FLOOR * widest
+        return [k for k in FixedControls.of(values).free if not is_closed[k]]
 
     @cached_property
     def levels(self) -> dict[int, Levels]:
         """The value in each period, by the place of each held control."""
-        return {k: Levels.of(self.given, k) for k in FixedControls.of(self.given.values).held}
+        return {k: Levels.of(self.given, k) for k in self.free_controls if k in self.given.values.holds}
 
     def controls_at(self, times: Array) -> Array:
         """The given controls, with each held one at its periods' values.

@@ -1,0 +1,227 @@
+"""Constraints that only the outer constants can meet, by the method of multipliers.
+
+A trial fails if no control meets the constraints at its outer constants. So each constraint gets a slack s,
+which is a free parameter of the NLP, and the cost gains
+
+    price * s  +  stiffness * s^2 / 2.
+
+Every trial then has a solution. After a whole outer loop the price rises by stiffness * s, and that is
+repeated until s vanishes. The multipliers are then those of the problem as it was stated. docs/methods.md has
+the source.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from tbnlp.arrays import Array
+from tbnlp.direct.accuracy.scheme import SEARCH_NODES
+from tbnlp.direct.nlp.inventory import Inventory
+from tbnlp.direct.nlp.sizes import Sizes, sizes_at
+from tbnlp.direct.search.starts import Starts
+from tbnlp.errors import SolveError
+from tbnlp.formulas.parser import parse_comparison
+from tbnlp.model.conditions import Condition
+from tbnlp.model.data.references import known_names
+from tbnlp.model.data.schema import Data
+from tbnlp.model.fixed_controls import FixedControls
+from tbnlp.model.hamiltonian import Hamiltonian
+from tbnlp.model.problem import Problem, from_dict, values_of
+from tbnlp.model.values import ProblemValues
+from tbnlp.properties.breaks import marked_mesh
+from tbnlp.results.solution import Solution, price_key
+from tbnlp.results.table import own_name
+from tbnlp.schemes.uneven_l1 import l1_grid
+from tbnlp.simulation.adaptive.integrator import Integrator
+
+_FIRST_STIFFNESS = 30
+"""In units of the objective's size.
+
+A round cuts the slack by about this, but a stiffer loop takes more trials.
+"""
+
+_STIFFENING = 10
+"""A round that has not cut the slack by this factor raises the stiffness by it."""
+
+_MOST_ROUNDS = 10
+_MOST_STIFFNESS = 1e6
+"""A slack that stays though it costs this much is one that no choice removes."""
+
+_VANISHED = 1e-8
+"""As a share of its constraint's size. IPOPT meets any constraint only this closely."""
+
+_SLIGHT = 1e-3
+"""No larger slack counts as none, whatever the errors are.
+
+An answer may miss a constraint by twenty times this.
+"""
+
+
+class _Slack(NamedTuple):
+    """`name` and `price` are parameters. At 1, the first shifts the constraint by its `size`."""
+
+    condition: Condition
+    size: float
+    name: str
+    price: str
+
+
+def relaxable(values: ProblemValues) -> list[Condition]:
+    """One side of each constraint, and the states' bounds. A min of 0 is one that the dynamics keep."""
+    model = values.model
+    floors = {
+        f"{name}.min"
+        for name, lower in zip(model.states, values.state_bounds.lower, strict=True)
+        if not lower
+    }
+    conditions = (
+        c
+        for c in model.conditions
+        if c.variable not in model.controls and not (c.variable and c.key in floors)
+    )
+    return list({(c.name, c.variable): c for c in conditions}.values())
+
+
+class Elastic:
+    """The problem with its slacks. `values` are those at which the outer loop starts."""
+
+    def __init__(self, problem: Problem, values: ProblemValues) -> None:
+        self._stated = problem
+        sizes = _rough_sizes(values)
+        self._objective_size = float(sizes.objective)
+        hamiltonian = values.model.derived(Hamiltonian)
+        keys = [c.key for c in hamiltonian.functional_constraints] + [path.key for path in hamiltonian.paths]
+        size_of = dict(zip(keys, np.r_[sizes.constraints, sizes.paths].tolist(), strict=True))
+        taken = known_names(values.model.data)
+        self._stiffness = own_name("stiffness", taken)
+        self._slacks = [
+            _Slack(c, size_of[c.key], own_name(f"slack{k}", taken), own_name(f"price{k}", taken))
+            for k, c in enumerate(relaxable(values))
+        ]
+        self._problem = from_dict(self._with_slacks(problem.to_dict()), values.model.callables)
+
+    def solve(
+        self, optimum_of: Callable[[Problem, Solution | None], Solution], guess: Solution | None
+    ) -> Solution:
+        """`optimum_of` runs the outer loop on a problem, from a guess."""
+        prices = np.zeros(len(self._slacks))
+        stiffness = float(_FIRST_STIFFNESS)
+        rounds: list[Solution] = []
+        for _ in range(_MOST_ROUNDS):
+            numbers = {slack.price: price for slack, price in zip(self._slacks, prices.tolist(), strict=True)}
+            problem = self._problem.set({**numbers, self._stiffness: stiffness})
+            rounds.append(optimum_of(problem, rounds[-1] if rounds else guess))
+            slacks = self._slacks_in(rounds[-1])
+            if np.all(np.abs(slacks) <= self._negligible(rounds[-1], stiffness)):
+                return self._as_stated(rounds, stiffness)
+            prices += stiffness * slacks
+            if len(rounds) > 1 and self._shrinking(rounds) > 1 / _STIFFENING:
+                stiffness *= _STIFFENING
+            if stiffness > _MOST_STIFFNESS:
+                break
+        raise self._failure(rounds[-1])
+
+    def _with_slacks(self, data: Data) -> Data:
+        data.pop("claim", None)
+        parameters = data.setdefault("parameters", {})
+        parameters[self._stiffness] = _FIRST_STIFFNESS
+        costs = []
+        for slack in self._slacks:
+            parameters |= {slack.name: {"guess": 0}, slack.price: 0}
+            costs.append(f"{slack.price}*{slack.name} + {self._stiffness}*{slack.name}^2/2")
+            _shift(data, slack.condition, by=f"{slack.size!r}*{slack.name}")
+        goal, sign = ("maximize", "-") if "maximize" in data else ("minimize", "+")
+        data[goal] = f"({data[goal]}) {sign} {self._objective_size!r}*({' + '.join(costs)})"
+        return data
+
+    def _slacks_in(self, solution: Solution) -> Array:
+        return np.array([solution.parameters[slack.name] for slack in self._slacks])
+
+    def _negligible(self, solution: Solution, stiffness: float) -> Array:
+        """A slack that would change its price by less than that price's own error."""
+        errors = [
+            slack.size * solution.errors.get(price_key(slack.condition.name), 0) for slack in self._slacks
+        ]
+        return np.clip(np.nan_to_num(errors) / (stiffness * self._objective_size), _VANISHED, _SLIGHT)
+
+    def _shrinking(self, rounds: list[Solution]) -> float:
+        """The last round's largest slack, as a share of that of the round before."""
+        before, last = (np.abs(self._slacks_in(each)).max() for each in rounds[-2:])
+        return float(last / before)
+
+    def _as_stated(self, rounds: list[Solution], stiffness: float) -> Solution:
+        """What the last slacks leave in a result is its last change, times their shrinking."""
+        last = rounds[-1]
+        stated = values_of(self._stated)
+        added = set(last.parameters) - set(stated.parameters)
+        errors = {name: error for name, error in last.errors.items() if name not in added}
+        if len(rounds) > 1:
+            share = min(1, 2 * self._shrinking(rounds))
+            for name, change in _changes(rounds[-2], last):
+                if name in errors:
+                    errors[name] += share * change
+        slacks = self._slacks_in(last)
+        values = stated.with_chosen({name: last.trajectory.values.chosen[name] for name in stated.chosen})
+        return replace(
+            last,
+            problem=self._stated,
+            error=last.error + self._objective_size * stiffness * float(slacks @ slacks),
+            errors=errors,
+            iterations=sum(each.iterations for each in rounds),
+            trajectory=replace(last.trajectory, values=values),
+            derivatives=None if last.derivatives is None else partial(_without, last.derivatives, added),
+        )
+
+    def _failure(self, last: Solution) -> SolveError:
+        slacks = self._slacks_in(last)
+        worst = self._slacks[int(np.abs(slacks).argmax())]
+        names = ", ".join(values_of(self._stated).freedom.outer)
+        return SolveError(
+            f"The constraint '{worst.condition.name}' ({worst.condition.text}) "
+            f"was not met at any {names} that "
+            f"was tried: the nearest misses it by {worst.size * np.abs(slacks).max():.4g}. "
+            "Relax it, widen the bounds, or give another guess."
+        )
+
+
+def _rough_sizes(values: ProblemValues) -> Sizes:
+    """Along a simple start, which need meet no constraint."""
+    fixed = FixedControls.of(values)
+    start = Starts(Integrator(values), fixed).simple[0].in_users_states
+    on_grid = start.on_grid(l1_grid(SEARCH_NODES, 0, marked_mesh(values)), values, fixed)
+    return sizes_at(on_grid, Inventory(values.model, tuple(fixed.free)))
+
+
+def _shift(data: Data, condition: Condition, *, by: str) -> None:
+    """Add a term to a state's bound, or to the second part of a comparison. Its gap then keeps its sign."""
+    if condition.variable is not None:
+        entry, side = data["states"][condition.variable], "max" if condition.sense > 0 else "min"
+        entry[side] = f"({entry[side]}) + {by}"
+        return
+    comparison = parse_comparison(data["constraints"][condition.name], "constraints")
+    first, second, *rest = (f"({part.text})" for part in comparison.parts)
+    data["constraints"][condition.name] = f" {comparison.signs[-1]} ".join([first, f"{second} + {by}", *rest])
+
+
+def _changes(before: Solution, last: Solution) -> Iterator[tuple[str, float]]:
+    """By the keys of `errors`."""
+
+    def numbers(solution: Solution) -> dict[str, float]:
+        prices = {price_key(name): price for name, price in solution.shadow_prices.items()}
+        return {
+            "horizon": solution.horizon,
+            **solution.trajectory.values.chosen,
+            **solution.measures,
+            **prices,
+        }
+
+    earlier = numbers(before)
+    yield from ((name, abs(value - earlier[name])) for name, value in numbers(last).items())
+    yield from last.trajectory.distance(before.trajectory).items()
+
+
+def _without(derivatives: Callable[[], dict[str, float]], names: set[str]) -> dict[str, float]:
+    return {name: slope for name, slope in derivatives().items() if name not in names}
