@@ -35,7 +35,8 @@ _ESCAPE = 0.2
 
 It must outweigh the barrier's pull back.
 """
-_QUIET = {"print_time": False, "show_eval_warnings": False}
+_QUIET = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
+"""That check prints a warning where there are more equations than unknowns. IPOPT's status tells it too."""
 _NO_UNUSED_DERIVATIVES = {"calc_lam_p": False, "no_nlp_grad": True}
 
 

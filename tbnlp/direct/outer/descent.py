@@ -36,7 +36,7 @@ _OF_ERROR = 0.1
 _SHORTEST = 1e-9
 """A shorter step is lost in IPOPT's tolerance."""
 
-_NARROW = 1e-3
+NARROW = 1e-3
 """A smooth function never needs so small a region, so only below it is a kink or a wall suspected."""
 
 _POOR, _GOOD = 0.25, 0.75
@@ -89,7 +89,7 @@ class Descent:
     def _has_settled(self) -> bool:
         """Before any curvature is known, only a slope of 0 or a bound can tell that."""
         is_noise = np.abs(self.best.slopes) <= self.best.slope_errors
-        if self.radius < _NARROW and is_noise.all():
+        if self.radius < NARROW and is_noise.all():
             return True
         step = np.abs(self._step(np.inf))
         if not self._knows_curvature:
@@ -102,7 +102,7 @@ class Descent:
         """Whether the region has shrunk so far that nothing in it gains."""
         best = self.best
         most_gain = self.radius * np.abs(best.slopes).sum()
-        is_exhausted = self.radius < _NARROW and most_gain <= _OF_ERROR * best.error
+        is_exhausted = self.radius < NARROW and most_gain <= _OF_ERROR * best.error
         return self.radius <= _SHORTEST or bool(is_exhausted)
 
     def _step(self, radius: float) -> Array:

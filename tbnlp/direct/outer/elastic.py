@@ -91,10 +91,11 @@ class Elastic:
     def __init__(self, problem: Problem, values: ProblemValues) -> None:
         self._stated = problem
         sizes = _rough_sizes(values)
-        self._objective_size = float(sizes.objective)
+        self._objective_size = float(np.median([each.objective for each in sizes]))
         hamiltonian = values.model.derived(Hamiltonian)
         keys = [c.key for c in hamiltonian.functional_constraints] + [path.key for path in hamiltonian.paths]
-        size_of = dict(zip(keys, np.r_[sizes.constraints, sizes.paths].tolist(), strict=True))
+        typical = np.median([np.r_[each.constraints, each.paths] for each in sizes], axis=0)
+        size_of = dict(zip(keys, typical.tolist(), strict=True))
         taken = known_names(values.model.data)
         self._stiffness = own_name("stiffness", taken)
         self._slacks = [
@@ -164,11 +165,18 @@ class Elastic:
                 if name in errors:
                     errors[name] += share * change
         slacks = self._slacks_in(last)
+        prices = np.array([last.parameters[slack.price] for slack in self._slacks])
+        priced = self._objective_size * float(prices @ slacks)
+        penalty = self._objective_size * stiffness * float(slacks @ slacks) / 2
+        of_slacks = stated.model.sense * (priced + penalty)
         values = stated.with_chosen({name: last.trajectory.values.chosen[name] for name in stated.chosen})
         return replace(
             last,
             problem=self._stated,
-            error=last.error + self._objective_size * stiffness * float(slacks @ slacks),
+            objective=last.objective - of_slacks,
+            replayed=None if last.replayed is None else last.replayed - of_slacks,
+            minima=tuple(minimum - of_slacks for minimum in last.minima),
+            error=last.error + abs(priced) + 2 * penalty,
             errors=errors,
             iterations=sum(each.iterations for each in rounds),
             trajectory=replace(last.trajectory, values=values),
@@ -187,12 +195,13 @@ class Elastic:
         )
 
 
-def _rough_sizes(values: ProblemValues) -> Sizes:
-    """Along a simple start, which need meet no constraint."""
+def _rough_sizes(values: ProblemValues) -> list[Sizes]:
+    """Along each simple start. These need meet no constraint, so any one can be far too small or large."""
     fixed = FixedControls.of(values)
-    start = Starts(Integrator(values), fixed).simple[0].in_users_states
-    on_grid = start.on_grid(l1_grid(SEARCH_NODES, 0, marked_mesh(values)), values, fixed)
-    return sizes_at(on_grid, Inventory(values.model, tuple(fixed.free)))
+    grid = l1_grid(SEARCH_NODES, 0, marked_mesh(values))
+    inventory = Inventory(values.model, tuple(fixed.free))
+    starts = Starts(Integrator(values), fixed).simple
+    return [sizes_at(start.in_users_states.on_grid(grid, values, fixed), inventory) for start in starts]
 
 
 def _shift(data: Data, condition: Condition, *, by: str) -> None:

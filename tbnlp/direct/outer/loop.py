@@ -6,7 +6,7 @@ errors e, the constants are then off by up to
 
     d = |inverse of H| (|g| + e),
 
-the objective by d . |H| d / 2, and any other result by its response times d.
+the objective by d . (|g| + e), and any other result by its response times d.
 """
 
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ from tbnlp.arrays import Array
 from tbnlp.direct.accuracy.estimate import PROMISE, slope_key
 from tbnlp.direct.course.choice import Choice
 from tbnlp.direct.course.multistart import distinct
-from tbnlp.direct.outer.descent import FIRST_RADIUS, Descent, End
+from tbnlp.direct.outer.descent import FIRST_RADIUS, NARROW, Descent, End
 from tbnlp.direct.outer.trial import SolveAt, Solved, Trial, Trials
 from tbnlp.direct.search.effort import may_fail
 from tbnlp.direct.search.starts import at_random
@@ -93,16 +93,17 @@ def _optimised(values: ProblemValues, first: Solved, solve_at: SolveAt) -> Outer
         end = descent.run()
         failure = trials.failure
         probes = _probed(trials, descent.best)
+        if end is End.AT_KINK and _offsets(trials, descent.best, probes).max() < NARROW:
+            end = (
+                End.SETTLED
+            )  # Beside the measured curvature the slopes are slight, as they are not at a kink.
         if end is not End.SETTLED or not rounds_left or not _goes_on(trials, descent, probes):
             break
 
     best = descent.best
     if end is End.SETTLED:
         offsets = _offsets(trials, best, probes)
-        moved = offsets[probes.moved]
-        of_objective = moved @ np.abs(probes.curvature) @ moved / 2 + moved @ np.abs(
-            best.slopes[probes.moved]
-        )
+        of_objective = offsets[probes.moved] @ (np.abs(best.slopes) + best.slope_errors)[probes.moved]
     else:
         offsets = np.full(len(best.place), _BRACKET * descent.radius)
         of_objective = offsets @ np.abs(best.slopes)
