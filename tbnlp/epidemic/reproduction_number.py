@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+import casadi as ca
 import numpy as np
 
 from tbnlp.arrays import Array
@@ -53,6 +54,7 @@ class ReproductionNumber:
         yield from self._infections_from_nowhere()
         yield from self._instability()
         yield from self._other_stable_states()
+        yield from self._guessed_parameters()
 
     def _refuse_ambiguity(self) -> None:
         for direction in self._disease_free.open_directions(self._state):
@@ -111,6 +113,16 @@ class ReproductionNumber:
                 f"epidemic: several disease-free states are stable. R0 is {self.value:.6g} at "
                 f"{self._text(self._state)}, which was taken; and {'; '.join(others)}. {GIVE_THE_STATE}"
             )
+
+    def _guessed_parameters(self) -> Iterator[str]:
+        values = self._system.values
+        for name, guess in values.chosen.items():
+            is_read = ca.depends_on(values.model.dynamics, values.model.translator.slots[name])
+            if is_read and name in values.parameters:
+                yield (
+                    f"parameters.{name}: this is free, and R0 is taken at its guess, {guess:.7g}. "
+                    "Set it to the value that you mean, such as a solution's."
+                )
 
     def _text(self, state: Array) -> str:
         shown = np.flatnonzero(self._system.is_read & ~self._system.is_infected)

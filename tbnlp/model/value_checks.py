@@ -22,6 +22,9 @@ from tbnlp.model.symbolic import Model
 from tbnlp.model.translation.symbols import Atom, Lag
 from tbnlp.model.values import ProblemValues
 
+_LIKE_A_DATE = 0.9
+"""A horizon above this share of the start, as 2020 is of 2025, was meant as a date and not as a length."""
+
 
 def checked_values(model: Model, data: Data) -> ProblemValues:
     """The numbers of `data`, which may differ from the model's own data in its numbers alone."""
@@ -90,9 +93,8 @@ def _check_what_reads_free_constants(model: Model) -> None:
                 raise ProblemError(f"{place}: this cannot depend on {what}. Use a constraint.")
         if not _is_read(model, name):
             raise ProblemError(
-                f"{place_of(model.data, name)}: '{name}' is free, but nothing reads "
-                "it that the optimum depends "
-                "on. Use it in the dynamics, the objective or a constraint, or give it a number."
+                f"{place_of(model.data, name)}: '{name}' is free, but nothing reads it that the optimum "
+                "depends on. Use it in the dynamics, the objective or a constraint, or give it a number."
             )
 
 
@@ -115,7 +117,8 @@ def _check_duration(values: ProblemValues) -> None:
             continue
         if values.start == 0:
             raise ProblemError(f"{place}: got {time:g}, expected a final time above 0.")
-        mend = f" For a plan of this length, write {values.start + time:.12g}." if time > 0 else ""
+        may_be_length = 0 < time < _LIKE_A_DATE * values.start
+        mend = f" For a plan of this length, write {values.start + time:.12g}." if may_be_length else ""
         raise ProblemError(
             f"{place}: got {time:.12g}, expected a final time after the start, {values.start:.12g}.{mend}"
         )
@@ -146,6 +149,9 @@ def _check_finite(values: ProblemValues) -> None:
 
 
 def _check_orders(values: ProblemValues) -> None:
+    stated = values.model.data.get("order")
+    if isinstance(stated, dict) and isinstance(stated.get("max"), int | float):
+        values.model.operator(stated["max"]).check_order("order.max")
     values.model.operator(values.value_of("order")).check_order("order")
     for name, operator in zip(values.model.states, values.operators, strict=True):
         operator.check_order(f"states.{name}.order")

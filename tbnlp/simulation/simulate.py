@@ -73,7 +73,12 @@ def simulate(
     notes = [*given.notes, *given.outside_bounds(run.t), *unheld_notes(run), *pole_notes(run)]
     for note in notes:
         warnings.warn(note, AccuracyWarning, stacklevel=3)
-    return replace(solution, notes=(*solution.notes, *notes))
+    guessed = (
+        f"The free {name} was not optimised, and is at its guess."
+        for name in values.chosen
+        if name != "horizon"
+    )
+    return replace(solution, notes=(*solution.notes, *notes, *guessed))
 
 
 class _Simulation:
