@@ -74,6 +74,16 @@ LOCAL_OPTIMA = {
     "hard/moon-lander": 0.03,
     "hard/alp-rider-without-bounds": 0.2,
 }
+# With free parameters, inner times and held controls. By closed forms, by quadrature of the Mittag-Leffler
+# function, and by a separate Galerkin program.
+PLANS = {
+    "constant-gain": 0.94213686,
+    "constant-gain:1": 0.97806996,
+    "periodic": 1 / (4 + 8 * math.pi**2),
+    "waypoint": 10 / 11,
+    "yearly": 1023.253969,
+    "yearly:1": 1018.281616,
+}
 SMOOTH = ["fractional-lq:0.5", "state-and-control-delay", "delay-terminal-cost", "fractional-delay"]
 CASES = UNCONSTRAINED | CONSTRAINED
 OPTIMA = PAPERS | AT_ORDER_ONE | CASES
@@ -83,7 +93,10 @@ REFERENCE_ERROR = 1e-7  # Some known optima have only seven digits.
 @cache
 def problem(key):
     name, _, order = key.partition(":")
-    loaded = tbnlp.load(name if name in PAPERS else HERE / "cases" / f"{name}.toml")
+    if name == "yearly":
+        loaded = tbnlp.load("rosa-torres").replace(controls={"u": {"hold": 1}})
+    else:
+        loaded = tbnlp.load(name if name in PAPERS else HERE / "cases" / f"{name}.toml")
     if name == "hard/svir-unvaccinated":
         return loaded.only("u")
     return loaded.set(order=order) if order else loaded
@@ -107,3 +120,12 @@ def miss(solution, key):
 def estimate(solution, key):
     """The solution's own estimate, in the terms of `miss`."""
     return solution.error / (abs(OPTIMA[key]) or 1)
+
+
+def holds(solution, right):
+    """Whether the objective is within three times its estimate of a value that has seven digits or more."""
+    return abs(solution.objective - right) <= 3 * solution.error + REFERENCE_ERROR * abs(right)
+
+
+def failed(report):
+    return {check.name for check in report.checks if check.ok is False}

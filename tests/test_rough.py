@@ -143,3 +143,26 @@ def test_a_state_that_leaves_a_root():
 def test_a_state_under_a_factor_that_is_switched_off(options):
     made = steered("integral(u^2 + step(t - 1)*x*sqrt(t - 1))", x=0, u=None)
     assert_solves(made, -(4 / 9) * (1 + 1 - 4 / 5 + 1 / 4) / 4, options)
+
+
+@pytest.mark.parametrize(
+    ("rate", "final"),
+    [
+        ("floor(t/0.3)", 0.3 + 0.6 + 0.3),
+        ("mod(t, 0.3)", 3 * 0.045 + 0.005),
+        ("mod(-t, 0.3)", 3 * 0.045 + 0.025),
+    ],
+)
+def test_the_jumps_of_floor_and_mod_are_on_the_mesh(rate, final):
+    forced = tbnlp.Problem(
+        horizon=1,
+        states={"x": 0},
+        controls={"u": {}},
+        dynamics={"x": f"u + {rate}"},
+        minimize="integral(u^2) + final(x)",
+    )
+    solution = tbnlp.solve(forced, scheme="gauss", steps=2)
+    assert solution.objective == pytest.approx(final - 0.25, abs=1e-9)
+    assert tbnlp.simulate(forced).objective == pytest.approx(final, abs=1e-9)
+    with pytest.raises(tbnlp.ProblemError, match="takes only time and parameters"):
+        forced.replace(dynamics={"x": rate.replace("t", "x")})

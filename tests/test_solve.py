@@ -329,3 +329,11 @@ def test_the_estimate_holds_for_coupled_switches():
     )
     rough, fine = (tbnlp.solve(made, tol=tol) for tol in (1e-6, 1e-8))
     assert abs(rough.objective - fine.objective) <= 3 * rough.error <= 3e-6 * fine.objective
+
+
+@pytest.mark.parametrize("options", [{"steps": 300}, {"tol": 1e-8}], ids=["l1", "gauss"])
+def test_a_delayed_outflow_may_take_a_state_below_zero(options):
+    """No control can keep it from that, so a guard at 0 would leave no solution."""
+    overshoot = tbnlp.Problem(horizon=3, states={"x": 1}, dynamics={"x": "-x(t - 1)"}, minimize="final(x)")
+    solution = tbnlp.solve(overshoot, **options)
+    assert abs(solution.objective + 1 / 6) <= 3 * solution.error + 1e-9

@@ -4,15 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from known import FOR_VERDICTS, HARD, HERE, OPTIMA, PAPERS, problem, solved
+from known import FOR_VERDICTS, HARD, HERE, OPTIMA, PAPERS, failed, problem, solved
 from moved import as_solution, as_table
 
 import tbnlp
 from tbnlp import AccuracyWarning, Problem
-
-
-def failed(report):
-    return {check.name for check in report.checks if check.ok is False}
 
 
 def check_of(report, name):

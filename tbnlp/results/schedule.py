@@ -112,7 +112,7 @@ def unheld_notes(run: Trajectory) -> Iterator[str]:
     for k in FixedControls.of(run.values).held:
         if not Levels.of(run, k).is_held:
             name = run.values.model.controls[k]
-            yield f"The control {name} is held, but the given one varies within a period. It is used as given."
+            yield f"The control {name} is held, but this one varies within a period. It is used as given."
 
 
 class DrawnTimes(NamedTuple):

@@ -26,6 +26,8 @@ _RESCALINGS_IN_LOGARITHMS = 3
 """In logarithms an objective can fall without end, by about IPOPT's tolerance of 1e-8 in each run."""
 _NEGATIVE = 1e-2
 """A state that dips below 0 by more than this share of its size does not do so by a coarse grid's ripple."""
+_ROUNDED = 1e-9
+"""A simulation keeps a nonnegative state's sign, but for rounding below this share of its size."""
 
 
 @dataclass(eq=False)
@@ -85,7 +87,7 @@ class Runs:
             error = failure(self.problem, iterate, self.starts.integrator)
             raise statuses.HaltedError(str(error), error.solution)
         if not iterate.converged:
-            return iterate
+            return self._run(nlp, start) if self._drops_false_guards(iterate) else iterate
 
         states = iterate.trajectory.states.values
         negative = self.guarded & (states.min(axis=0) < -_NEGATIVE * np.abs(states).max(axis=0))
@@ -94,6 +96,21 @@ class Runs:
                 return replace(iterate, status=statuses.FALSE_ROOT)
             self.guarded &= ~negative
         return iterate
+
+    def _drops_false_guards(self, failed: Iterate) -> bool:
+        """Whether a state has lost its mark because a delayed outflow takes it below 0, as in x' = -x(t - 1).
+
+        Its guard then leaves the dynamics no solution.
+        """
+        if not (self.guarded.any() and failed.values.delays.any()):
+            return False
+        simulated = next(self.starts.under_controls_of(failed.trajectory), None)
+        if simulated is None:
+            return False
+        states = in_users_states(simulated.trajectory).states.values
+        negative = self.guarded & (states.min(axis=0) < -_ROUNDED * np.abs(states).max(axis=0))
+        self.guarded &= ~negative
+        return bool(negative.any())
 
     def _is_false_root(self, iterate: Iterate, negative: Mask) -> bool:
         """Whether a simulation of the same controls keeps one of these negative states from being so."""

@@ -6,6 +6,7 @@
 import math
 from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,16 +76,18 @@ class Table(NamedTuple):
 def is_schedule(given: Any, *, is_held: bool) -> bool:
     """Whether a table is rows of (from, to, value).
 
-    Two rows of three could also be times and values. They are a schedule if they come from one, or if the
-    control is held and the second starts where the first ends.
+    Two rows of three could also be times and values. They are a schedule if they come from one. They are one
+    too if the second starts where the first ends, and the control is held or the first row cannot be times.
     """
     rows = list(given)
     if not rows or not all(isinstance(row, Sized) and len(row) == len(Period._fields) for row in rows):
         return False
     if len(rows) != len(Table._fields) or isinstance(rows[0], Period):
         return True
-    (_, first_end, _), (second_start, _, _) = rows
-    return is_held and bool(first_end == second_start)
+    (_, first_end, first_value), (second_start, _, _) = rows
+    if not all(isinstance(each, Real) for each in (first_end, first_value, second_start)):
+        return False
+    return bool(first_end == second_start and (is_held or first_value < first_end))
 
 
 def is_table(given: Any) -> bool:
