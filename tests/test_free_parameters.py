@@ -20,7 +20,7 @@ def scalar(rate, objective, initial=0, **keys):
 
 
 def is_found(solution, name, right):
-    found = solution.horizon if name == "horizon" else solution.trajectory.values.chosen[name]
+    found = {"order": solution.order, **solution.parameters}[name]
     return abs(found - right) <= 3 * solution.errors[name] + 1e-7
 
 

@@ -93,7 +93,7 @@ def test_the_table_and_the_plot_have_upright_jumps(tmp_path):
     line = max(solution.plot().axes[0].lines, key=lambda line: len(line.get_xdata()))
     times, values = line.get_xydata().T
     assert times[1:][np.abs(np.diff(values)) > 1e-9] == pytest.approx([1, 2, 3, 4])
-    assert np.all(np.diff(times)[np.abs(np.diff(values)) > 1e-9] == 0) or "steps" in line.get_drawstyle()
+    assert np.all(np.diff(times)[np.abs(np.diff(values)) > 1e-9] == 0)
 
 
 def test_the_command_prints_the_schedule(cli):

@@ -84,9 +84,8 @@ class GridOptions:
             raise ProblemError(f"scheme: {too_many_breaks(values)}")
         if self.are_steps_named and not self.scheme.fits_mesh and stretches > (self.scheme.steps or 0):
             raise ProblemError(
-                f"steps: got {self.scheme.steps}, but periods and inner times cut "
-                f"the horizon into {stretches} "
-                "parts, and each needs a step. Use more, or leave steps out."
+                f"steps: got {self.scheme.steps}, but periods and inner times cut the horizon into "
+                f"{stretches} parts, and each needs a step. Use more, or leave steps out."
             )
 
     def _refuse_too_many_steps(self, values: ProblemValues) -> None:

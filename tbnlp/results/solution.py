@@ -67,6 +67,11 @@ class Solution:
         return self._values.users_times(self.trajectory.t)
 
     @property
+    def order(self) -> float:
+        """The order of the derivative; where it was free, the optimal one."""
+        return self._values.value_of("order")
+
+    @property
     def start(self) -> float:
         """The first time."""
         return self._values.start

@@ -99,9 +99,8 @@ class UnevenL1Grid(L1Grid):
     def _compressed_system(self, operator: Operator, decays: _Decays) -> DerivativeSystem:
         """Each block stores its differences in the modes, which decay, and which the next block recalls."""
         order, steps = operator.kernel_order, self.node_count
-        factor = self._factor(
-            order
-        )  # It gives the memory and its rows the sizes that they have on equal steps.
+        # This gives the memory and its rows the sizes that they have on equal steps.
+        factor = self._factor(order)
         rates, gains = decays.rates, np.sqrt(decays.weights / factor)
         own, recall, store, decay = [], [], [], []
         for first in range(0, steps, BLOCK):

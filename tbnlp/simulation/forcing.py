@@ -33,8 +33,7 @@ class Controls:
             return cls(curve, kinks=edges)
         if len(curve.points) > 2:
             return cls(curve, jumps=edges)
-        # Straight lines are apart only so that a control can jump at a mark, and most of them meet all the
-        # same.
+        # Straight lines are stored apart so that a control can jump at a mark. Most of them still meet.
         gaps = np.abs(curve(np.nextafter(edges, np.inf)) - curve(edges))
         is_jump = np.any(gaps > _ROUNDING * np.abs(curve.values).max(axis=0), axis=1)
         return cls(curve, jumps=edges[is_jump], kinks=edges[~is_jump])

@@ -32,9 +32,8 @@ def downhill(program: Program, arguments: Arguments, point: NlpPoint) -> Array |
     jacobian = program.jacobian(point.x, arguments.p).tocsr()[is_active][:, is_free]
     metric = np.ones(len(point.x))
     metric[program.layout.variables] = 0
-    np.add.at(
-        metric, program.layout.variables, program.cell_sizes[:, None]
-    )  # A period's nodes share a place.
+    # A period's nodes share a place, so their sizes add up.
+    np.add.at(metric, program.layout.variables, program.cell_sizes[:, None])
     roots = np.sqrt(metric[is_free])
     try:
         projected = _projection(roots**2, jacobian)

@@ -188,9 +188,8 @@ class Elastic:
         worst = self._slacks[int(np.abs(slacks).argmax())]
         names = ", ".join(values_of(self._stated).freedom.outer)
         return SolveError(
-            f"The constraint '{worst.condition.name}' ({worst.condition.text}) "
-            f"was not met at any {names} that "
-            f"was tried: the nearest misses it by {worst.size * np.abs(slacks).max():.4g}. "
+            f"The constraint '{worst.condition.name}' ({worst.condition.text}) was not met at any {names} "
+            f"that was tried: the nearest misses it by {worst.size * np.abs(slacks).max():.4g}. "
             "Relax it, widen the bounds, or give another guess."
         )
 

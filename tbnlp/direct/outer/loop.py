@@ -94,9 +94,8 @@ def _optimised(values: ProblemValues, first: Solved, solve_at: SolveAt) -> Outer
         failure = trials.failure
         probes = _probed(trials, descent.best)
         if end is End.AT_KINK and _offsets(trials, descent.best, probes).max() < NARROW:
-            end = (
-                End.SETTLED
-            )  # Beside the measured curvature the slopes are slight, as they are not at a kink.
+            # Beside the measured curvature the slopes are slight, as they are not at a kink.
+            end = End.SETTLED
         if end is not End.SETTLED or not rounds_left or not _goes_on(trials, descent, probes):
             break
 
@@ -218,9 +217,8 @@ def _doubts(trials: Trials, end: End, offsets: Array, failure: str) -> Iterator[
     names = ", ".join(constant.name for constant in trials.constants)
     if end is End.AT_WALL:
         yield (
-            f"The objective still gains with {names}, but just beyond this answer "
-            "no solution was found, so it "
-            f"may be no optimum. {' '.join(failure.split())}"
+            f"The objective still gains with {names}, but just beyond this answer no solution was found, "
+            f"so it may be no optimum. {' '.join(failure.split())}"
         )
     elif end is End.UNFINISHED or (end is End.AT_KINK and len(trials.constants) > 1):
         yield f"The search for {names} has stalled, so this may be no optimum. Give a guess, or scan them."

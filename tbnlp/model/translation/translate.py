@@ -321,9 +321,8 @@ class Translator:
         if others or not any(mention.label == "t" for mention in argument.mentions()):
             raise node.error(
                 f"'{name}' is not a function; here its brackets can only hold t - delay",
-                f"Write a product with '*': {_as_product(node)}. Its first value is "
-                f"initial({name}). Its value "
-                "at another constant time can stand only where final(...) can.",
+                f"Write a product with '*': {_as_product(node)}. Its first value is initial({name}). "
+                "Its value at another constant time can stand only where final(...) can.",
             )
         time = self._value(argument, Scope("pointwise", argument.source.place, counts_from_start=True))
         if self._varies(time):

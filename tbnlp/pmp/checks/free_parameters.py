@@ -73,8 +73,7 @@ def parameter_check(
     bound_downhill = constant.lower if slope > 0 else constant.upper
     gap = 0 if abs(constant.value - bound_downhill) <= _AT_BOUND * scale else abs(slope)
 
-    # A slope is small beside its terms, which cancel, and beside what a move by the whole size would add to
-    # it.
+    # A slope is small beside its terms, which cancel, and beside its change over the parameter's size.
     size = max(
         np.abs(fine.slopes).sum() / 2, abs(fine.curvatures.sum()) * scale, FAR * objective_size / scale
     )

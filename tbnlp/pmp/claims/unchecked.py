@@ -26,8 +26,8 @@ def unchecked_parts(values: ProblemValues, trials: ClaimTrials, comparison: Comp
         )
     for atom in values.model.atoms_of("inner"):
         yield (
-            f"A claim has no jump of the costates for {atom.node.text}. To decide "
-            "that, verify its control curve."
+            f"A claim has no jump of the costates for {atom.node.text}. "
+            "To decide that, verify its control curve."
         )
 
     free_controls = [values.model.controls[k] for k in trials.fixed.instantaneous]

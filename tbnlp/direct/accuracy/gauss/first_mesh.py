@@ -77,9 +77,8 @@ def first_mesh(optimiser: Optimiser, start: StartingPoint, elements: int | None,
 def too_many_breaks(values: ProblemValues) -> str:
     """Why the Gauss scheme cannot take a problem."""
     return (
-        "The problem has more periods and jumps than the "
-        f"{meshes.most_elements(values)} elements that the Gauss "
-        'scheme can have here. Use scheme="l1", or longer periods.'
+        f"The problem has more periods and jumps than the {meshes.most_elements(values)} elements that the "
+        'Gauss scheme can have here. Use scheme="l1", or longer periods.'
     )
 
 
