@@ -54,12 +54,18 @@ class Function:
 
     A root has an infinite slope at 0, where the optimiser can fail. So it also has a `shifted` form, of its
     argument and a small positive shift, whose slope there is finite and which tends to the root as the shift
-    vanishes.
+    vanishes. `vanishing` takes the argument to what is 0 where the slope is infinite, if that is not itself.
     """
 
     expression: Callable[..., ca.SX]
     arguments: Arguments = ONE_ARGUMENT
     shifted: Callable[[ca.SX, float], ca.SX] | None = None
+    vanishing: Callable[[ca.SX], ca.SX] | None = None
+
+
+def _with_steep_ends(inverse: Callable[[ca.SX], ca.SX]) -> Function:
+    """asin and acos end like a square root, at -1 and at 1."""
+    return Function(inverse, shifted=lambda x, shift: inverse(x / (1 + shift)), vanishing=lambda x: 1 - x**2)
 
 
 def _shifted_sqrt(x: ca.SX, shift: float) -> ca.SX:
@@ -127,8 +133,8 @@ FUNCTIONS: dict[str, Function] = {
     "sin": Function(ca.sin),
     "cos": Function(ca.cos),
     "tan": Function(ca.tan),
-    "asin": Function(ca.asin),
-    "acos": Function(ca.acos),
+    "asin": _with_steep_ends(ca.asin),
+    "acos": _with_steep_ends(ca.acos),
     "atan": Function(ca.atan),
     "atan2": Function(ca.atan2, Arguments(2, if_too_few="Write atan2(y, x), or atan(y/x).")),
     "sinh": Function(ca.sinh),

@@ -52,15 +52,20 @@ def operation(code: int, operands: list[ca.SX]) -> ca.SX:
     return ca.SX.unary(code, *operands) if len(operands) == 1 else ca.SX.binary(code, *operands)
 
 
-def passes_through(expression: ca.SX, symbols: ca.SX, codes: tuple[int, ...]) -> bool:
-    """Whether any of these symbols reaches the expression through an operation with one of these codes."""
+def operands_of(expression: ca.SX, *codes: int) -> list[ca.SX]:
+    """Those of every operation in the expression that has one of these codes."""
     graph = ca.Function("graph", ca.symvar(expression), [expression])
     found = [k for k in range(graph.n_instructions()) if graph.instruction_id(k) in codes]
     if not found:
-        return False
+        return []
     nodes = graph.instructions_sx()
-    operands = [nodes[k].dep(j) for k in found for j in range(nodes[k].n_dep())]
-    return bool(ca.depends_on(column(operands), symbols))
+    return [nodes[k].dep(j) for k in found for j in range(nodes[k].n_dep())]
+
+
+def passes_through(expression: ca.SX, symbols: ca.SX, codes: tuple[int, ...]) -> bool:
+    """Whether any of these symbols reaches the expression through an operation with one of these codes."""
+    operands = operands_of(expression, *codes)
+    return bool(operands and ca.depends_on(column(operands), symbols))
 
 
 def has_kinks(expression: ca.SX, symbols: ca.SX) -> bool:

@@ -2,36 +2,75 @@
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import casadi as ca
 
-from tbnlp.formulas.graph import operation, rewritten
+from tbnlp.formulas.graph import operands_of, operation, rewritten
 from tbnlp.formulas.tree import Node, arithmetic
+
+_INSET = 1e-9
+"""A cell's ends are read this share inside it, since a formula such as log(t) may have no value at 0."""
+
+
+class _Line(NamedTuple):
+    """What stands for an argument across a cell: its value at the middle, and its whole rise."""
+
+    centre: ca.SX
+    rise: ca.SX
+
+    @classmethod
+    def of(cls, argument: ca.SX, t: ca.SX, middle: ca.SX, width: ca.SX) -> "_Line":
+        """A chord, if the argument is curved. Unlike a tangent, it has a root only where the argument has."""
+        slope = ca.jacobian(argument, t)
+        if not ca.depends_on(slope, t):
+            return cls(ca.substitute(argument, t, middle), slope * width)
+        first, last = (ca.substitute(argument, t, middle + side * (0.5 - _INSET) * width) for side in (-1, 1))
+        return cls((first + last) / 2, last - first)
 
 
 def cell_average_of_step(argument: ca.SX, t: ca.SX, middle: ca.SX, width: ca.SX) -> ca.SX:
     """The mean of step(argument) over a cell of time, or its value at t where the cell has no width.
 
     Sampling a step would make a result jump as the step crosses a node, and hide its derivative. With the
-    argument a taken as linear across the cell, the mean is clip(1/2 + a(middle) / (|a'| width), 0, 1).
+    argument taken as a line across the cell, the mean is clip(1/2 + centre / |rise|, 0, 1). An argument that
+    jumps itself, as in step(0.5 - mod(t, 1)), is a line only on each side of that jump.
     """
-    centre, slope = ca.substitute([argument, ca.jacobian(argument, t)], [t], [middle])
-    spread = ca.fabs(slope) * width
+    centre, rise = _Line.of(argument, t, middle, width)
+    spread = ca.fabs(rise)
     nonzero_spread = spread + (spread == 0)
     ramp = ca.fmin(1, ca.fmax(0, 0.5 + centre / nonzero_spread))
-    return ca.if_else(spread > 0, ramp, argument >= 0)
+    mean = ca.if_else(spread > 0, ramp, argument >= 0)
+
+    floored = [each for each in operands_of(argument, ca.OP_FLOOR) if ca.depends_on(each, t)]
+    if not floored:
+        return mean
+    before = ca.mmax(ca.vertcat(*(_share_before_jump(_Line.of(each, t, middle, width)) for each in floored)))
+    after = 1 - before
+    cell = ca.vertcat(middle, width)
+    mean_before = ca.substitute(mean, cell, ca.vertcat(middle - after * width / 2, before * width))
+    mean_after = ca.substitute(mean, cell, ca.vertcat(middle + before * width / 2, after * width))
+    return mean_after + before * (mean_before - mean_after)
+
+
+def _share_before_jump(line: _Line) -> ca.SX:
+    """The share of a cell that comes before this line passes a whole number. It is 0 if it passes none."""
+    spread = ca.fabs(line.rise)
+    whole = ca.floor(line.centre + spread / 2)
+    share = 0.5 + (whole - line.centre) / (line.rise + (spread == 0))
+    return ca.if_else(whole > line.centre - spread / 2, share, 0)
 
 
 def cell_average_of_floor(argument: ca.SX, t: ca.SX, middle: ca.SX, width: ca.SX) -> ca.SX:
     """The same for floor(argument). Its integral from 0 to z is n (z - (n + 1)/2), with n = floor(z)."""
-    centre, slope = ca.substitute([argument, ca.jacobian(argument, t)], [t], [middle])
-    spread = ca.fabs(slope) * width
+    centre, rise = _Line.of(argument, t, middle, width)
+    spread = ca.fabs(rise)
     nonzero_spread = spread + (spread == 0)
     # Counting from the cell's lowest level keeps the digits of a short cell.
     lowest = ca.floor(centre - spread / 2)
-    rise = centre + spread / 2 - lowest
-    jumps = ca.floor(rise)
-    mean = lowest + ca.fmin(jumps, jumps * (rise - (jumps + 1) / 2) / nonzero_spread)
+    top = centre + spread / 2 - lowest
+    jumps = ca.floor(top)
+    mean = lowest + ca.fmin(jumps, jumps * (top - (jumps + 1) / 2) / nonzero_spread)
     return ca.if_else(spread > 0, mean, ca.floor(argument))
 
 
@@ -60,9 +99,8 @@ class StepFinder:
                     return True
                 continue
             if name not in self._holds_step:
-                self._holds_step[name] = (
-                    False  # Definitions in a circle are refused when they are translated.
-                )
+                # Definitions in a circle are refused when they are translated.
+                self._holds_step[name] = False
                 self._holds_step[name] = self._has_step(self._named[name])
             if self._holds_step[name]:
                 return True

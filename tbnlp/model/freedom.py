@@ -28,6 +28,10 @@ class Freedom:
         """What changes its sign at each jump whose time a free parameter moves."""
         self._has_moving_switches = bool(moving)
 
+        is_of_control = np.array([lag.variable in model.controls for lag in model.lags], dtype=bool)
+        self.moves_control_delay = is_of_control & _are_reading(numbers.delays, model.free_parameters)
+        """For each lag, whether it reads a control, and a free parameter moves its delay."""
+
         self.outer = [name for name in model.free_slots if self._is_outer(name)]
         self.in_nlp = [name for name in model.free_slots if name not in self.outer]
         self.stretches_time = "horizon" in self.in_nlp
@@ -46,9 +50,7 @@ class Freedom:
         return column(model.translator.slots[name] for name in self.parameters_in_nlp)
 
     def _are_moved(self, formulas: ca.SX) -> Mask:
-        symbols = self.parameter_symbols(self._model)
-        entries = ca.densify(formulas).nonzeros()
-        return np.array([ca.depends_on(entry, symbols) for entry in entries], dtype=bool)
+        return _are_reading(formulas, self.parameter_symbols(self._model))
 
     def _is_outer(self, name: str) -> bool:
         model, numbers = self._model, self._numbers
@@ -58,6 +60,10 @@ class Freedom:
             return has_periods or bool(model.atoms_of("inner")) or self._has_moving_switches
         given = [numbers.orders, numbers.delays, numbers.knots, numbers.baseline, model.history_formulas]
         return moves_times(model, name) or bool(ca.depends_on(column(given), model.translator.slots[name]))
+
+
+def _are_reading(formulas: ca.SX, symbols: ca.SX) -> Mask:
+    return np.array([ca.depends_on(entry, symbols) for entry in ca.densify(formulas).nonzeros()], dtype=bool)
 
 
 def freedom_of(model: Model) -> Freedom:

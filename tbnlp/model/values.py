@@ -20,10 +20,10 @@ from tbnlp.model.points import SAME_TIME, clock
 from tbnlp.model.symbolic import Model
 
 _LEAST_OF_GUESS = 0.1
-"""A free parameter that has come near 0 has not lost its scale.
+"""A free parameter that has come near 0 keeps this share of its guess as its size."""
 
-It keeps this share of its guess as its size.
-"""
+_SHORTEST = 1e-9
+"""A free horizon keeps this share of its guessed length, since time is divided by that length."""
 
 
 class Bounds(NamedTuple):
@@ -246,6 +246,7 @@ def _free_constant(model: Model, name: str, p: Array, numbers: NumberGroups[Arra
     if name == "horizon":
         origin = float(numbers.start.item())
         size = value - origin
+        lower = max(lower, origin + _SHORTEST * (float(numbers.free_guesses[k]) - origin))
     else:
         origin = 0.0
         usual = abs(float(numbers.free_guesses[k])) or 1.0

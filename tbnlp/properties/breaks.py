@@ -66,33 +66,63 @@ class Marks(NamedTuple):
     """The marks by their kinds. One time may be of several.
 
     A jump is a mark where a free parameter moves it, since the objective must then be smooth in its time.
+    `_delayed_ends` has the reason for the last kind.
     """
 
     period_ends: Array
     moving_jumps: Array
     inner_times: Array
+    delayed_ends: Array
 
     @classmethod
     def of(cls, values: ProblemValues) -> "Marks":
         ends = [values.period_ends(control) for control in FixedControls.of(values).held]
         jumps = roots(values.freedom.moving_switches, values.p, 0, values.duration)
-        return cls(np.concatenate([[], *ends]), jumps, values.inner_times)
+        return cls(np.concatenate([[], *ends]), jumps, values.inner_times, _delayed_ends(values))
+
+
+def _delayed_ends(values: ProblemValues) -> Array:
+    """The last times at which a control with a free delay can still move a final or an inner value.
+
+    The control jumps there. A step that held such a time would make the objective ripple with the delay.
+    """
+    delays = values.delays[values.freedom.moves_control_delay]
+    return np.subtract.outer(np.r_[values.duration, values.inner_times], delays).ravel().clip(min=0)
+
+
+class Anchors(NamedTuple):
+    """The times that curves must follow when a number moves a little: the marks, and then all jumps."""
+
+    marks: Marks
+    jumps: Array
+
+    @classmethod
+    def of(cls, values: ProblemValues) -> "Anchors":
+        return cls(Marks.of(values), roots(values.model.switches, values.p, 0, values.duration))
+
+    @property
+    def times(self) -> Array:
+        return np.concatenate([*self.marks, self.jumps])
 
     def followed_to(self, moved: ProblemValues) -> Array:
-        """Where each of these marks is once a number has moved a little.
+        """Where each of these times is then. One that has gone stays where it was."""
+        old, new = self.marks, Marks.of(moved)
+        jumps = roots(moved.model.switches, moved.p, 0, moved.duration)
+        reach = _FOLLOWED * moved.duration
+        has_same_periods = len(old.period_ends) == len(new.period_ends)
+        return np.r_[
+            new.period_ends if has_same_periods else _nearest(old.period_ends, new.period_ends, reach),
+            _nearest(old.moving_jumps, jumps, reach),
+            new.inner_times,
+            new.delayed_ends,
+            _nearest(self.jumps, jumps, reach),
+        ]
 
-        One that has gone stays where it was.
-        """
-        kinds = zip(self, Marks.of(moved), strict=True)
-        return np.concatenate([_followed(old, new, moved.duration) for old, new in kinds])
 
-
-def _followed(old: Array, new: Array, duration: float) -> Array:
-    if len(old) == len(new):
-        return new
+def _nearest(old: Array, new: Array, reach: float) -> Array:
     candidates = np.r_[np.inf, new]
     nearest = candidates[np.abs(old[:, None] - candidates).argmin(axis=1)]
-    return np.where(np.abs(nearest - old) <= _FOLLOWED * duration, nearest, old)
+    return np.where(np.abs(nearest - old) <= reach, nearest, old)
 
 
 def scale_of(values: ProblemValues, name: str) -> float:
@@ -100,12 +130,12 @@ def scale_of(values: ProblemValues, name: str) -> float:
     free = {constant.name: constant.size for constant in values.free}
     size = free.get(name) or abs(values.value_of(name)) or 1.0
     moved = values.moved(name, _NUDGE * size)
-    marks = Marks.of(values)
+    anchors = Anchors.of(values)
     shifts = np.r_[
         moved.start - values.start,
         moved.duration - values.duration,
         moved.delays - values.delays,
-        marks.followed_to(moved) - np.concatenate(marks),
+        anchors.followed_to(moved) - anchors.times,
     ]
     return size / max(1, float(np.abs(shifts).max()) / (_NUDGE * values.duration))
 

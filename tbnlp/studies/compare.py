@@ -74,9 +74,11 @@ def compare(
     measured = economics.problem if economics else problem
     outcomes = Batch(measured, options).solve(strategies, executor=executor, progress=progress)
 
-    # Having no control may break a constraint, and is the reference all the same.
+    # Having no control may break a constraint, and is the reference all the same. With a free parameter
+    # there is then no one such outcome.
     uncontrolled = outcomes[0]
-    comparison = _Comparison(outcomes, _simulated(measured) if uncontrolled.failure else uncontrolled)
+    is_simulated = uncontrolled.failure and not tabulated_constants(problem)
+    comparison = _Comparison(outcomes, _simulated(measured) if is_simulated else uncontrolled)
 
     measures = values_of(problem).model.measures.names
     columns: dict[str, Sequence[Cell]] = {"change": comparison.change_in_objective()}

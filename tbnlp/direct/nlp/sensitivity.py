@@ -2,7 +2,7 @@
 
 By the envelope theorem, that derivative is the Lagrangian's, with the unknowns and multipliers held. So a
 difference of the discrete Lagrangian gives it, and nothing is solved again. Where the number moves a mark,
-the mesh moves with it, and the unknowns stay with their nodes.
+or a jump that is on the mesh, the mesh moves with it, and the unknowns stay with their nodes.
 """
 
 from collections.abc import Callable
@@ -17,9 +17,10 @@ from tbnlp.direct.nlp.iterate import Iterate
 from tbnlp.model.data.slots import SHADOWED_START
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.operators import Operator
+from tbnlp.model.points import SAME_TIME
 from tbnlp.model.values import ProblemValues
-from tbnlp.properties.breaks import Marks, scale_of
-from tbnlp.results.piecewise import Piecewise
+from tbnlp.properties.breaks import Anchors, scale_of
+from tbnlp.results.piecewise import Piecewise, nearest_points
 from tbnlp.schemes.grid import Differentiated, Grid
 
 _STEP = 1e-6
@@ -65,7 +66,7 @@ class _Lagrangian:
         self._iterate = iterate
         self._fixed = FixedControls.of(iterate.values)
         self._y = iterate.solution.states - iterate.values.initial
-        self._marks = Marks.of(iterate.values)
+        self._anchors = Anchors.of(iterate.values)
         self._differentiated: dict[tuple[int, Operator], Differentiated] = {}
 
     def slope(self, moved: Callable[[float], ProblemValues], size: float) -> float:
@@ -104,13 +105,17 @@ class _Lagrangian:
         return float(total + values.duration * grid.weights @ (iterate.costates * defects).sum(axis=1))
 
     def _grid_for(self, values: ProblemValues) -> Grid:
-        """The iterate's own, stretched between the marks. Where two part, the mesh follows the first kind."""
+        """The iterate's own, stretched between its anchors. Where two part, it follows the first kind."""
         grid, duration = self._iterate.grid, self._iterate.values.duration
-        if not any(map(len, self._marks)):
+        has_marks = any(map(len, self._anchors.marks))
+        if not has_marks and (grid.has_equal_cells or not len(self._anchors.jumps)):
             return grid
-        marks = np.concatenate(self._marks) / duration
-        edges = np.r_[0, grid.element_count, grid.edges_at(marks)]
-        shifts = np.r_[0, 0, self._marks.followed_to(values) / values.duration - marks]
+        old = self._anchors.times / duration
+        new = self._anchors.followed_to(values) / values.duration
+        nearest = nearest_points(grid.mesh, old)
+        is_on_mesh = np.abs(grid.mesh[nearest] - old) <= SAME_TIME
+        edges = np.r_[0, grid.element_count, nearest[is_on_mesh]]
+        shifts = np.r_[0, 0, (new - old)[is_on_mesh]]
         edges, first = np.unique(edges, return_index=True)
         if not shifts[first].any():
             return grid

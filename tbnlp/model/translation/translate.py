@@ -304,7 +304,10 @@ class Translator:
             (argument_node,) = node.parts
             (argument,) = arguments
             if self._may_vanish(argument, scope):
-                shift = self._note_root(argument_node, argument, scope)
+                if function.vanishing is None:
+                    shift = self._note_root(argument_node, argument, scope)
+                else:
+                    shift = self._note_root(node, function.vanishing(argument), scope)
                 if shift:
                     return function.shifted(argument, shift)
         return function.expression(*arguments)

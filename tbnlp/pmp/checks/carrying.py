@@ -1,8 +1,8 @@
 """Controls that stay admissible when a free constant moves a little.
 
 At an optimum, any small admissible change of the controls has no effect at first order. So they are carried
-along with what the constant moves: time is stretched so that each mark goes to its new place, and each
-control keeps its share of the way between its bounds.
+along with what the constant moves: time is stretched so that each mark and jump goes to its new place,
+and each control keeps its share of the way between its bounds.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from tbnlp.arrays import Array
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.points import SAME_TIME
 from tbnlp.model.values import ProblemValues
-from tbnlp.properties.breaks import Marks
+from tbnlp.properties.breaks import Anchors
 from tbnlp.simulation.forcing import Controls
 
 
@@ -26,10 +26,10 @@ class Stretch:
 
     @classmethod
     def between(cls, values: ProblemValues, moved: ProblemValues) -> "Stretch":
-        """Where two marks part, time follows the first kind. An end comes before any."""
-        marks = Marks.of(values)
-        old = np.r_[0, values.duration, np.concatenate(marks)]
-        new = np.r_[0, moved.duration, marks.followed_to(moved)]
+        """Where two anchors part, time follows the first kind. An end comes before any."""
+        anchors = Anchors.of(values)
+        old = np.r_[0, values.duration, anchors.times]
+        new = np.r_[0, moved.duration, anchors.followed_to(moved)]
         _, first = np.unique(np.round(old / values.duration / SAME_TIME), return_index=True)
         return cls(old[first], np.maximum.accumulate(new[first].clip(0, moved.duration)))
 

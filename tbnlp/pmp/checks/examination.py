@@ -168,6 +168,7 @@ class Examination:
     def _free_constant_check(self, constant: FreeConstant) -> Check:
         if self.replays is None or self.extremals is None:
             return Check(names.of_free_constant(constant.name), detail=self._obstacle)
-        if constant.name == "horizon" and not constant.is_outer:
+        has_jumps = self.subject.model.switch_formulas.numel() > 0
+        if constant.name == "horizon" and not (constant.is_outer or has_jumps):
             return horizon_check(constant, self.subject, self.extremals, self._objective_size)
         return parameter_check(constant, self.subject, self.replays, self._priced, self._objective_size)
