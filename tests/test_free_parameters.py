@@ -225,3 +225,54 @@ def test_what_has_no_single_nlp_or_sweep_is_refused():
         tbnlp.transcribe(problem("constant-gain").replace(order={"min": 0.5}))
     with pytest.raises(ProblemError, match="cannot handle the free k"):
         tbnlp.sweep(problem("constant-gain"))
+
+
+@BOTH_SCHEMES
+def test_a_free_delay_of_a_control(options):
+    """A constant control has the time 5 - tau to reach 2, which costs 4 / (5 - tau)."""
+    late = scalar(
+        "u(t - tau)",
+        "integral(u^2) - tau",
+        horizon=5,
+        parameters={"tau": {"min": 0, "max": 4}},
+        controls={"u": {}},
+        constraints={"end": "final(x) == 2"},
+    )
+    solution = tbnlp.solve(late, **options)
+    assert (solution.objective, solution.parameters["tau"]) == pytest.approx((-1, 3), abs=1e-5)
+
+
+def test_a_free_horizon_within_a_season():
+    """From 3.1 to 3.6 the cost is T - 1.6 - T/4 + (T - 3.7)^2."""
+    seasonal = scalar(
+        "u + step(0.5 - mod(t - 0.1, 1))",
+        "integral(u^2) + final(x) + (horizon - 3.7)^2",
+        horizon={"min": 3, "max": 4},
+        controls={"u": {}},
+    )
+    solution = tbnlp.solve(seasonal, tol=1e-7)
+    assert (solution.horizon, solution.objective) == pytest.approx((3.325, 1.034375), abs=1e-6)
+    assert tbnlp.verify(solution).verdict == "verified"
+
+
+def test_an_open_horizon_starts_beyond_the_peak():
+    """x = t (6 - t) rises first, and is back at -7 at t = 7."""
+    hump = scalar("6 - 2*t", "horizon", horizon={}, constraints={"end": "final(x) <= -7"})
+    assert tbnlp.solve(hump, tol=1e-7).horizon == pytest.approx(7)
+    too_short = hump.replace(horizon={"max": 2})
+    with pytest.raises(SolveError, match="Another guess for horizon"):
+        tbnlp.solve(too_short, steps=20)
+
+
+def test_a_comparison_has_no_reference_at_a_guess():
+    capped = scalar(
+        "-(k + u)*x",
+        "integral(u^2) + k^2",
+        1,
+        parameters={"k": {"min": 0, "max": 1}},
+        controls={"u": [0, 3]},
+        constraints={"end": "final(x) <= 0.3"},
+    )
+    none, controlled = tbnlp.compare(capped, steps=50).rows
+    assert none["failure"] and not controlled["failure"]
+    assert math.isnan(controlled["change"])

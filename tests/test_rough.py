@@ -166,3 +166,21 @@ def test_the_jumps_of_floor_and_mod_are_on_the_mesh(rate, final):
     assert tbnlp.simulate(forced).objective == pytest.approx(final, abs=1e-9)
     with pytest.raises(tbnlp.ProblemError, match="takes only time and parameters"):
         forced.replace(dynamics={"x": rate.replace("t", "x")})
+
+
+@pytest.mark.parametrize(
+    ("options", "share"), [({"steps": 333}, 0.03), ({"tol": 1e-8}, 1e-5)], ids=["l1", "gauss"]
+)
+@pytest.mark.parametrize("season", ["step(0.5 - mod(t - phase, 1))", "step(sin(2*pi*(t - phase)))"])
+def test_the_slope_in_the_phase_of_a_season(season, options, share):
+    """Each of the two seasons lasts 1/2, and adds the integral of t^2 over itself."""
+    forced = tbnlp.Problem(
+        horizon=2,
+        parameters={"phase": 0.1},
+        states={"x": 0},
+        controls={"u": {}},
+        dynamics={"x": f"u + t^2*{season}"},
+        minimize="integral(u^2) + final(x)",
+    )
+    right = sum((begin + 0.5) ** 2 - begin**2 for begin in (0.1, 1.1))
+    assert tbnlp.solve(forced, **options).sensitivity()["phase"] == pytest.approx(right, rel=share)

@@ -11,6 +11,7 @@ import numpy as np
 
 from tbnlp.arrays import Mask
 from tbnlp.formulas.compiled import RowFunction, column
+from tbnlp.formulas.graph import operands_of
 from tbnlp.model.numbers import NumberFormulas
 from tbnlp.model.symbolic import Model
 
@@ -57,7 +58,10 @@ class Freedom:
         if name == "horizon":  # The NLP scales time by it, which would move every given time on the mesh.
             controls = model.data.get("controls", {}).values()
             has_periods = any("hold" in entry and entry.get("active", True) for entry in controls)
-            return has_periods or bool(model.atoms_of("inner")) or self._has_moving_switches
+            # Jumps that recur would slide across the nodes, and each crossing is a kink to IPOPT.
+            has_recurring_jumps = bool(operands_of(model.switch_formulas, ca.OP_FLOOR))
+            has_marks = has_periods or bool(model.atoms_of("inner")) or self._has_moving_switches
+            return has_marks or has_recurring_jumps
         given = [numbers.orders, numbers.delays, numbers.knots, numbers.baseline, model.history_formulas]
         return moves_times(model, name) or bool(ca.depends_on(column(given), model.translator.slots[name]))
 

@@ -192,6 +192,8 @@ def _infeasible(iterate: Iterate, integrator: Integrator) -> str | None:
     mend = (
         "Relax it or widen the controls' bounds. If you know a control that meets it, give that as a guess."
     )
+    if run.values.free:
+        mend += f" Another guess for {', '.join(run.values.chosen)} may help too."
     return " ".join([*sentences, mend])
 
 
