@@ -156,7 +156,10 @@ class Solution:
     def sensitivity(self) -> dict[str, float]:
         """d objective / d value, for each given parameter, initial value, delay, order, start and horizon."""
         if self.derivatives is None:
-            raise ProblemError("sensitivity: it comes from the multipliers of a converged NLP. Use solve.")
+            message = "sensitivity: it comes from the multipliers of a converged NLP. Use solve."
+            if outer := ", ".join(self._values.freedom.outer):
+                message += f" If that has ended on a kink in {outer}, fix the value with set."
+            raise ProblemError(message)
         return dict(self.derivatives())
 
     def plot(self, path: PathLike | None = None) -> "Figure":

@@ -22,16 +22,16 @@ FIRST_RADIUS = 0.25
 """In units of each constant's size. A longer first step could leave the valley in which the guess lies."""
 
 _MOST_TRIALS = 60
-"""Halving toward a kink takes about 30 for nine digits.
-
-A smooth optimum takes under ten for each constant.
-"""
+"""Halving toward a kink takes about 30. A smooth optimum takes under ten for each constant."""
 
 _MOST_FAILED_SOLVES = 8
 """A solve tries many starts before it fails, and takes as long as dozens that succeed."""
 
 _OF_ERROR = 0.1
 """A step is not worth a solve once it is this share of the error that the slopes leave in its end."""
+
+BLUR = 1e-6
+"""A slope is a difference over this much to each side, so it cannot place a kink more closely."""
 
 _SHORTEST = 1e-9
 """A shorter step is lost in IPOPT's tolerance."""
@@ -103,7 +103,7 @@ class Descent:
         best = self.best
         most_gain = self.radius * np.abs(best.slopes).sum()
         is_exhausted = self.radius < NARROW and most_gain <= _OF_ERROR * best.error
-        return self.radius <= _SHORTEST or bool(is_exhausted)
+        return self.radius <= BLUR or bool(is_exhausted)
 
     def _step(self, radius: float) -> Array:
         """The least of the model within the radius and the bounds, as a problem of least squares."""

@@ -17,8 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import Array, finite_or_zero
 from tbnlp.direct.accuracy.scheme import SEARCH_NODES
+from tbnlp.direct.course.doubts import WarnedNote
 from tbnlp.direct.nlp.inventory import Inventory
 from tbnlp.direct.nlp.sizes import Sizes, sizes_at
 from tbnlp.direct.search.starts import Starts
@@ -54,10 +55,7 @@ _VANISHED = 1e-8
 """As a share of its constraint's size. IPOPT meets any constraint only this closely."""
 
 _SLIGHT = 1e-3
-"""No larger slack counts as none, whatever the errors are.
-
-An answer may miss a constraint by twenty times this.
-"""
+"""No larger slack counts as none. The replay lets an answer miss a constraint by twenty times this."""
 
 
 class _Slack(NamedTuple):
@@ -117,13 +115,17 @@ class Elastic:
             rounds.append(optimum_of(problem, rounds[-1] if rounds else guess))
             slacks = self._slacks_in(rounds[-1])
             if np.all(np.abs(slacks) <= self._negligible(rounds[-1], stiffness)):
-                return self._as_stated(rounds, stiffness)
+                return self._as_stated(rounds)
             prices += stiffness * slacks
             if len(rounds) > 1 and self._shrinking(rounds) > 1 / _STIFFENING:
                 stiffness *= _STIFFENING
             if stiffness > _MOST_STIFFNESS:
                 break
-        raise self._failure(rounds[-1])
+        miss = self._miss_text(rounds[-1])
+        if np.abs(self._slacks_in(rounds[-1])).max() > _SLIGHT:
+            raise SolveError(f"{miss} Relax it, widen the bounds, or give another guess.")
+        solution = self._as_stated(rounds)
+        return replace(solution, notes=(WarnedNote(miss), *solution.notes))
 
     def _with_slacks(self, data: Data) -> Data:
         data.pop("claim", None)
@@ -142,18 +144,19 @@ class Elastic:
         return np.array([solution.parameters[slack.name] for slack in self._slacks])
 
     def _negligible(self, solution: Solution, stiffness: float) -> Array:
-        """A slack that would change its price by less than that price's own error."""
+        """A slack that would change its price by less than that price's own error, if that is known."""
         errors = [
             slack.size * solution.errors.get(price_key(slack.condition.name), 0) for slack in self._slacks
         ]
-        return np.clip(np.nan_to_num(errors) / (stiffness * self._objective_size), _VANISHED, _SLIGHT)
+        by_error = finite_or_zero(np.array(errors)) / (stiffness * self._objective_size)
+        return np.clip(by_error, _VANISHED, _SLIGHT)
 
     def _shrinking(self, rounds: list[Solution]) -> float:
         """The last round's largest slack, as a share of that of the round before."""
         before, last = (np.abs(self._slacks_in(each)).max() for each in rounds[-2:])
         return float(last / before)
 
-    def _as_stated(self, rounds: list[Solution], stiffness: float) -> Solution:
+    def _as_stated(self, rounds: list[Solution]) -> Solution:
         """What the last slacks leave in a result is its last change, times their shrinking."""
         last = rounds[-1]
         stated = values_of(self._stated)
@@ -167,7 +170,7 @@ class Elastic:
         slacks = self._slacks_in(last)
         prices = np.array([last.parameters[slack.price] for slack in self._slacks])
         priced = self._objective_size * float(prices @ slacks)
-        penalty = self._objective_size * stiffness * float(slacks @ slacks) / 2
+        penalty = self._objective_size * last.parameters[self._stiffness] * float(slacks @ slacks) / 2
         of_slacks = stated.model.sense * (priced + penalty)
         values = stated.with_chosen({name: last.trajectory.values.chosen[name] for name in stated.chosen})
         return replace(
@@ -183,14 +186,13 @@ class Elastic:
             derivatives=None if last.derivatives is None else partial(_without, last.derivatives, added),
         )
 
-    def _failure(self, last: Solution) -> SolveError:
+    def _miss_text(self, last: Solution) -> str:
         slacks = self._slacks_in(last)
         worst = self._slacks[int(np.abs(slacks).argmax())]
         names = ", ".join(values_of(self._stated).freedom.outer)
-        return SolveError(
+        return (
             f"The constraint '{worst.condition.name}' ({worst.condition.text}) was not met at any {names} "
-            f"that was tried: the nearest misses it by {worst.size * np.abs(slacks).max():.4g}. "
-            "Relax it, widen the bounds, or give another guess."
+            f"that was tried: the nearest misses it by {worst.size * np.abs(slacks).max():.4g}."
         )
 
 

@@ -20,7 +20,7 @@ from tbnlp.arrays import Array
 from tbnlp.direct.accuracy.estimate import PROMISE, slope_key
 from tbnlp.direct.course.choice import Choice
 from tbnlp.direct.course.multistart import distinct
-from tbnlp.direct.outer.descent import FIRST_RADIUS, NARROW, Descent, End
+from tbnlp.direct.outer.descent import BLUR, FIRST_RADIUS, NARROW, Descent, End
 from tbnlp.direct.outer.trial import SolveAt, Solved, Trial, Trials
 from tbnlp.direct.search.effort import may_fail
 from tbnlp.direct.search.starts import at_random
@@ -104,7 +104,7 @@ def _optimised(values: ProblemValues, first: Solved, solve_at: SolveAt) -> Outer
         offsets = _offsets(trials, best, probes)
         of_objective = offsets[probes.moved] @ (np.abs(best.slopes) + best.slope_errors)[probes.moved]
     else:
-        offsets = np.full(len(best.place), _BRACKET * descent.radius)
+        offsets = np.full(len(best.place), _BRACKET * max(descent.radius, BLUR))
         of_objective = offsets @ np.abs(best.slopes)
     errors = _carried_over(best, probes, offsets)
     errors |= {
