@@ -118,3 +118,13 @@ def test_a_table_in_another_unit_of_time_warns(write):
     with pytest.warns(tbnlp.AccuracyWarning, match="from 0 to 24, and only 0 to 2 is used") as caught:
         assert areas(write("t,u,v\n0,0,1\n24,1,1\n")) == pytest.approx([1 / 12, 2])
     assert [str(warning.message).partition(":")[0] for warning in caught] == ["controls.u", "controls.v"]
+
+
+def test_the_last_table_sets_a_free_horizon_that_the_others_must_cover():
+    keys = {"states": {"x": 0}, "controls": {"u": {}, "v": {}}, "dynamics": {"x": "u + v"}}
+    free = tbnlp.Problem(horizon={"min": 1, "max": 5}, **keys)
+    long, short = ([0, 3], [1, 1]), ([0, 2], [1, 1])
+    with pytest.warns(tbnlp.AccuracyWarning, match="only 0 to 2 is used"):
+        assert tbnlp.simulate(free, {"u": long, "v": short}).horizon == 2
+    with pytest.raises(tbnlp.ProblemError, match="its times end at 2, and those of v at 3"):
+        tbnlp.simulate(free, {"u": short, "v": long})

@@ -112,11 +112,12 @@ class GivenControls:
 
 
 def _ending_with(tables: Mapping[str, Table], values: ProblemValues) -> ProblemValues:
-    """The values, with a free horizon where the tables end. `table_curve` refuses one that is no curve."""
+    """The values, with a free horizon where the last table ends. `table_curve` refuses what is no curve."""
     ends = {spelling: table.times[-1] for spelling, table in tables.items() if np.any(table.times[-1:] > 0)}
     if not ends or not values.model.has_free_horizon:
         return values
-    first, last = min(ends, key=ends.__getitem__), max(ends, key=ends.__getitem__)
+    first = min(ends, key=ends.__getitem__)
+    *_, last = ends
     if ends[first] < (1 - ROUNDED) * ends[last]:
         raise ProblemError(
             f"controls.{first}: its times end at {values.time_text(ends[first])}, and those of {last} at "
