@@ -98,7 +98,7 @@ class Anchors(NamedTuple):
 
     @classmethod
     def of(cls, values: ProblemValues) -> "Anchors":
-        return cls(Marks.of(values), roots(values.model.switches, values.p, 0, values.duration))
+        return cls(Marks.of(values), _jumps_in_horizon(values))
 
     @property
     def times(self) -> Array:
@@ -107,7 +107,7 @@ class Anchors(NamedTuple):
     def followed_to(self, moved: ProblemValues) -> Array:
         """Where each of these times is then. One that has gone stays where it was."""
         old, new = self.marks, Marks.of(moved)
-        jumps = roots(moved.model.switches, moved.p, 0, moved.duration)
+        jumps = _jumps_in_horizon(moved)
         reach = _FOLLOWED * moved.duration
         has_same_periods = len(old.period_ends) == len(new.period_ends)
         return np.r_[
@@ -117,6 +117,10 @@ class Anchors(NamedTuple):
             new.delayed_ends,
             _nearest(self.jumps, jumps, reach),
         ]
+
+
+def _jumps_in_horizon(values: ProblemValues) -> Array:
+    return roots(values.model.switches, values.p, 0, values.duration)
 
 
 def _nearest(old: Array, new: Array, reach: float) -> Array:

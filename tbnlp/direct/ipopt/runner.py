@@ -36,7 +36,7 @@ _ESCAPE = 0.2
 It must outweigh the barrier's pull back.
 """
 _QUIET = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
-"""That check prints a warning where there are more equations than unknowns. IPOPT's status tells it too."""
+"""CasADi's check of inputs would print a warning of more equations than unknowns, which a status tells."""
 _NO_UNUSED_DERIVATIVES = {"calc_lam_p": False, "no_nlp_grad": True}
 
 

@@ -23,7 +23,7 @@ from tbnlp.properties.breaks import Anchors, scale_of
 from tbnlp.results.piecewise import Piecewise, nearest_points
 from tbnlp.schemes.grid import Differentiated, Grid
 
-_STEP = 1e-6
+DIFFERENCE_STEP = 1e-6
 """As a share of the number that moves.
 
 A central difference then loses least to rounding and curvature together.
@@ -71,7 +71,7 @@ class _Lagrangian:
 
     def slope(self, moved: Callable[[float], ProblemValues], size: float) -> float:
         """Central, which averages the two sides of a kink. It is one-sided where the problem ends."""
-        step = _STEP * (abs(size) or 1)
+        step = DIFFERENCE_STEP * (abs(size) or 1)
         up, down = moved(step), moved(-step)
         if not _is_defined(down):
             return (self(up) - self(self._iterate.values)) / step

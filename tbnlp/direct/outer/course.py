@@ -1,7 +1,7 @@
 """The course of a solve with outer constants: with its constraints as they are, and then with slacks."""
 
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 
 from tbnlp.direct.course.attempts import StartOptions
@@ -33,8 +33,11 @@ def with_outer_constants(
         problem: Problem, values: ProblemValues, options: StartOptions, *, is_patient: bool
     ) -> Solution:
         def solve_at(moved: ProblemValues, neighbour: Solution | None) -> Solved:
-            with nullcontext() if is_patient else may_fail():
-                return solved(problem, moved, StartOptions(1, first.seed, neighbour=neighbour))
+            from_neighbour = StartOptions(1, first.seed, neighbour=neighbour)
+            if is_patient:  # The loop meets a failure with a shorter step.
+                return solved(problem, moved, from_neighbour)
+            with may_fail():
+                return solved(problem, moved, from_neighbour)
             raise _TrialFailedError
 
         at_guess = solved(problem, values, options)

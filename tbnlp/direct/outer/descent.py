@@ -14,6 +14,7 @@ from scipy.optimize import lsq_linear
 
 from tbnlp.arrays import Array
 from tbnlp.direct.accuracy.estimate import PROMISE
+from tbnlp.direct.nlp.sensitivity import DIFFERENCE_STEP
 from tbnlp.direct.nlp.statuses import RunawayError
 from tbnlp.direct.outer.trial import Trial, Trials
 from tbnlp.direct.search.failure import FAR_FROM_GUESS, runaway_text
@@ -30,7 +31,7 @@ _MOST_FAILED_SOLVES = 8
 _OF_ERROR = 0.1
 """A step is not worth a solve once it is this share of the error that the slopes leave in its end."""
 
-BLUR = 1e-6
+BLUR = DIFFERENCE_STEP
 """A slope is a difference over this much to each side, so it cannot place a kink more closely."""
 
 _SHORTEST = 1e-9

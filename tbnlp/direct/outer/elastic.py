@@ -48,6 +48,8 @@ _STIFFENING = 10
 """A round that has not cut the slack by this factor raises the stiffness by it."""
 
 _MOST_ROUNDS = 10
+"""At a tenth for each round, eight take a slack from its constraint's size to `_VANISHED`."""
+
 _MOST_STIFFNESS = 1e6
 """A slack that stays though it costs this much is one that no choice removes."""
 
@@ -68,19 +70,17 @@ class _Slack(NamedTuple):
 
 
 def relaxable(values: ProblemValues) -> list[Condition]:
-    """One side of each constraint, and the states' bounds. A min of 0 is one that the dynamics keep."""
+    """The conditions that get a slack. Both sides of a constraint share one, so only one side is listed."""
     model = values.model
-    floors = {
-        f"{name}.min"
-        for name, lower in zip(model.states, values.state_bounds.lower, strict=True)
-        if not lower
-    }
-    conditions = (
-        c
-        for c in model.conditions
-        if c.variable not in model.controls and not (c.variable and c.key in floors)
-    )
-    return list({(c.name, c.variable): c for c in conditions}.values())
+    lower_bounds = zip(model.states, values.state_bounds.lower, strict=True)
+    kept_by_dynamics = {f"{state}.min" for state, lower in lower_bounds if lower == 0}
+    one_side = {}
+    for condition in model.conditions:
+        bounds_a_control = condition.variable in model.controls
+        is_kept_anyway = condition.variable is not None and condition.key in kept_by_dynamics
+        if not (bounds_a_control or is_kept_anyway):
+            one_side[condition.name, condition.variable] = condition
+    return list(one_side.values())
 
 
 class Elastic:

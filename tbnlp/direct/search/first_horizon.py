@@ -24,6 +24,6 @@ def with_first_horizon(values: ProblemValues) -> ProblemValues:
     for stretch in _STRETCHES:
         longer = values.with_duration(stretch * values.duration)
         starts = Starts(Integrator(longer), FixedControls.of(longer))
-        if starts.simple and starts.has_admissible:
+        if starts.simple and starts.has_admissible:  # Asking for the first runs what the second judges.
             return longer
     return values

@@ -104,20 +104,23 @@ class Runs:
         """
         if not (self.guarded.any() and failed.values.delays.any()):
             return False
-        simulated = next(self.starts.under_controls_of(failed.trajectory), None)
-        if simulated is None:
+        states = self._simulated_states(failed)
+        if states is None:
             return False
-        states = in_users_states(simulated.trajectory).states.values
         negative = self.guarded & (states.min(axis=0) < -_ROUNDED * np.abs(states).max(axis=0))
         self.guarded &= ~negative
         return bool(negative.any())
 
     def _is_false_root(self, iterate: Iterate, negative: Mask) -> bool:
         """Whether a simulation of the same controls keeps one of these negative states from being so."""
-        simulated = next(self.starts.under_controls_of(iterate.trajectory), None)
-        if simulated is None:
+        states = self._simulated_states(iterate)
+        if states is None:
             return True
-        states = in_users_states(simulated.trajectory).states.values
         stays_positive = states.min(axis=0) > _NEGATIVE * iterate.trajectory.states.values.min(axis=0)
         leaves_zero = states.any(axis=0)  # One that stays at 0 is negative only by rounding.
         return bool(np.any(negative & leaves_zero & stays_positive))
+
+    def _simulated_states(self, iterate: Iterate) -> Array | None:
+        """Rows of states under the iterate's controls, or None if that simulation fails."""
+        simulated = next(self.starts.under_controls_of(iterate.trajectory), None)
+        return None if simulated is None else in_users_states(simulated.trajectory).states.values

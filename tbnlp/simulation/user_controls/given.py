@@ -116,12 +116,13 @@ def _ending_with(tables: Mapping[str, Table], values: ProblemValues) -> ProblemV
     ends = {spelling: table.times[-1] for spelling, table in tables.items() if np.any(table.times[-1:] > 0)}
     if not ends or not values.model.has_free_horizon:
         return values
-    first = min(ends, key=ends.__getitem__)
+    shortest = min(ends, key=ends.__getitem__)
     *_, last = ends
-    if ends[first] < (1 - ROUNDED) * ends[last]:
+    if ends[shortest] < (1 - ROUNDED) * ends[last]:
         raise ProblemError(
-            f"controls.{first}: its times end at {values.time_text(ends[first])}, and those of {last} at "
-            f"{values.time_text(ends[last])}. The tables set the free horizon, so let them end together."
+            f"controls.{shortest}: its times end at {values.time_text(ends[shortest])}, "
+            f"and those of {last} at {values.time_text(ends[last])}. "
+            "The tables set the free horizon, so let them end together."
         )
     ended = values.with_duration(float(ends[last]))
     check_inner_times(ended, ended.model.atoms_of("inner"), ended.inner_times, latest=ended.duration)
