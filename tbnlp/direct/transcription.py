@@ -57,9 +57,9 @@ def transcribe(
     optimiser = options.optimiser_for(problem, values, Ipopt(), guess)
     grid = options.scheme.grid(optimiser, optimiser.first_start)
     scaled = optimiser.scaled_nlp(grid, optimiser.first_start)
-    in_users_units = scaled.program.nlp["f"] * abs(scaled.blocks.objective_unit)
+    in_users_units = scaled.program.symbolic.nlp["f"] * abs(scaled.blocks.objective_unit)
     return Transcription(
-        nlp={**scaled.program.nlp, "f": in_users_units},
+        nlp={**scaled.program.symbolic.nlp, "f": in_users_units},
         arguments=scaled.arguments().for_casadi(),
         t=scaled.start.values.users_times(scaled.start.values.duration * grid.t),
         _scaled=scaled,

@@ -1,7 +1,7 @@
 """CasADi expressions as NumPy functions of many points at once."""
 
 from collections.abc import Collection, Iterable, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -17,6 +17,8 @@ NO_NUMBERS = np.empty(0)
 
 _KEPT_MAPS = 64
 """A function is mapped anew for each count of rows. Refinement meets many counts, but repeats only a few."""
+_MOST_KEPT_NUMBERS = 20_000
+"""A map holds its arguments and results. With more of them, it costs less to build than to evaluate."""
 
 
 class RowFunction:
@@ -59,9 +61,10 @@ class RowFunctions(Generic[Outputs]):
         return self._named([result[0] for result in results])
 
 
-def evaluate(function: ca.Function, *arguments: Array) -> list[Array]:
-    """The nonzeros of each output of a CasADi function."""
-    return _Buffered(function)(*arguments)
+def over_rows(function: ca.Function, count: int, *, shared: Collection[int]) -> ca.Function:
+    """The function for so many columns of arguments. The inputs in `shared` are the same for all."""
+    is_shared = [k in shared for k in range(function.n_in())]
+    return function.map(count, is_shared, [False] * function.n_out())
 
 
 def column(expressions: Iterable[ca.SX]) -> ca.SX:
@@ -69,23 +72,33 @@ def column(expressions: Iterable[ca.SX]) -> ca.SX:
     return ca.vertcat(ca.SX(0, 1), *expressions)
 
 
-class _Buffered:
-    """Calls a function on NumPy's own memory. Conversions to casadi.DM cost more than the evaluation."""
+class Buffered:
+    """Calls a function on NumPy's own memory. Conversions to casadi.DM cost more than the evaluation.
+
+    A call takes and returns the nonzeros of each input and output, as flat arrays.
+    """
 
     def __init__(self, function: ca.Function) -> None:
         self._function = function  # The buffer does not keep it alive.
         self._buffer, self._call = function.buffer()
-        self._sizes = [function.nnz_out(k) for k in range(function.n_out())]
-
-    def __call__(self, *arguments: Array) -> list[Array]:
-        flat = [np.ascontiguousarray(argument, dtype=float).reshape(-1) for argument in arguments]
-        results = [np.empty(size) for size in self._sizes]
-        for attach, arrays in ((self._buffer.set_arg, flat), (self._buffer.set_res, results)):
+        # Attaching an array takes longer than copying a small one.
+        self._inputs = [np.empty(function.nnz_in(k)) for k in range(function.n_in())]
+        self._outputs = [np.empty(function.nnz_out(k)) for k in range(function.n_out())]
+        for attach, arrays in ((self._buffer.set_arg, self._inputs), (self._buffer.set_res, self._outputs)):
             for k, array in enumerate(arrays):
                 if array.size:
                     attach(k, array.data)
+        self.size = sum(array.size for array in (*self._inputs, *self._outputs))
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        for own, argument in zip(self._inputs, arguments, strict=True):
+            own[:] = argument
         self._call()
-        return results
+        return [output.copy() for output in self._outputs]
+
+    def statistics(self) -> dict[str, Any]:
+        """Of the last call, if the function is a solver."""
+        return self._buffer.stats()
 
 
 class _Compiled:
@@ -102,11 +115,10 @@ class _Compiled:
         self._function = ca.Function("rows", [point, constants], row_by_row)
         self._width = point.numel()
         self._constant_count = constants.numel()
-        self._maps: dict[int, _Buffered] = {}
+        self._maps: dict[int, Buffered] = {}
 
     def __call__(self, points: Array, constants: Array) -> list[Array]:
         count = len(points)
-        # CasADi would read past the end of an array that is too short.
         if points.shape != (count, self._width) or constants.shape != (self._constant_count,):
             raise ValueError(
                 f"expected rows of {self._width} numbers and {self._constant_count} constants, "
@@ -116,14 +128,13 @@ class _Compiled:
             return [np.empty((0, *shape)) for shape in self._shapes]
         # It is taken out while it runs, so that no other thread writes to its buffer.
         mapped = self._maps.pop(count, None) or self._mapped(count)
-        results = mapped(points, constants)
-        self._maps[count] = mapped
+        results = mapped(points.ravel(), constants)
+        if mapped.size <= _MOST_KEPT_NUMBERS:
+            self._maps[count] = mapped
         return [result.reshape(count, *shape) for result, shape in zip(results, self._shapes, strict=True)]
 
-    def _mapped(self, count: int) -> _Buffered:
+    def _mapped(self, count: int) -> Buffered:
         if len(self._maps) > _KEPT_MAPS:
             self._maps.clear()
-        if count == 1:
-            return _Buffered(self._function)
-        same_in_each_row = [1]  # The constants are the second input.
-        return _Buffered(self._function.map("mapped", "serial", count, same_in_each_row, []))
+        constants = 1
+        return Buffered(over_rows(self._function, count, shared=[constants]) if count > 1 else self._function)

@@ -53,7 +53,7 @@ class DerivativeSystem:
         return len(self.end)
 
     def with_memory(self, y: Array) -> Array:
-        """v, from its part at the nodes."""
+        """v, from its part at the nodes. Several states may each have a column."""
         nodes = len(y)
         if nodes == self.size:
             return y

@@ -15,6 +15,7 @@ from tbnlp.direct.accuracy.l1.scheme import L1Scheme
 from tbnlp.direct.accuracy.scheme import Scheme
 from tbnlp.direct.course.answers import TWO_DIGITS, Answer, best_of
 from tbnlp.direct.course.multistart import local_optima
+from tbnlp.direct.ipopt.runner import Ipopt
 from tbnlp.direct.nlp.starting_point import Manner, StartingPoint
 from tbnlp.direct.nlp.statuses import RunawayError
 from tbnlp.direct.search.effort import may_fail
@@ -196,7 +197,7 @@ class Attempts:
         return self._replayed(optimiser, scheme, lambda: [scheme.descend_again(optimiser, start, mesh)])
 
     def _nearby(self, optimiser: Optimiser, scheme: Scheme, start: StartingPoint) -> Answer | None:
-        adopted = optimiser.adopted([start])
+        adopted = list(optimiser.adopted([start]))
         return self._replayed(
             optimiser, scheme, lambda: [scheme.descend_nearby(optimiser, own) for own in adopted]
         )
@@ -207,12 +208,21 @@ class Attempts:
         """The best of the optima that `find` gives, replayed. Those that the replay refutes are left out."""
         optima: list[Estimate] = []
         with may_fail(self.failures):
-            optima = find()
+            optima = _confirmed(optimiser.ipopt, find)
         answers = [Answer(judged(optimiser, estimate), scheme) for estimate in optima]
         answers = [each for each in answers if each.is_upheld or each.is_within(TWO_DIGITS)] or answers
         if not answers:
             return None
         return replace(answers[0], minima=tuple(each.iterate.objective for each in answers))
+
+
+def _confirmed(ipopt: Ipopt, find: Callable[[], list[Estimate]]) -> list[Estimate]:
+    """The optima that `find` gives. If IPOPT does not take one as it is, all are sought again with IPOPT."""
+    optima = find()
+    if all(ipopt.confirms(estimate.iterate) for estimate in optima):
+        return optima
+    with ipopt.on_every_grid():
+        return find()
 
 
 def _or_guessed(answer: Answer | None, guessed: Answer | None) -> Answer | None:

@@ -29,7 +29,7 @@ def downhill(program: Program, arguments: Arguments, point: NlpPoint) -> Array |
     is_free = ~_is_active(point.x, point.multipliers.of_bounds, arguments.x_bounds)
     is_active = _is_active(point.g, point.multipliers.of_rows, arguments.g_bounds)
     hessian = program.hessian(point.x, arguments.p, point.multipliers.of_rows)[is_free][:, is_free]
-    jacobian = program.jacobian(point.x, arguments.p).tocsr()[is_active][:, is_free]
+    jacobian = program.jacobian(point.x, arguments.p)[is_active][:, is_free]
     metric = np.ones(len(point.x))
     metric[program.layout.variables] = 0
     # A period's nodes share a place, so their sizes add up.

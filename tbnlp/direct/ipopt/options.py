@@ -69,9 +69,19 @@ So it needs no smaller one.
 """
 
 FOR_WARM_START = _near_optimum(push=1e-5, multiplier_push=1e-7, barrier=1e-7, iterations=150)
-FOR_POLISHED_START = _near_optimum(
-    push=polish.INSIDE / 10, multiplier_push=polish.INSIDE / 10, barrier=POLISHED_BARRIER, iterations=20
-)
+FOR_POLISHED_START: Options = {
+    **_near_optimum(
+        push=polish.INSIDE / 10, multiplier_push=polish.INSIDE / 10, barrier=POLISHED_BARRIER, iterations=20
+    ),
+    # The multiplier of a constraint on functionals grows with the nodes. Times its slack, it must stay small.
+    "warm_start_slack_bound_push": 1e-20,
+}
+FOR_CONFIRMATION: Options = {
+    **FOR_POLISHED_START,
+    "max_iter": 0,
+    "hessian_approximation": "limited-memory",  # With no step to take, no Hessian need be built.
+    "mu_strategy": "monotone",  # The option above would change this default, and so drop `mu_init`.
+}
 
 _BARRIER_ON_EQUAL_CELLS = 1e-10
 """Equal cells are those of a first-order scheme, whose own error is far larger."""
@@ -80,17 +90,24 @@ _LEAST_BARRIER = 1e-15
 """Rounding lets IPOPT reach no smaller one."""
 
 
-def final_barrier(program: Program) -> float:
+def final_barrier(program: Program, for_start: Options) -> float:
     """The barrier is not weighted, so it pulls hardest on the controls of the shortest cells."""
     if program.grid.has_equal_cells:
         return _BARRIER_ON_EQUAL_CELLS
-    return max(_BARRIER_PER_CELL * program.cell_sizes.min(), _LEAST_BARRIER)
+    is_polished = for_start is FOR_POLISHED_START or for_start is FOR_CONFIRMATION
+    return max(
+        _BARRIER_PER_CELL * program.cell_sizes.min(), POLISHED_BARRIER if is_polished else _LEAST_BARRIER
+    )
 
 
-def all_options(program: Program, for_start: Options, barrier: float) -> dict[str, Any]:
+def needs_hessian(options: Options) -> bool:
+    return options.get("hessian_approximation", "exact") == "exact"
+
+
+def all_options(program: Program, for_start: Options) -> dict[str, Any]:
     """Ours, for one run. The user's own go on top."""
     inventory = program.inventory
-    options = {**_COMMON, **for_start, "compl_inf_tol": barrier}
+    options = {**_COMMON, **for_start, "compl_inf_tol": final_barrier(program, for_start)}
     # An equality at all times may repeat an end condition, and then stall MUMPS for minutes.
     has_equality = any(path.sense == EQUAL for path in inventory.hamiltonian.paths)
     options["perturb_always_cd"] = "yes" if has_equality else "no"

@@ -1,22 +1,29 @@
 """Bring a warm start to the NLP's optimum without its KKT matrix, so that IPOPT has only to confirm it.
 
-Where the rows only define unknowns from the controls, their Jacobian is square and block triangular in time,
-and one LU of it costs less than one iteration of IPOPT. Each pass corrects the states, then the multipliers,
-then takes a projected step in the controls on the diagonal of the Hessian. So it is a forward-backward sweep
-on the NLP's own equations, which Anderson's mixing speeds up.
+Most rows only define unknowns from the controls. Their Jacobian is square and block triangular in time, and
+solving with it costs far less than an iteration of IPOPT. Each pass corrects the states, then the
+multipliers, then takes a step in the controls on the diagonal of the Hessian. So it is a forward-backward
+sweep on the NLP's own equations, which Anderson's mixing speeds up.
+
+The step keeps the bounds and the few constraints on functionals, whose multipliers it finds too. Constraints
+that hold at all times are left out, so the polish fails where one of those binds.
 """
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from tbnlp.anderson import Anderson
-from tbnlp.arrays import Array, Mask
-from tbnlp.direct.nlp.blocks import Layout, Square
+from tbnlp.arrays import Array, Mask, Places
+from tbnlp.direct.ipopt.control_step import Linearisation, control_step
+from tbnlp.direct.ipopt.progress import Progress
+from tbnlp.direct.nlp.blocks import Square
+from tbnlp.direct.nlp.inventory import Inventory
 from tbnlp.direct.nlp.program import Program, Stationarity
-from tbnlp.direct.nlp.vectors import Arguments, Multipliers
+from tbnlp.direct.nlp.substitution import Substitution
+from tbnlp.direct.nlp.vectors import Arguments, Multipliers, NlpPoint
+from tbnlp.model.conditions import EQUAL
 from tbnlp.model.values import Bounds
 
 INSIDE = 1e-13
@@ -27,6 +34,11 @@ IPOPT needs some room, and this is just above rounding.
 
 _TOL = 2e-9
 """A fifth of IPOPT's tolerance, so that it accepts the point as it is."""
+_BEYOND = 1e-11
+"""A constraint that binds is met from outside, by up to twice this share of its size.
+
+From inside, its slack times its large multiplier would be more than IPOPT's barrier allows.
+"""
 _MOST_PASSES = 60
 _PATIENCE = 8
 """Passes that do not halve the residual within this many will not reach the tolerance within the limit."""
@@ -39,48 +51,69 @@ The diagonal ignores coupling, and overshoots.
 """
 _PIVOT_THRESHOLD = 1e-3
 """Rows are swapped only for a very small pivot, since a swap fills the triangle in."""
-_TINY = 1e-300
 
 
-def applies(program: Program) -> bool:
-    """Whether every row only defines an unknown, and every other unknown is a control at one node.
+class Polished(NamedTuple):
+    """An optimum of the NLP, with its f."""
 
-    A state's bound may still bind, and the polish then fails.
-    """
-    inventory = program.inventory
-    has_constraints = inventory.paths or inventory.hamiltonian.functional_constraints
-    return not (
-        has_constraints or program.equations.kinks_per_node or inventory.free_constants or inventory.held
-    )
+    point: NlpPoint
+    objective: float
 
 
-def polished(program: Program, warm: Arguments) -> Arguments | None:
-    """The arguments with a start that is optimal, or None where the passes do not settle."""
+def applies(inventory: Inventory) -> bool:
+    """Whether every unknown is a control or follows from the controls, and no constraint must always bind."""
+    hamiltonian = inventory.hamiltonian
+    has_equality = any(path.sense == EQUAL for path in hamiltonian.paths)
+    return not (inventory.free_constants or hamiltonian.peaks or has_equality)
+
+
+def polished(program: Program, warm: Arguments, progress: Progress) -> Polished | None:
+    """None where the passes do not settle on a point that meets every constraint."""
     assert warm.multipliers is not None
+    if program.equations.kinks_per_node or not applies(program.inventory) or _path_binds(program, warm):
+        return None
     x, multipliers = warm.x, warm.multipliers.of_rows
-    controls = program.layout.unknowns.controls.T.ravel()
+    controls = np.unique(program.layout.unknowns.controls)
     hessian = program.hessian(x, warm.p, multipliers)
     is_concave = np.any(hessian.diagonal()[controls] < 0)
     is_flat = not np.all(np.diff(hessian.indptr)[controls])
     if is_concave or is_flat:
         return None
     try:
-        sweep = _Sweep(program, warm, hessian)
+        sweep = _Sweep(program, warm, controls, hessian)
     except RuntimeError:  # The rows do not determine the states here.
         return None
 
     residuals: list[float] = []
-    for _ in range(_MOST_PASSES):
+    for count in range(_MOST_PASSES):
         here = program.stationarity(x, warm.p, multipliers)
-        residuals.append(sweep.residual(x, here))
+        progress.iteration(count, here.objective)
+        residuals.append(sweep.residual(x, multipliers, here))
         if residuals[-1] <= _TOL:
-            is_inside = np.all((warm.x_bounds.lower < x) & (x < warm.x_bounds.upper))
-            at_optimum = Multipliers(multipliers, sweep.bound_multipliers(x, here))
-            return replace(warm, x=x, multipliers=at_optimum) if is_inside else None
+            point = NlpPoint(x, here.rows, Multipliers(multipliers, sweep.bound_multipliers(x, here)))
+            return Polished(point, here.objective) if _is_inside(program, warm, point) else None
         if _has_stalled(residuals):
             return None
         x, multipliers = sweep.next_point(x, multipliers, here)
     return None
+
+
+def _path_rows(program: Program) -> Places:
+    rows = program.layout.rows
+    return np.concatenate([rows.paths.ravel(), rows.scalars.paths_at_start, rows.scalars.paths_at_end])
+
+
+def _path_binds(program: Program, warm: Arguments) -> bool:
+    assert warm.multipliers is not None
+    of_rows, of_bounds = warm.multipliers
+    return bool(of_rows[_path_rows(program)].any() or of_bounds[program.layout.unknowns.states].any())
+
+
+def _is_inside(program: Program, warm: Arguments, point: NlpPoint) -> bool:
+    paths = _path_rows(program)
+    lower, upper = (bound[paths] for bound in warm.g_bounds)
+    keeps_paths = np.all((lower < point.g[paths]) & (point.g[paths] < upper))
+    return bool(keeps_paths and np.all((warm.x_bounds.lower < point.x) & (point.x < warm.x_bounds.upper)))
 
 
 def _has_stalled(residuals: list[float]) -> bool:
@@ -88,42 +121,54 @@ def _has_stalled(residuals: list[float]) -> bool:
     return not (min(recent) < min(earlier, default=np.inf) / 2 and np.isfinite(residuals[-1]))
 
 
-def _definitions(layout: Layout) -> Square:
-    """All rows, with all unknowns but the controls, such that few depend on a later one."""
-    dynamics = layout.dynamics_in_time()
-    rows, unknowns = layout.rows.scalars, layout.unknowns.scalars
-    return Square(
-        rows=np.r_[dynamics.rows, rows.denominators, rows.integrals],
-        unknowns=np.r_[dynamics.unknowns, unknowns.integrals, unknowns.denominators],
+def _definitions(program: Program) -> Square:
+    """The rows that define all unknowns but the controls, such that few depend on a later one."""
+    dynamics = program.layout.dynamics_in_time(program.grid)
+    rows, unknowns = program.layout.rows.scalars, program.layout.unknowns.scalars
+    return dynamics._replace(
+        rows=np.concatenate([dynamics.rows, rows.denominators, rows.integrals]),
+        unknowns=np.concatenate([dynamics.unknowns, unknowns.integrals, unknowns.denominators]),
     )
 
 
 class _Sweep:
     """The passes. The Jacobian and the Hessian stay those of the start."""
 
-    def __init__(self, program: Program, warm: Arguments, hessian: sparse.csr_array) -> None:
-        places = program.layout.unknowns.controls
-        self._controls = places.T.ravel()
-        lower, upper = (bound[self._controls] for bound in warm.x_bounds)
+    def __init__(
+        self, program: Program, warm: Arguments, controls: Places, hessian: sparse.csr_array
+    ) -> None:
+        self._controls = controls
+        lower, upper = (bound[controls] for bound in warm.x_bounds)
         self._bounds = Bounds(lower + _room_at(lower), upper - _room_at(upper))
-        cell_sizes = np.tile(program.cell_sizes, places.shape[1])
-        self._weights = np.minimum(cell_sizes, 1)
-        self._mix = Anderson(_MIXED_PASSES, _DAMPING, np.sqrt(cell_sizes))
+        cell_sizes = np.zeros(len(warm.x))  # A period's nodes share a place, so their sizes add up.
+        np.add.at(cell_sizes, program.layout.unknowns.controls, program.cell_sizes[:, None])
+        self._weights = np.minimum(cell_sizes[controls], 1)
+        self._mix = Anderson(_MIXED_PASSES, _DAMPING, np.sqrt(cell_sizes[controls]))
 
         self._hessian = hessian
-        self._defined = _definitions(program.layout)
+        self._defined = _definitions(program)
         jacobian = program.jacobian(warm.x, warm.p)
-        square = jacobian[:, self._defined.unknowns][self._defined.rows]
-        self._factors = splu(square, "NATURAL", diag_pivot_thresh=_PIVOT_THRESHOLD, options={"Equil": False})
-        self._in_controls = jacobian[:, self._controls].T
+        self._substitution = Substitution(jacobian, self._defined, pivot_threshold=_PIVOT_THRESHOLD)
+        self._in_controls = jacobian[:, controls].T
 
-    def residual(self, x: Array, here: Stationarity) -> float:
+        self._constraints = program.layout.rows.scalars.constraints
+        self._senses = np.array([each.sense for each in program.inventory.hamiltonian.functional_constraints])
+        self._constraint_gradients = jacobian[: len(self._constraints)].toarray()
+        self._constraint_multipliers = self._multipliers_per_constraint(program.layout.row_count)
+        self._constraint_slopes = (self._in_controls @ self._constraint_multipliers.T).T
+
+    def residual(self, x: Array, multipliers: Array, here: Stationarity) -> float:
         """The largest defect or gradient.
 
         A control in a short cell has a small gradient, so that is scaled up.
         """
         of_controls = (here.gradient[self._controls] / self._weights)[~self._is_held(x, here)]
-        return np.abs(np.r_[here.rows, here.gradient[self._defined.unknowns], of_controls]).max()
+        gaps = self._gaps(here.rows[self._constraints])
+        is_slack = (multipliers[self._constraints] == 0) & (self._senses * gaps < 0)
+        of_constraints = gaps[~is_slack] * np.where(self._senses[~is_slack] == EQUAL, 1, _TOL / _BEYOND)
+        defects = here.rows[self._defined.rows]
+        parts = [defects, here.gradient[self._defined.unknowns], of_controls, of_constraints]
+        return np.abs(np.concatenate(parts)).max()
 
     def bound_multipliers(self, x: Array, here: Stationarity) -> Array:
         multipliers = np.zeros(len(x))
@@ -132,22 +177,48 @@ class _Sweep:
 
     def next_point(self, x: Array, multipliers: Array, here: Stationarity) -> tuple[Array, Array]:
         """The unknowns and the rows' multipliers after one pass."""
-        rows, unknowns = self._defined
+        rows, unknowns = self._defined.rows, self._defined.unknowns
         forward = np.zeros(len(x))
-        forward[unknowns] = -self._factors.solve(here.rows[rows])
+        forward[unknowns] = -self._substitution.forward(here.rows[rows])
         gradient = here.gradient + self._hessian @ forward
 
         backward = np.zeros(len(multipliers))
-        backward[rows] = -self._factors.solve(gradient[unknowns], "T")
-        slopes = gradient[self._controls] + self._in_controls @ backward
+        backward[rows] = -self._substitution.backward(gradient[unknowns])
 
         u = x[self._controls]
-        newton = slopes / np.maximum(here.curvatures[self._controls], _TINY)
-        stepped = np.clip(u - np.clip(newton, -_LONGEST_STEP, _LONGEST_STEP), *self._bounds)
-        is_at_bound = (stepped == self._bounds.lower) | (stepped == self._bounds.upper)
+        linearisation = Linearisation(
+            slopes=gradient[self._controls] + self._in_controls @ backward,
+            curvatures=here.curvatures[self._controls],
+            gaps=self._gaps(here.rows[self._constraints] + self._constraint_gradients @ forward),
+            gap_slopes=self._constraint_slopes,
+            senses=self._senses,
+            multipliers=multipliers[self._constraints],
+        )
+        lower, upper = self._bounds
+        reach = Bounds(np.clip(u - _LONGEST_STEP, lower, upper), np.clip(u + _LONGEST_STEP, lower, upper))
+        stepped, of_constraints = control_step(u, reach, linearisation)
+        backward += (of_constraints - linearisation.multipliers) @ self._constraint_multipliers
+        multipliers = multipliers + backward
+        multipliers[self._constraints] = of_constraints  # So that 0 is 0 without rounding.
+
+        is_at_bound = (stepped == lower) | (stepped == upper)
         x = x + forward
-        x[self._controls] = np.where(is_at_bound, stepped, np.clip(self._mix(u, stepped), *self._bounds))
-        return x, multipliers + backward
+        x[self._controls] = np.where(is_at_bound, stepped, self._mix(u, stepped).clip(lower, upper))
+        return x, multipliers
+
+    def _multipliers_per_constraint(self, row_count: int) -> Array:
+        """A row for each constraint: what a unit of its own multiplier adds to those of all rows."""
+        multipliers = np.zeros((len(self._constraints), row_count))
+        for row, own, gradient in zip(
+            self._constraints, multipliers, self._constraint_gradients, strict=True
+        ):
+            own[row] = 1
+            own[self._defined.rows] = -self._substitution.backward(gradient[self._defined.unknowns])
+        return multipliers
+
+    def _gaps(self, constraints: Array) -> Array:
+        """How far each constraint is from where it should be if it binds."""
+        return constraints - self._senses * _BEYOND
 
     def _is_held(self, x: Array, here: Stationarity) -> Mask:
         """For each control, whether its gradient presses it against a bound."""

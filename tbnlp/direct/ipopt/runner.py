@@ -1,50 +1,43 @@
-"""Solve one grid's NLP with IPOPT."""
+"""Solve one grid's NLP: by the polish where that settles, and otherwise by IPOPT.
 
-from collections.abc import Callable, Hashable, Mapping
+Most grids only lead to the next, so IPOPT does not see a polished optimum unless it becomes an answer.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
-import casadi as ca
 import numpy as np
 
 from tbnlp.arrays import Mask
 from tbnlp.direct.ipopt import curvature, options, polish
+from tbnlp.direct.ipopt.call import Result, call_ipopt
 from tbnlp.direct.ipopt.dormancy import Dormancy
 from tbnlp.direct.ipopt.guards import Guards
 from tbnlp.direct.ipopt.history import History
+from tbnlp.direct.ipopt.programs import Programs
+from tbnlp.direct.ipopt.progress import Progress
 from tbnlp.direct.nlp import statuses
-from tbnlp.direct.nlp.equations import Equations
+from tbnlp.direct.nlp.discrete import DiscreteSolution
 from tbnlp.direct.nlp.iterate import Iterate
-from tbnlp.direct.nlp.program import Program, Timing
+from tbnlp.direct.nlp.program import Program
 from tbnlp.direct.nlp.scaled import ScaledNlp
 from tbnlp.direct.nlp.starting_point import Manner, StartingPoint
 from tbnlp.direct.nlp.vectors import Arguments, NlpPoint
-from tbnlp.errors import ProblemError, is_out_of_memory
-from tbnlp.interrupts import raise_swallowed
-from tbnlp.model.values import ProblemValues
-from tbnlp.results.methods import METHODS
-from tbnlp.schemes.grid import Grid
+from tbnlp.errors import ProblemError
 
-_KEPT_PROGRAMS = 8
-"""Enough for the grids of one solve, which the next point of a scan then reuses.
-
-More would only hold memory.
-"""
 _ESCAPE = 0.2
 """The first step down from a saddle, as a share of the unknowns' sizes.
 
 It must outweigh the barrier's pull back.
 """
-_QUIET = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
-"""CasADi's check of inputs would print a warning of more equations than unknowns, which a status tells."""
-_NO_UNUSED_DERIVATIVES = {"calc_lam_p": False, "no_nlp_grad": True}
 
 
 class Ipopt:
-    """IPOPT with the user's options.
-
-    It keeps the last programs that it ran, so that a scan builds each only once.
-    """
+    """IPOPT with the user's options. Given any, it runs on every grid, since they may ask for more."""
 
     def __init__(
         self, users_options: Mapping[str, Any] | None = None, progress: Callable[[str], object] | None = None
@@ -54,51 +47,86 @@ class Ipopt:
                 f"ipopt: got {users_options!r:.60}, expected options such as {{'max_iter': 100}}."
             )
         self.users_options = dict(users_options or {})
-        self._progress = progress or (lambda _: None)
-        self._programs: dict[Hashable, Program] = {}
-
-    def program(self, equations: Equations, grid: Grid, values: ProblemValues) -> Program:
-        """The NLP of these equations on this grid. Of the values, only operators and times enter it."""
-        timing = Timing.of(values, equations.inventory.held)
-        key = (equations, grid.key, values.unit_forms, timing.key)
-        program = self._programs.pop(key, None) or Program(equations, grid, values.unit_forms, timing)
-        self._programs[key] = program
-        if len(self._programs) > _KEPT_PROGRAMS:
-            del self._programs[next(iter(self._programs))]
-        return program
+        self.programs = Programs()
+        self._progress = Progress(progress)
+        self._sees_every_grid = bool(self.users_options)
+        self._unconfirmed: WeakKeyDictionary[DiscreteSolution, tuple[Program, Arguments]] = (
+            WeakKeyDictionary()
+        )
 
     def run(self, nlp: ScaledNlp, start: StartingPoint, guarded: Mask) -> Iterate:
-        """The iterate at which IPOPT stops, converged or not.
+        """The iterate at which the run stops, converged or not.
 
         `guarded` marks the states to keep from turning negative on the way. Where one ends at its guard, the
         answer comes from a second run without any.
         """
-        program = nlp.program
-        self._progress(f"solving on {program.grid.element_count} {METHODS[program.grid.name].counts}")
+        self._progress.grid(nlp.program.grid, nlp.blocks.objective_unit)
         dormancy = Dormancy(nlp)
-        arguments, for_start = _begun(nlp, start, may_polish=not dormancy.fixes_any)
-        barrier = options.final_barrier(program)
-        if for_start is options.FOR_POLISHED_START:
-            barrier = max(barrier, options.POLISHED_BARRIER)
-            guarded = np.zeros_like(guarded)  # It is at the optimum already, and goes nowhere.
+        by_ipopt = partial(self._by_ipopt, nlp, start, dormancy)
+        if not start.is_warm:
+            return by_ipopt(nlp.arguments(), options.FOR_COLD_START[start.manner], guarded)
+        warm = replace(nlp.arguments(), multipliers=nlp.multipliers_of(start))
+        with np.errstate(all="ignore"):
+            polished = None if dormancy.fixes_any else polish.polished(nlp.program, warm, self._progress)
+        if polished is None:
+            return by_ipopt(warm, options.FOR_WARM_START, guarded)
+
+        arguments = replace(warm, x=polished.point.x, multipliers=polished.point.multipliers)
+        if self._sees_every_grid:  # It is at the optimum already, and needs no guard.
+            return by_ipopt(arguments, options.FOR_POLISHED_START, np.zeros_like(guarded))
+        with np.errstate(all="ignore"):
+            iterate = nlp.iterate_at(
+                *polished,
+                barrier=max(options.POLISHED_BARRIER, _complementarity(arguments, polished.point)),
+                status=statuses.SOLVED,
+                iterations=0,
+            )
+        self._unconfirmed[iterate.solution] = nlp.program, arguments
+        return (
+            iterate
+            if start.is_minimum
+            else replace(iterate, escapes=_escapes(nlp, arguments, polished.point))
+        )
+
+    def confirms(self, iterate: Iterate) -> bool:
+        """Whether IPOPT found this optimum, or takes it as one without a step."""
+        if iterate.solution not in self._unconfirmed:
+            return True
+        program, arguments = self._unconfirmed.pop(iterate.solution)
+        return self._call(program, arguments, options.FOR_CONFIRMATION).history.status in statuses.CONVERGED
+
+    @contextmanager
+    def on_every_grid(self) -> Iterator[None]:
+        """A block in which IPOPT goes on from each polished point."""
+        before, self._sees_every_grid = self._sees_every_grid, True
+        try:
+            yield
+        finally:
+            self._sees_every_grid = before
+
+    def _by_ipopt(
+        self,
+        nlp: ScaledNlp,
+        start: StartingPoint,
+        dormancy: Dormancy,
+        arguments: Arguments,
+        for_start: options.Options,
+        guarded: Mask,
+    ) -> Iterate:
+        program = nlp.program
         guards = Guards(nlp, guarded, is_warm=start.is_warm)
         if not start.is_warm:
             guards.push_others_inside(arguments, start.manner)
         guards.add_to(arguments)
         dormancy.fix_in(arguments)
 
-        solver = self._solver(program, for_start, barrier)
-        result = solver(**arguments.for_casadi())
-        raise_swallowed()
-        history = History(solver.stats())
-        statuses.raise_if_fatal(history.status, self.users_options)
-
-        point = NlpPoint.from_casadi(result)
+        point, objective, history = self._call(program, arguments, for_start)
+        barrier = history.last_barrier(at_most=options.final_barrier(program, for_start))
         with np.errstate(all="ignore"):
             iterate = nlp.iterate_at(
                 dormancy.released(point, arguments.p),
-                float(result["f"]),
-                barrier=max(history.last_barrier(at_most=barrier), _complementarity(arguments, point)),
+                objective,
+                barrier=max(barrier, _complementarity(arguments, point)),
                 status=_true_status(program, history, arguments, point),
                 iterations=history.iterations,
             )
@@ -111,50 +139,16 @@ class Ipopt:
             return iterate
         return replace(iterate, escapes=_escapes(nlp, arguments, point))
 
+    def _call(self, program: Program, arguments: Arguments, for_start: options.Options) -> Result:
+        ours = options.all_options(program, for_start)
+        result = call_ipopt(program, arguments, ours, self.users_options, self._progress)
+        statuses.raise_if_fatal(result.history.status, self.users_options)
+        return result
+
     def _shows_minimum(self, history: History, start: StartingPoint) -> bool:
         if history.iterations == 0:
             return start.is_minimum
-        has_exact_hessian = self.users_options.get("hessian_approximation", "exact") == "exact"
-        return has_exact_hessian and history.ended_unregularised
-
-    def _solver(self, program: Program, for_start: options.Options, barrier: float) -> ca.Function:
-        ours = options.all_options(program, for_start, barrier)
-        key = tuple(ours.items())
-        if key not in program.solvers:
-            of_casadi = {**program.derivatives, **_QUIET, **_NO_UNUSED_DERIVATIVES}
-            of_ipopt = ours | self.users_options
-            try:
-                program.solvers[key] = ca.nlpsol(
-                    "ipopt", "ipopt", program.nlp, {**of_casadi, "ipopt": of_ipopt}
-                )
-            except RuntimeError as error:
-                raise_swallowed()
-                if not self.users_options or is_out_of_memory(error):
-                    raise
-                raise ProblemError(
-                    f"ipopt: IPOPT refuses the options {self.users_options}. {_reason_in(error)}"
-                ) from None
-        return program.solvers[key]
-
-
-def _reason_in(error: RuntimeError) -> str:
-    """CasADi's message ends with a line of the form `file.cpp:123: reason`."""
-    last_line = str(error).strip().splitlines()[-1]
-    *_, after_file = last_line.split(".cpp:")
-    _line_number, _, reason = after_file.partition(" ")
-    return reason
-
-
-def _begun(nlp: ScaledNlp, start: StartingPoint, *, may_polish: bool) -> tuple[Arguments, options.Options]:
-    """IPOPT's arguments, and its options for that kind of start."""
-    if not start.is_warm:
-        return nlp.arguments(), options.FOR_COLD_START[start.manner]
-    warm = replace(nlp.arguments(), multipliers=nlp.multipliers_of(start))
-    if may_polish and polish.applies(nlp.program):
-        with np.errstate(all="ignore"):
-            if polished := polish.polished(nlp.program, warm):
-                return polished, options.FOR_POLISHED_START
-    return warm, options.FOR_WARM_START
+        return options.needs_hessian(self.users_options) and history.ended_unregularised
 
 
 def _true_status(program: Program, history: History, arguments: Arguments, point: NlpPoint) -> str:

@@ -21,7 +21,7 @@ from tbnlp.arrays import Array, Places
 from tbnlp.direct.nlp.discrete import DiscreteSolution
 from tbnlp.direct.nlp.inventory import Inventory
 from tbnlp.direct.nlp.sizes import Sizes
-from tbnlp.schemes.grid import DerivativeSystem
+from tbnlp.schemes.grid import DerivativeSystem, Grid
 
 T = TypeVar("T")
 
@@ -105,10 +105,12 @@ def scalar_row_counts(inventory: Inventory) -> ScalarRows[int]:
 
 
 class Square(NamedTuple):
-    """Rows, and as many unknowns, which those rows determine."""
+    """Rows, and as many unknowns, which those rows determine. No row reads past one of `element_starts`."""
 
     rows: Places
     unknowns: Places
+    element_starts: Places
+    state_count: int
 
 
 class _Vector:
@@ -181,15 +183,18 @@ class Layout:
                 stretches = np.sum([periods[control] for control in deciding], axis=0)
                 self.counted_paths[:, k] = paths[np.searchsorted(stretches, stretches), k]
 
-    def dynamics_in_time(self) -> Square:
+    def dynamics_in_time(self, grid: Grid) -> Square:
         """All that gives the states from the controls, in the order of time. So it is block triangular."""
-        order = np.argsort(np.concatenate([system.positions for system in self._systems]), kind="stable")
+        positions = np.concatenate([system.positions for system in self._systems])
+        order = np.argsort(positions, kind="stable")
         rows, scalars = self.rows, self.unknowns.scalars
         return Square(
             rows=np.r_[np.concatenate(self.system_rows)[order], rows.inner_states, rows.final_states],
             unknowns=np.r_[
                 np.concatenate(self.system_unknowns)[order], scalars.inner_states, scalars.final_states
             ],
+            element_starts=np.searchsorted(positions[order], np.arange(0, grid.node_count, len(grid.points))),
+            state_count=len(self._systems),
         )
 
 

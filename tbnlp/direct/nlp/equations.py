@@ -90,13 +90,16 @@ class RowsWithDerivatives:
         inputs = [unknowns, *given]
         jacobian = ca.jacobian(rows, unknowns)
         weights = ca.SX.sym("weight", rows.numel())
-        hessian, _ = ca.hessian(ca.dot(weights, rows), unknowns)
+        hessian, gradient = ca.hessian(ca.dot(weights, rows), unknowns)
         self.value = ca.Function("value", inputs, [rows])
         self.objective = ca.Function("objective", inputs, [rows[0]])
         self.gradient = ca.Function("gradient", inputs, [ca.densify(jacobian[0, :].T)])
         self.jacobian = ca.Function("jacobian", inputs, [jacobian])
         self.hessian = ca.Function("hessian", [*inputs, weights], [hessian])
         """Of the rows' weighted sum."""
+        outputs = [ca.densify(each) for each in (rows, gradient, ca.diag(hessian))]
+        self.stationarity = ca.Function("stationarity", [*inputs, weights], outputs)
+        """The rows, and the gradient and the diagonal of the Hessian of their weighted sum."""
 
 
 class Equations:

@@ -16,6 +16,7 @@ from tbnlp.direct.nlp.program import Program
 from tbnlp.direct.nlp.sizes import sizes_at
 from tbnlp.direct.nlp.starting_point import StartingPoint
 from tbnlp.direct.nlp.vectors import Arguments, Multipliers, NlpPoint
+from tbnlp.model.operators import grouped
 from tbnlp.model.points import clock
 from tbnlp.model.values import Bounds
 
@@ -118,7 +119,7 @@ class ScaledNlp:
         solution = self.solution_at(point.x)
         costates, final_gradient = self.costates_at(point.multipliers, solution.values.duration)
         multipliers = multipliers_by_key(self.program, blocks, point.multipliers)
-        cost_of_chatter = np.sum((self.program.chatter @ point.x) ** 2)
+        cost_of_chatter = np.sum((self.program.matrices.chatter @ point.x) ** 2)
         objective_size = abs(blocks.objective_scale)
         return Iterate(
             equations=self.program.equations,
@@ -142,8 +143,9 @@ class ScaledNlp:
         unknowns = self.blocks.unknowns
         x = np.empty(layout.unknown_count)
         states = unknowns.states.scaled(start.states)
-        for system, places, state in zip(self.program.systems, layout.system_unknowns, states.T, strict=True):
-            x[places] = system.with_memory(np.ascontiguousarray(state))
+        for form, of_form in grouped(self.program.forms).items():
+            places = np.column_stack([layout.system_unknowns[state] for state in np.flatnonzero(of_form)])
+            x[places] = start.grid.system(form).with_memory(states[:, of_form])
         unknowns.controls.write(x, start.variables[:, inventory.controls])
 
         atom_places = self._hamiltonian.atom_places

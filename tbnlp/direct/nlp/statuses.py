@@ -7,7 +7,8 @@ from tbnlp.errors import OutOfMemoryError, ProblemError, SolveError
 
 FEASIBLE = "Feasible_Point_Found"
 """Of an NLP with no freedom left. It says that the constraints hold to `constr_viol_tol`, by default 1e-4."""
-CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", FEASIBLE)
+SOLVED = "Solve_Succeeded"
+CONVERGED = (SOLVED, "Solved_To_Acceptable_Level", FEASIBLE)
 
 LOCALLY_INFEASIBLE = "Infeasible_Problem_Detected"
 OVERDETERMINED = "Not_Enough_Degrees_Of_Freedom"

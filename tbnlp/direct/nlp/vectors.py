@@ -1,10 +1,7 @@
 """The scaled vectors that IPOPT takes and returns."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
-
-import casadi as ca
 
 from tbnlp.arrays import Array
 from tbnlp.model.values import Bounds
@@ -44,9 +41,3 @@ class NlpPoint:
     x: Array
     g: Array
     multipliers: Multipliers
-
-    @classmethod
-    def from_casadi(cls, result: Mapping[str, ca.DM]) -> "NlpPoint":
-        """From what a call of a casadi.nlpsol returns."""
-        vectors = {name: result[name].full().ravel() for name in ("x", "g", "lam_g", "lam_x")}
-        return cls(vectors["x"], vectors["g"], Multipliers(vectors["lam_g"], vectors["lam_x"]))

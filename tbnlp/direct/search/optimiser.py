@@ -52,6 +52,7 @@ class Optimiser:
         self.marks = marked_mesh(values)
         """Every mesh must have these points."""
         self.tol = tol
+        self.ipopt = ipopt
         self.fixed = FixedControls.of(self.values)
         self.integrator = Integrator(self.values)
         self.effort = Effort()

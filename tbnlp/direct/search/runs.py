@@ -52,7 +52,7 @@ class Runs:
         """The NLP on a grid, scaled at a start."""
         fixed = self.starts.fixed
         equations = values.model.derived(Equations, tuple(fixed.free), kinks is not None)
-        program = self.ipopt.program(equations, grid, values)
+        program = self.ipopt.programs.on_grid(equations, grid, values)
         return ScaledNlp(program, start.on_grid(program.grid, values, fixed), self.denominator_signs, kinks)
 
     def persist(

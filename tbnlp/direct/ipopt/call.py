@@ -1,0 +1,113 @@
+"""One call of IPOPT through CasADi, from a solver that is built once for each program and set of options."""
+
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from tbnlp.direct.ipopt.history import History
+from tbnlp.direct.ipopt.options import Options, needs_hessian
+from tbnlp.direct.ipopt.progress import Progress
+from tbnlp.direct.nlp.program import Program
+from tbnlp.direct.nlp.vectors import Arguments, Multipliers, NlpPoint
+from tbnlp.errors import ProblemError, is_out_of_memory
+from tbnlp.formulas.compiled import Buffered
+from tbnlp.interrupts import raise_swallowed
+
+_QUIET = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
+"""CasADi's check of inputs would print a warning of more equations than unknowns, which a status tells."""
+_NO_UNUSED_DERIVATIVES = {"calc_lam_p": False, "no_nlp_grad": True}
+
+
+class Result(NamedTuple):
+    """Where IPOPT stopped, the f there, and how it got there."""
+
+    point: NlpPoint
+    objective: float
+    history: History
+
+
+def call_ipopt(
+    program: Program, arguments: Arguments, ours: Options, users: Options, progress: Progress
+) -> Result:
+    """The user's options go on top of ours."""
+    options = {**ours, **users}
+    key = repr(options), progress.is_shown
+    solvers = program.symbolic.solvers
+    if key not in solvers:
+        try:
+            solvers[key] = _Solver(program, options, has_reporter=progress.is_shown)
+        except RuntimeError as error:
+            raise_swallowed()
+            if not users or is_out_of_memory(error):
+                raise
+            raise ProblemError(f"ipopt: IPOPT refuses the options {users}. {_reason_in(error)}") from None
+    return solvers[key](arguments, progress)
+
+
+def _reason_in(error: RuntimeError) -> str:
+    """CasADi's message ends with a line of the form `file.cpp:123: reason`."""
+    last_line = str(error).strip().splitlines()[-1]
+    *_, after_file = last_line.split(".cpp:")
+    _line_number, _, reason = after_file.partition(" ")
+    return reason
+
+
+class _Solver:
+    def __init__(self, program: Program, options: Options, *, has_reporter: bool) -> None:
+        symbolic = program.symbolic
+        of_casadi: dict[str, Any] = {**symbolic.first_derivatives, **_QUIET, **_NO_UNUSED_DERIVATIVES}
+        if needs_hessian(options):
+            of_casadi |= symbolic.second_derivatives
+        self._reporter = _Reporter() if has_reporter else None
+        if self._reporter is not None:
+            of_casadi["iteration_callback"] = self._reporter
+        self._buffered = Buffered(ca.nlpsol("ipopt", "ipopt", symbolic.nlp, {**of_casadi, "ipopt": options}))
+
+    def __call__(self, arguments: Arguments, progress: Progress) -> Result:
+        if self._reporter is not None:
+            self._reporter.begin(progress)
+        given = arguments.for_casadi()
+        outputs = self._buffered(*(given.get(name, np.zeros(1)) for name in ca.nlpsol_in()))
+        raise_swallowed()
+        if self._reporter is not None:
+            self._reporter.end()
+        found = dict(zip(ca.nlpsol_out(), outputs, strict=True))
+        point = NlpPoint(found["x"], found["g"], Multipliers(found["lam_g"], found["lam_x"]))
+        return Result(point, found["f"].item(), History(self._buffered.statistics()))
+
+
+class _Reporter(ca.Callback):
+    """IPOPT calls this after each iteration. It takes f alone, so that no vector is copied."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.begin(Progress(None))
+        self.construct("reporter")
+
+    def begin(self, progress: Progress) -> None:
+        self._progress = progress
+        self._count = 0
+        self._error: BaseException | None = None
+
+    def end(self) -> None:
+        """Raise what the user's function raised. CasADi would have dropped it."""
+        error = self._error
+        self.begin(Progress(None))
+        if error is not None:
+            raise error
+
+    def get_n_in(self) -> int:
+        return ca.nlpsol_n_out()
+
+    def get_sparsity_in(self, k: int) -> ca.Sparsity:
+        return ca.Sparsity.scalar() if ca.nlpsol_out(k) == "f" else ca.Sparsity(0, 0)
+
+    def eval(self, arguments: list[ca.DM]) -> list[int]:
+        """1 stops IPOPT."""
+        try:
+            self._progress.iteration(self._count, float(arguments[ca.nlpsol_out().index("f")]))
+        except BaseException as error:
+            self._error = error
+        self._count += 1
+        return [int(self._error is not None)]

@@ -1,0 +1,82 @@
+"""Solve a part of the NLP's Jacobian that is block triangular in time, by substitution.
+
+One LU of the whole matrix would fill each block below the diagonal, with a factor that grows as the number of
+states. So with many states, only the diagonal blocks of short stretches of time are factorised. What a
+stretch reads of earlier time is moved to its right-hand side.
+"""
+
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from tbnlp.arrays import Array
+from tbnlp.direct.nlp.blocks import Square
+
+_FEW_STATES = 10
+"""Up to here the fill costs less than a loop in Python over the stretches."""
+_LEAST_UNKNOWNS = 150
+"""Of one stretch. A smaller one would take longer to call than to solve."""
+
+
+class _Stretch(NamedTuple):
+    """`factors` are of its own block, and `reading` has what its rows take from the unknowns in `earlier`."""
+
+    own: slice
+    factors: Any
+    earlier: slice
+    reading: sparse.sparray
+    transposed_reading: sparse.sparray
+
+
+class Substitution:
+    """The factors of a square part of a Jacobian. A RuntimeError says that it is singular or not finite.
+
+    Rows are swapped for a pivot below the share `pivot_threshold` of its column.
+    """
+
+    def __init__(self, jacobian: sparse.csr_array, square: Square, *, pivot_threshold: float) -> None:
+        matrix = jacobian[square.rows][:, square.unknowns]
+        self._stretches: list[_Stretch] = []
+        self._whole = None
+        options = {"diag_pivot_thresh": pivot_threshold, "options": {"Equil": False}}
+        if square.state_count <= _FEW_STATES:
+            self._whole = splu(matrix.tocsc(), "NATURAL", **options)
+            return
+        for first, last in pairwise(_cuts(square)):
+            rows = matrix[first:last]
+            earlier = slice(rows.indices.min(initial=first), first)
+            reading = rows[:, earlier]
+            factors = splu(rows[:, first:last].tocsc(), "MMD_AT_PLUS_A", **options)
+            self._stretches.append(_Stretch(slice(first, last), factors, earlier, reading, reading.T))
+
+    def forward(self, right: Array) -> Array:
+        """The change of the square's unknowns that changes its rows by this."""
+        if self._whole:
+            return self._whole.solve(right)
+        result = np.empty(right.shape)
+        for stretch in self._stretches:
+            known = stretch.reading @ result[stretch.earlier]
+            result[stretch.own] = stretch.factors.solve(right[stretch.own] - known)
+        return result
+
+    def backward(self, forces: Array) -> Array:
+        """The multipliers of the square's rows that pull on its unknowns with these forces."""
+        if self._whole:
+            return self._whole.solve(forces, "T")
+        result = forces.copy()
+        for stretch in reversed(self._stretches):
+            result[stretch.own] = stretch.factors.solve(result[stretch.own], "T")
+            result[stretch.earlier] -= stretch.transposed_reading @ result[stretch.own]
+        return result
+
+
+def _cuts(square: Square) -> list[int]:
+    """The places at which stretches start, and the end of the last."""
+    cuts = [0]
+    for start in square.element_starts.tolist():
+        if start - cuts[-1] >= _LEAST_UNKNOWNS:
+            cuts.append(start)
+    return [*cuts, len(square.rows)]
