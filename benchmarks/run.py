@@ -9,6 +9,9 @@ import sys
 from functools import cache
 from pathlib import Path
 
+os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")  # Before NumPy loads.
+
+import repeats
 from matplotlib.figure import Figure
 
 from tbnlp.reports.plots import line_style
@@ -16,6 +19,8 @@ from tbnlp.reports.plots import line_style
 HERE = Path(__file__).parent
 # Good to about 3e-11. The first is by tbnlp.sweep(tol=1e-7), and the second by maptor at a tolerance of 1e-8.
 YILDIZ, ROSA = -848361918.33, 1015.1598993
+CAPPED = 1015.84482272
+"""By tbnlp at tol=1e-10. maptor's results close in on it."""
 
 
 def yildiz(option, value):
@@ -39,14 +44,24 @@ SERIES = {
         "maptor": [("maptor", tol) for tol in (1e-3, 1e-5, 1e-6, 1e-7, 1e-8)],
         "rockit": [("rockit", n) for n in (10, 40, 160)],
     },
+    ("the same with I <= 190", CAPPED): {
+        "tbnlp Gauss": [("capped", tol) for tol in (1e-4, 1e-6, 1e-8)],
+        "maptor": [("maptor capped", tol) for tol in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)],
+    },
 }
 OTHERS = [
     ("paper", "rosa-torres", 0.9, "steps", 50_000),
-    *(("ages", groups, *option) for option in (("steps", 500), ("tol", 1e-6)) for groups in (1, 2, 5, 10)),
+    *(
+        ("sized", model, size, *option)
+        for model, sizes in {"ages": (1, 5, 10), "ring": (5, 50, 100)}.items()
+        for size in sizes
+        for option in (("steps", 500), ("tol", 1e-6))
+    ),
     *(("pmp", name) for name in ("rosa-torres", "yildiz", "elhia", "shi")),
     ("compare",),
 ]
 RATIOS = {
+    "Gauss at 1e-8 over Galerkin": (("paper", "rosa-torres", 0.9, "tol", 1e-8), ("galerkin",)),
     "dense L1 over L1, 400 steps": (("dense", 400), yildiz("steps", 400)),
     "L1 at 5000 steps over L1 at 500": (yildiz("steps", 5000), yildiz("steps", 500)),
     **{
@@ -62,13 +77,10 @@ RATIOS = {
 @cache
 def measure(job):
     """The fastest of three fresh processes, or one if it takes over 5 seconds."""
-    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
     runs = []
     while len(runs) < 3 and not any(run["seconds"] > 5 for run in runs):
         command = [sys.executable, HERE / "jobs.py", json.dumps(job)]
-        output = subprocess.run(
-            command, env=environment, stdout=subprocess.PIPE, text=True, check=True
-        ).stdout
+        output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
         runs.append(json.loads(output.splitlines()[-1]))
     return min(runs, key=lambda run: run["seconds"])
 
@@ -86,21 +98,23 @@ def cost(job):
 
 
 def installed(tool):
-    return tool not in ("maptor", "rockit") or importlib.util.find_spec(tool) is not None
+    return tool not in ("maptor", "rockit", "pycaputo") or importlib.util.find_spec(tool) is not None
 
 
 def accuracy(path):
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    figure = Figure(figsize=(11, 3.6), layout="constrained")
+    styles = list(dict.fromkeys(tool for tools in SERIES.values() for tool in tools))
     row("Problem", "Tool", "Steps or tolerance", "Relative error", "Seconds", "MB")
-    for panel, ((problem, exact), tools) in zip(figure.subplots(1, 2), SERIES.items(), strict=True):
-        for k, (tool, jobs) in enumerate(tools.items()):
+    for panel, ((problem, exact), tools) in zip(figure.subplots(1, len(SERIES)), SERIES.items(), strict=True):
+        for tool, jobs in tools.items():
             if not installed(tool):
                 row(problem, tool, "not installed: it is in the extra 'peers'")
                 continue
             for job in jobs:
                 row(problem, tool, f"{job[-1]:g}", f"{error(job, exact):.1e}", *cost(job))
             points = [measure(job)["seconds"] for job in jobs], [error(job, exact) for job in jobs]
-            panel.loglog(*points, marker="os^D"[k], label=tool, **line_style(k))
+            k = styles.index(tool)
+            panel.loglog(*points, marker="os^Dv*"[k], label=tool, **line_style(k))
         panel.set(title=problem, xlabel="Time (s)", ylabel="Relative error of the objective")
         panel.legend(frameon=False)
     if path:
@@ -114,18 +128,27 @@ def sizes(_):
 
 
 def ratios(_):
-    pairs, ours = dict(RATIOS), rosa("tol", 1e-8)
-    for tool in filter(installed, ("maptor", "rockit")):
-        jobs = SERIES["rosa-torres, order 1", ROSA][tool]
-        peer = next((job for job in jobs if error(job, ROSA) <= 3e-8), jobs[-1])
-        pairs[f"{tool} at an error of {error(peer, ROSA):.0e} over Gauss at 1e-8"] = peer, ours
+    pairs = dict(RATIOS)
+    for (problem, exact), tools in SERIES.items():
+        for tool in filter(installed, sorted({"maptor", "rockit"}.intersection(tools))):
+            peer = next((job for job in tools[tool] if error(job, exact) <= 3e-8), tools[tool][-1])
+            words = f"{problem}: {tool} at an error of {error(peer, exact):.0e} over Gauss at 1e-8"
+            pairs[words] = peer, tools["tbnlp Gauss"][-1]
     row("Times", "Ratio")
     for words, (slow, fast) in pairs.items():
         row(words, f"{measure(slow)['seconds'] / measure(fast)['seconds']:.3g}")
 
 
+def repeated(_):
+    row("Times", "Seconds", "Against", "Ratio")
+    pairs = repeats.pairs() | (repeats.beside_pycaputo() if installed("pycaputo") else {})
+    for words, pair in pairs.items():
+        own, against = repeats.seconds(*pair)
+        row(words, f"{own:.3g}", f"{against:.3g}", f"{own / against:.3g}")
+
+
 if __name__ == "__main__":
-    parts = {"accuracy": accuracy, "sizes": sizes, "ratios": ratios}
+    parts = {"repeats": repeated, "accuracy": accuracy, "sizes": sizes, "ratios": ratios}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plot", help="write the plot of error against time to this file")
     parser.add_argument("--only", choices=parts, help="run one part")

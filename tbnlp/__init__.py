@@ -1,18 +1,54 @@
 """Optimal control with fractional derivatives and delays, checked against Pontryagin's principle."""
 
-from tbnlp.direct.solve import solve
-from tbnlp.direct.transcription import transcribe
-from tbnlp.epidemic.equilibria import equilibria
-from tbnlp.epidemic.r0 import r0, r0_indices
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from tbnlp.errors import AccuracyWarning, Error, ProblemError, SolveError
-from tbnlp.model.problem import Problem, load
-from tbnlp.pmp.sweep import sweep
-from tbnlp.results.solution import Solution, load_solution
-from tbnlp.simulation.simulate import simulate
-from tbnlp.studies.audit import audit, derive
-from tbnlp.studies.compare import compare
-from tbnlp.studies.scan import scan
-from tbnlp.studies.verify import verify
+
+_HOMES = {
+    "Problem": "tbnlp.model.problem",
+    "Solution": "tbnlp.results.solution",
+    "audit": "tbnlp.studies.audit",
+    "compare": "tbnlp.studies.compare",
+    "derive": "tbnlp.studies.audit",
+    "equilibria": "tbnlp.epidemic.equilibria",
+    "load": "tbnlp.model.problem",
+    "load_solution": "tbnlp.results.solution",
+    "r0": "tbnlp.epidemic.r0",
+    "r0_indices": "tbnlp.epidemic.r0",
+    "scan": "tbnlp.studies.scan",
+    "simulate": "tbnlp.simulation.simulate",
+    "solve": "tbnlp.direct.solve",
+    "sweep": "tbnlp.pmp.sweep",
+    "transcribe": "tbnlp.direct.transcription",
+    "verify": "tbnlp.studies.verify",
+}
+"""Each is imported at its first use, so that a command loads only what it needs."""
+
+if TYPE_CHECKING:
+    from tbnlp.direct.solve import solve
+    from tbnlp.direct.transcription import transcribe
+    from tbnlp.epidemic.equilibria import equilibria
+    from tbnlp.epidemic.r0 import r0, r0_indices
+    from tbnlp.model.problem import Problem, load
+    from tbnlp.pmp.sweep import sweep
+    from tbnlp.results.solution import Solution, load_solution
+    from tbnlp.simulation.simulate import simulate
+    from tbnlp.studies.audit import audit, derive
+    from tbnlp.studies.compare import compare
+    from tbnlp.studies.scan import scan
+    from tbnlp.studies.verify import verify
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'tbnlp' has no attribute '{name}'", name=name)
+        globals()[name] = getattr(import_module(_HOMES[name]), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_HOMES})
+
 
 __version__ = "0.1.0"
 __all__ = [

@@ -41,8 +41,9 @@ class Anderson:
         self._plain_iterates.append(plain_iterate)
         self._residuals.append(weighted_residual)
 
-        iterate_changes = np.diff(np.array(self._plain_iterates), axis=0)
-        residual_changes = np.diff(np.array(self._residuals), axis=0)
+        plain_iterates, residuals = np.array(self._plain_iterates), np.array(self._residuals)
+        iterate_changes = plain_iterates[1:] - plain_iterates[:-1]
+        residual_changes = residuals[1:] - residuals[:-1]
         shares = _least_squares(residual_changes, weighted_residual)
         return (plain_iterate - shares @ iterate_changes).reshape(x.shape)
 

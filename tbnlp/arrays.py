@@ -17,4 +17,14 @@ Places: TypeAlias = NDArray[np.intp]
 
 def finite_or_zero(numbers: Array) -> Array:
     """The numbers, with 0 in place of NaN and infinity."""
-    return np.nan_to_num(numbers, posinf=0, neginf=0)
+    return np.where(np.isfinite(numbers), numbers, 0)
+
+
+def joined(*parts: Any) -> Array:
+    """Numbers and vectors end to end. `np.r_` does the same, but takes several times as long."""
+    return np.concatenate(parts, axis=None)
+
+
+def leading(holds: Array | np.bool_) -> int:
+    """How many entries are true before the first that is not."""
+    return holds.size if holds.all() else int(holds.argmin())

@@ -16,6 +16,7 @@ from tbnlp.errors import Error, OutOfMemoryError, is_out_of_memory
 
 _REPEAT_SECONDS = 0.3
 """The wait before a Ctrl-C is repeated. A shorter one could break into the cleaning up after the first."""
+_SIGNALS = signal.valid_signals()
 _raised: list[BaseException] = []
 """What signal handlers have raised inside the present block."""
 
@@ -64,7 +65,7 @@ class _Watched:
 def _watching_handlers() -> Iterator[None]:
     """Keep what any signal handler raises, and raise it again at the end of the block."""
     watchers = {}
-    for number in signal.valid_signals():
+    for number in _SIGNALS:
         handler = signal.getsignal(number)
         # One that is already watched belongs to a block around this one.
         if callable(handler) and not isinstance(handler, _Watched):

@@ -18,6 +18,7 @@ the curvature of that response, from `tbnlp.model.response`.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -26,7 +27,7 @@ import numpy as np
 
 from tbnlp.arrays import Array, Mask
 from tbnlp.formulas.compiled import RowFunction, column
-from tbnlp.formulas.graph import has_kinks
+from tbnlp.formulas.graph import kink_arguments
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.holds import period_means, period_of
 from tbnlp.model.response import added_curvatures
@@ -63,46 +64,64 @@ class _Move(NamedTuple):
     saved: Array
 
 
+class _InColumn:
+    """H with its slope and curvature in one column of a point."""
+
+    def __init__(self, hamiltonian: Hamiltonian, place: int) -> None:
+        self._hamiltonian = hamiltonian
+        self.slope = ca.gradient(hamiltonian.value, hamiltonian.row[place])
+        self.curvature = ca.gradient(self.slope, hamiltonian.row[place])
+
+    @cached_property
+    def local_cost(self) -> RowFunction:
+        return self._function(self._hamiltonian.value)
+
+    @cached_property
+    def parabola(self) -> RowFunction:
+        """With 0 for H itself. In a large model that takes far longer than its derivatives in one control."""
+        return self._function(ca.SX(0))
+
+    def _function(self, cost: ca.SX) -> RowFunction:
+        local = column(LocalCost(cost, self.slope, self.curvature))
+        return RowFunction(self._hamiltonian.row, self._hamiltonian.constants, local)
+
+
 @dataclass(frozen=True, eq=False)
 class _Shape:
     """How H depends on one control. `is_quadratic` holds for a linear one too.
 
-    `local_costs` has a function for each column of a point that holds the control, now or as a lag. It gives
-    H with its slope and curvature in that column. A control `is_coupled` if its slope reads another control.
+    `columns` are those of a point that hold the control, now or as a lag. A control `is_coupled` if its slope
+    reads another control.
     """
 
-    local_costs: dict[int, RowFunction]
+    columns: dict[int, _InColumn]
     is_linear: bool
     is_quadratic: bool
     is_coupled: bool
 
     @classmethod
-    def of(cls, model: Model, control: int) -> "_Shape":
+    def of(cls, model: Model, control: int, in_kinks: ca.SX) -> "_Shape":
         hamiltonian = model.derived(Hamiltonian)
         places = model.columns.holding(model.variables.index(model.controls[control]))
-        local_costs, slopes, curvatures = {}, [], []
-        for place in places:
-            slope = ca.gradient(hamiltonian.value, model.point[place])
-            curvature = ca.gradient(slope, model.point[place])
-            local = column(LocalCost(hamiltonian.value, slope, curvature))
-            local_costs[place] = RowFunction(hamiltonian.row, hamiltonian.constants, local)
-            slopes.append(slope)
-            curvatures.append(curvature)
+        columns = {place: _InColumn(hamiltonian, place) for place in places}
+        slopes = column(each.slope for each in columns.values())
+        curvatures = column(each.curvature for each in columns.values())
 
         symbols = model.point[places]
-        is_smooth = not has_kinks(hamiltonian.value, symbols)
+        is_smooth = not ca.depends_on(in_kinks, symbols)
         present_slope = slopes[0]  # The lags follow the present value.
-        others = (model.u[other] for other in range(len(model.controls)) if other != control)
+        others = ca.vertcat(model.u[:control, :], model.u[control + 1 :, :])
         return cls(
-            local_costs=local_costs,
-            is_linear=is_smooth and not ca.depends_on(column(slopes), symbols),
-            is_quadratic=is_smooth and not ca.depends_on(column(curvatures), symbols),
-            is_coupled=any(ca.depends_on(present_slope, other) for other in others),
+            columns=columns,
+            is_linear=is_smooth and not ca.depends_on(slopes, symbols),
+            is_quadratic=is_smooth and not ca.depends_on(curvatures, symbols),
+            is_coupled=ca.depends_on(present_slope, others),
         )
 
 
 def _shapes(model: Model) -> list[_Shape]:
-    return [_Shape.of(model, control) for control in range(len(model.controls))]
+    in_kinks = kink_arguments(model.derived(Hamiltonian).value)
+    return [_Shape.of(model, control, in_kinks) for control in range(len(model.controls))]
 
 
 def linear_controls(model: Model) -> Mask:
@@ -117,7 +136,7 @@ class _Term(NamedTuple):
     `within_horizon` do not count.
     """
 
-    local_cost: RowFunction
+    in_column: _InColumn
     place: int
     rows: Array
     within_horizon: Mask | slice
@@ -157,16 +176,15 @@ class ControlCost:
         self._shapes = model.derived(_shapes)
         delays = dict(enumerate(values.delays, start=model.columns.lags.start))
 
-        def term(place: int, local_cost: RowFunction) -> _Term:
+        def term(place: int, in_column: _InColumn) -> _Term:
             if place not in delays:
-                return _Term(local_cost, place, self.rows, within_horizon=slice(None))
+                return _Term(in_column, place, self.rows, within_horizon=slice(None))
             later = np.where(times == 0, _JUST_INSIDE * values.duration, times) + delays[place]
             later_rows = rows(np.minimum(later, values.duration))
-            return _Term(local_cost, place, later_rows, later <= values.duration, delays[place])
+            return _Term(in_column, place, later_rows, later <= values.duration, delays[place])
 
         self._terms = [
-            [term(place, local_cost) for place, local_cost in shape.local_costs.items()]
-            for shape in self._shapes
+            [term(place, in_column) for place, in_column in shape.columns.items()] for shape in self._shapes
         ]
 
     @property
@@ -174,10 +192,11 @@ class ControlCost:
         """The present choice, a row for each time. To write into it changes the choice."""
         return self.rows[:, self._columns.controls]
 
-    def along(self, control: int, u: Array) -> LocalCost:
-        """The cost with this control at u, and the others as they are."""
+    def along(self, control: int, u: Array, *, needs_cost: bool = True) -> LocalCost:
+        """With this control at u, and the others as they are. The cost means nothing unless it is needed."""
         total = np.zeros((len(u), len(LocalCost._fields)))
-        for local_cost, place, rows, within_horizon, _ in self._terms[control]:
+        for in_column, place, rows, within_horizon, _ in self._terms[control]:
+            local_cost = in_column.local_cost if needs_cost else in_column.parabola
             kept = rows[:, place].copy()
             rows[:, place] = u
             with np.errstate(invalid="ignore"):
@@ -203,7 +222,7 @@ class ControlCost:
                 row = pulse.copy()
                 row[term.place] = u[in_period][0]
                 total[in_period] += (
-                    term.local_cost.once(row, without_integrands) / self._weights[in_period].sum()
+                    term.in_column.local_cost.once(row, without_integrands) / self._weights[in_period].sum()
                 )
         return total
 
@@ -244,9 +263,9 @@ class ControlCost:
         u = self.controls[:, control].copy()
         if control in self._periods:
             u = self._over_periods(control, u)
-            return _least_downhill(u, self.along(control, u), box)
+            return _least_downhill(u, self.along(control, u, needs_cost=False), box)
 
-        present = self.along(control, u)
+        present = self.along(control, u, needs_cost=not self._shapes[control].is_quadratic)
         is_local = self._values.operators.any_instant
         if self._shapes[control].is_quadratic:
             return _least_downhill(u, present, box) if is_local else _least_of_parabola(u, present, box)

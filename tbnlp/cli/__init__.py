@@ -1,6 +1,7 @@
 """The command line. A command is a function: Typer makes options of its arguments, and help of its docstring.
 
-To add one, write it beside those of its kind and list it in `_COMMANDS`.
+To add one, write it beside those of its kind and list it in `_COMMANDS`. Every call loads all commands, also
+one for `--help`. So a command imports NumPy, CasADi and what is built on them inside its own body.
 """
 
 from typing import Annotated

@@ -3,16 +3,17 @@
 import warnings
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import tbnlp
-from tbnlp import Problem
 from tbnlp.cli.option_groups import Changes, with_option_groups
 from tbnlp.cli.options import Control, Json, Out, Source, assignments, open_problem
 from tbnlp.cli.output import Output, Writer
-from tbnlp.epidemic.equilibria import Equilibrium
 from tbnlp.files.disk import write_file
 from tbnlp.files.text import aligned, csv_text
+
+if TYPE_CHECKING:
+    from tbnlp.epidemic.equilibria import Equilibrium
 
 
 class _R0Report(NamedTuple):
@@ -46,7 +47,7 @@ def analyze(
     output.finish("\n".join([*report.lines, "Equilibria", *equilibrium_lines]), data, report.writers)
 
 
-def _r0_report(problem: Problem, controls: Mapping[str, str]) -> _R0Report:
+def _r0_report(problem: "tbnlp.Problem", controls: Mapping[str, str]) -> _R0Report:
     if "epidemic" not in problem.to_dict():
         lines = ["R0 needs an [epidemic] table, and this problem has none."]
         return _R0Report(lines, r0=None, notes=[], indices={}, writers={})
@@ -68,7 +69,7 @@ def _r0_report(problem: Problem, controls: Mapping[str, str]) -> _R0Report:
     return _R0Report(lines, r0, notes, indices, writers)
 
 
-def _plain_data(equilibrium: Equilibrium) -> dict[str, Any]:
+def _plain_data(equilibrium: "Equilibrium") -> dict[str, Any]:
     """JSON has no complex numbers, so an eigenvalue is a pair."""
     return {
         "kind": equilibrium.kind,

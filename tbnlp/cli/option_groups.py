@@ -9,10 +9,10 @@ import inspect
 from collections.abc import Callable
 from typing import Annotated, Any
 
-from tbnlp import Problem
+import tbnlp
 from tbnlp.cli.options import Command, assignments, numbers, option
 
-Changes = Callable[[Problem], Problem]
+Changes = Callable[["tbnlp.Problem"], "tbnlp.Problem"]
 """What a command gets as `changes`: a function that makes them."""
 SolveOptions = dict[str, Any]
 """What a command gets as `method`: the keywords of `solve` that were given."""
@@ -44,7 +44,7 @@ def changes(
     if subject_to:
         replaced["constraints"] = {comparison: comparison for comparison in subject_to}
 
-    def apply(problem: Problem) -> Problem:
+    def apply(problem: tbnlp.Problem) -> tbnlp.Problem:
         if set_:
             problem = problem.set(assignments("--set", set_))
         if replaced:
@@ -56,7 +56,7 @@ def changes(
     return apply
 
 
-def _control_names(texts: list[str], problem: Problem) -> list[str]:
+def _control_names(texts: list[str], problem: "tbnlp.Problem") -> list[str]:
     """The names in --only. "none" stands for no control, unless one has that name."""
     names = " ".join(texts).replace(",", " ").split()
     return [name for name in names if name != "none" or name in problem.controls]

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import tbnlp
-from tbnlp import Problem, ProblemError
+from tbnlp.errors import ProblemError
 from tbnlp.formulas.tree import canonical
 
 Command = Callable[..., None]
@@ -67,6 +67,6 @@ def is_saved_solution(source: str) -> bool:
     return source.lower().endswith(".json")
 
 
-def open_problem(source: str) -> Problem:
+def open_problem(source: str) -> "tbnlp.Problem":
     """The problem of a bundled name, a problem file or a saved solution."""
     return tbnlp.load_solution(source).problem if is_saved_solution(source) else tbnlp.load(source)

@@ -14,15 +14,14 @@ from tbnlp.cli.output import Output, Writer, say
 from tbnlp.cli.progress import progress
 from tbnlp.files.disk import read_text
 from tbnlp.files.text import aligned
-from tbnlp.model.data import problem_file
-from tbnlp.results.methods import METHODS
-from tbnlp.results.schedule import schedules
 
 SOLUTION_FILES = ("solution.json", "trajectory.csv", "plot.png")
 
 
 def list_problems(as_json: Json = False) -> None:
     """List the bundled problems."""
+    from tbnlp.model.data import problem_file
+
     problems = {name: tbnlp.load(name) for name in problem_file.bundled_names()}
     text = aligned([name, problem.title, problem.source] for name, problem in problems.items())
     data = {name: {"title": problem.title, "source": problem.source} for name, problem in problems.items()}
@@ -31,6 +30,8 @@ def list_problems(as_json: Json = False) -> None:
 
 def show(source: Source) -> None:
     """Print a problem's file, ready to be edited."""
+    from tbnlp.model.data import problem_file
+
     if options.is_saved_solution(source):
         text = problem_file.dumps(open_problem(source).to_dict())
     else:
@@ -81,7 +82,10 @@ def simulate(
     _report(output, solution, sensitivities={})
 
 
-def _report(output: Output, solution: tbnlp.Solution, sensitivities: dict[str, float]) -> None:
+def _report(output: Output, solution: "tbnlp.Solution", sensitivities: dict[str, float]) -> None:
+    from tbnlp.results.methods import METHODS
+    from tbnlp.results.schedule import schedules
+
     final_states = {name: float(solution[name][-1]) for name in solution.problem.states}
     data: dict[str, Any] = {
         "objective": solution.objective,

@@ -3,9 +3,8 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
-import numpy as np
 import typer
 
 import tbnlp
@@ -17,8 +16,9 @@ from tbnlp.cli.output import Output, Writer
 from tbnlp.cli.progress import progress
 from tbnlp.cli.workers import workers
 from tbnlp.errors import ProblemError, whole_number
-from tbnlp.model.problem import values_of
-from tbnlp.results.table import Table, every_row_failed
+
+if TYPE_CHECKING:
+    from tbnlp.results.table import Table
 
 _RANGE_DIGITS = 14
 """A range's values are rounded to these digits, so that 0.30000000000000004 is the 0.3 that was meant."""
@@ -47,8 +47,12 @@ def scan(
     _run_study("scan", study, jobs=jobs, dask=dask, out=out, as_json=as_json)
 
 
-def _axis(problem: tbnlp.Problem, name: str, text: str) -> list[str] | list[float]:
+def _axis(problem: "tbnlp.Problem", name: str, text: str) -> list[str] | list[float]:
     """The values of one --over. Those of a list stay formulas, which `scan` evaluates."""
+    import numpy as np
+
+    from tbnlp.model.problem import values_of
+
     if ":" not in text:
         return text.strip("[]").split(",")
     place = f"--over {name}"
@@ -80,9 +84,11 @@ def compare(
 
 
 def _run_study(
-    name: str, study: Callable[..., Table], *, jobs: int, dask: str | None, out: Path | None, as_json: bool
+    name: str, study: Callable[..., "Table"], *, jobs: int, dask: str | None, out: Path | None, as_json: bool
 ) -> None:
     """Call a study with `executor` and `progress`, print its table, and save that under the study's name."""
+    from tbnlp.results.table import every_row_failed
+
     csv_file, latex_file = f"{name}.csv", f"{name}.tex"
     output = Output(as_json, out, [csv_file, latex_file, "plot.png"])
     with workers(jobs, dask) as executor, progress("solved") as update:
@@ -107,7 +113,7 @@ def reproduce(
     as_json: Json = False,
 ) -> None:
     """Recompute a paper's tables and figures, in one HTML report."""
-    from tbnlp import papers  # Matplotlib is slow to load.
+    from tbnlp import papers
 
     papers.check_name(name)
     method = options.numbers(steps=steps, tol=tol)

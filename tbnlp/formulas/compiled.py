@@ -1,5 +1,6 @@
 """CasADi expressions as NumPy functions of many points at once."""
 
+import math
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -29,6 +30,7 @@ class RowFunction:
 
     def __init__(self, point: ca.SX, constants: ca.SX, expression: ca.SX, *, is_matrix: bool = False) -> None:
         self._compiled = _Compiled(point, constants, [expression], [is_matrix])
+        self.is_empty = expression.numel() == 0
 
     def __call__(self, points: Array, constants: Array) -> Array:
         (result,) = self._compiled(points, constants)
@@ -111,8 +113,11 @@ class _Compiled:
             expression.shape if has_two_axes else (expression.numel(),)
             for expression, has_two_axes in zip(expressions, is_matrix, strict=True)
         ]
-        row_by_row = [ca.densify(ca.vec(expression.T)) for expression in expressions]
+        row_by_row = [ca.vec(expression.T) for expression in expressions]
+        # CasADi would spend an operation on each zero of a large Jacobian, so NumPy puts those in.
+        self._nonzeros = [None if each.is_dense() else np.array(each.row(), dtype=int) for each in row_by_row]
         self._function = ca.Function("rows", [point, constants], row_by_row)
+        self._is_empty = self._function.nnz_out() == 0
         self._width = point.numel()
         self._constant_count = constants.numel()
         self._maps: dict[int, Buffered] = {}
@@ -124,14 +129,19 @@ class _Compiled:
                 f"expected rows of {self._width} numbers and {self._constant_count} constants, "
                 f"got the shapes {points.shape} and {constants.shape}"
             )
-        if count == 0:
-            return [np.empty((0, *shape)) for shape in self._shapes]
+        if count == 0 or self._is_empty:
+            return [np.zeros((count, *shape)) for shape in self._shapes]
         # It is taken out while it runs, so that no other thread writes to its buffer.
         mapped = self._maps.pop(count, None) or self._mapped(count)
         results = mapped(points.ravel(), constants)
         if mapped.size <= _MOST_KEPT_NUMBERS:
             self._maps[count] = mapped
-        return [result.reshape(count, *shape) for result, shape in zip(results, self._shapes, strict=True)]
+        for k, (shape, places) in enumerate(zip(self._shapes, self._nonzeros, strict=True)):
+            if places is not None:
+                nonzeros, results[k] = results[k], np.zeros((count, math.prod(shape)))
+                results[k][:, places] = nonzeros.reshape(count, len(places))
+            results[k] = results[k].reshape(count, *shape)
+        return results
 
     def _mapped(self, count: int) -> Buffered:
         if len(self._maps) > _KEPT_MAPS:

@@ -12,6 +12,7 @@ Rule = Callable[[int, list[ca.SX]], ca.SX | None]
 """From an operation's code and its operands, what takes its place; None keeps the operation."""
 
 _KINKS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_LE, ca.OP_LT, ca.OP_SIGN, ca.OP_CALL)
+_POLYNOMIAL = (ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_NEG, ca.OP_SQ, ca.OP_TWICE)
 
 
 def _operands(node: ca.SX) -> list[ca.SX]:
@@ -66,6 +67,30 @@ def passes_through(expression: ca.SX, symbols: ca.SX, codes: tuple[int, ...]) ->
     """Whether any of these symbols reaches the expression through an operation with one of these codes."""
     operands = operands_of(expression, *codes)
     return bool(operands and ca.depends_on(column(operands), symbols))
+
+
+def divisors(expression: ca.SX, symbols: ca.SX) -> ca.SX | None:
+    """A column of all that holds these symbols and is divided by. It is empty for a polynomial.
+
+    None where they pass through anything but sums, products and quotients.
+    """
+    graph = ca.Function("graph", ca.symvar(expression), [expression])
+    nodes = graph.instructions_sx()
+    below, in_functions = [], []
+    for k in range(graph.n_instructions()):
+        code = graph.instruction_id(k)
+        if code in (ca.OP_DIV, ca.OP_INV):
+            below.append(_operands(nodes[k])[-1])
+        elif code not in (*_POLYNOMIAL, ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST):
+            in_functions += [nodes[k].dep(j) for j in range(nodes[k].n_dep())]
+    if ca.depends_on(column(in_functions), symbols):
+        return None
+    return column(each for each in below if ca.depends_on(each, symbols))
+
+
+def kink_arguments(expression: ca.SX) -> ca.SX:
+    """A column of all that passes through one of the operations that `has_kinks` looks for."""
+    return column(operands_of(expression, *_KINKS))
 
 
 def has_kinks(expression: ca.SX, symbols: ca.SX) -> bool:

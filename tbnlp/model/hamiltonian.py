@@ -19,7 +19,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from tbnlp.arrays import Array, Mask
+from tbnlp.arrays import Array, Mask, joined
 from tbnlp.formulas.compiled import RowFunctions, column
 from tbnlp.model.conditions import AT_MOST, Condition
 from tbnlp.model.symbolic import Model, Query
@@ -101,7 +101,7 @@ class Functionals(NamedTuple):
 
     def lagrangian_slopes(self, multipliers: Array) -> Array:
         """The gradient of `lagrangian` in the atoms. Its entries for the integrals are the weights c."""
-        return np.r_[1, multipliers] @ self.slopes
+        return joined(1, multipliers) @ self.slopes
 
 
 class AtomPlaces(NamedTuple):
@@ -162,7 +162,7 @@ class Hamiltonian:
 
     def atom_values(self, *, integrals: Array, finals: Array, inners: Array, path_maxima: Array) -> Array:
         """A vector of atoms. The peaks are among the largest values that the paths' bodies take."""
-        return np.r_[integrals, finals, inners, path_maxima[self.peak_paths]]
+        return joined(integrals, finals, inners, path_maxima[self.peak_paths])
 
     def path_levels(self, atoms: Array) -> Array:
         """What each path's body is compared with: its peak's value, or 0."""

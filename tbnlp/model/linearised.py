@@ -3,10 +3,16 @@
 from typing import NamedTuple
 
 import casadi as ca
+import numpy as np
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import Array, Places
 from tbnlp.formulas.compiled import RowFunctions
 from tbnlp.model.symbolic import Model
+
+_EIGENVALUE_WORK = 2e7
+"""Matrices times the cube of their size, for about a tenth of a second."""
+_FEWEST_MATRICES = 9
+"""These show the start, the middle and the end of a run, each under three levels of the controls."""
 
 
 class Linearised(NamedTuple):
@@ -20,3 +26,16 @@ def linearised_rates(model: Model) -> RowFunctions[Linearised]:
     """From points and p. Get it as `model.derived(linearised_rates)`."""
     expressions = Linearised(model.dynamics, ca.jacobian(model.dynamics, model.x))
     return RowFunctions(model.point, model.p, expressions, matrices=["jacobian"])
+
+
+def affordable(count: int, state_count: int) -> Places:
+    """Those of so many times at which to take eigenvalues: all, or with many states an even spread."""
+    most = max(int(_EIGENVALUE_WORK / state_count**3), _FEWEST_MATRICES)
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def largest_real_parts(matrices: Array) -> Array:
+    """The largest real part of an eigenvalue of each matrix. It is 0 if that is larger, or has no value."""
+    is_finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
+    eigenvalues = np.linalg.eigvals(np.where(is_finite, matrices, 0))
+    return eigenvalues.real.max(axis=1, initial=0)

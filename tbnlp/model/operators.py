@@ -280,7 +280,7 @@ class Operators:
         """The form of each, for a span of time this long."""
         return tuple(operator.on_unit_interval(duration) for operator in self._each)
 
-    def stretch(self, duration: float) -> Array:
+    def stretch(self, duration: Array | float) -> Array:
         """d duration^b. A span of time this long becomes [0, 1] if each rate is multiplied by this."""
         return self.integral_weights * duration**self.kernel_orders
 

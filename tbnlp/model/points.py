@@ -34,8 +34,8 @@ CLOCK = len(Clock._fields)
 def clock(times: Array, weights: Array | None = None) -> Array:
     """The first columns of points. Quadrature weights, laid end to end, are the cells."""
     if weights is None:
-        return np.column_stack(Clock(times, cell_middle=times, cell_width=np.zeros_like(times)))
-    return np.column_stack(Clock(times, cell_middle=np.cumsum(weights) - weights / 2, cell_width=weights))
+        return np.array(Clock(times, cell_middle=times, cell_width=np.zeros(len(times)))).T
+    return np.array(Clock(times, cell_middle=np.cumsum(weights) - weights / 2, cell_width=weights)).T
 
 
 class Columns:

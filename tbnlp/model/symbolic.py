@@ -8,6 +8,7 @@ values, values at inner times and peaks of formulas like those of the dynamics.
 """
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any, TypeVar
 
 import casadi as ca
@@ -15,7 +16,7 @@ import numpy as np
 
 from tbnlp.arrays import Mask
 from tbnlp.formulas.compiled import NO_SYMBOLS, RowFunction, column
-from tbnlp.formulas.graph import has_kinks
+from tbnlp.formulas.graph import divisors, has_kinks
 from tbnlp.formulas.parser import parse
 from tbnlp.formulas.tree import Node
 from tbnlp.model import operators
@@ -221,3 +222,10 @@ class Query:
         self.needs_own_rule = [
             key not in model.atoms and may_be_rough(atom.body) for key, atom in translator.atoms.items()
         ]
+        self._point = point
+
+    @cached_property
+    def is_polynomial(self) -> list[bool]:
+        """For each atom, whether its body is one in all that varies with time."""
+        of_atoms = (divisors(atom.body, self._point) for atom in self.atoms)
+        return [each is not None and each.is_empty() for each in of_atoms]

@@ -31,8 +31,9 @@ def checked_values(model: Model, data: Data) -> ProblemValues:
     p = np.array([value if isinstance(value, float) else 0.0 for value in slots(data).values()])
     _check_what_reads_free_constants(model)
     values = ProblemValues.of(model, p)
-    guesses = model.derived(NumberFormulas).at(p).free_guesses.tolist()
-    values = values.with_chosen(dict(zip(model.free_slots, guesses, strict=True)))
+    if model.free_slots:
+        guesses = model.derived(NumberFormulas).at(p).free_guesses.tolist()
+        values = values.with_chosen(dict(zip(model.free_slots, guesses, strict=True)))
     check(values)
     return values
 

@@ -210,7 +210,15 @@ class ProblemValues:
 
     def in_model(self, model: Model) -> "ProblemValues":
         """The same numbers, for a model that differs only in its logarithms and shifts."""
-        return self if model is self.model else ProblemValues.of(model, self.p)
+        if model is self.model:
+            return self
+        if model not in self._in_models:
+            self._in_models[model] = ProblemValues.of(model, self.p)
+        return self._in_models[model]
+
+    @cached_property
+    def _in_models(self) -> dict[Model, "ProblemValues"]:
+        return {}
 
     def moved(self, name: str, change: float) -> "ProblemValues":
         """The values after a change in one slot, unchecked."""

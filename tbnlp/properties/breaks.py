@@ -47,8 +47,7 @@ def roots(arguments: RowFunction, p: Array, start: float, end: float) -> Array:
         """A row for each time and a column for each function. As in `step`, 0 counts as positive."""
         return arguments(clock(times), p) >= 0
 
-    has_functions = is_on(np.zeros(1)).size > 0
-    if not has_functions:
+    if arguments.is_empty:
         return np.empty(0)
     times = np.linspace(start, end, _SAMPLES)
     sampled = is_on(times)
@@ -94,7 +93,7 @@ def _delayed_ends(values: ProblemValues) -> Array:
     The control jumps there. A step that held such a time would make the objective ripple with the delay.
     """
     delays = values.delays[values.freedom.moves_control_delay]
-    return np.subtract.outer(np.r_[values.duration, values.inner_times], delays).ravel().clip(min=0)
+    return np.subtract.outer(np.append(values.duration, values.inner_times), delays).ravel().clip(min=0)
 
 
 class Anchors(NamedTuple):
@@ -196,10 +195,10 @@ def breakpoints(values: ProblemValues, *, echoes: int, most: int, jumps: Iterabl
     if values.operators.any_instant:
         echoes = most = max(most, _INSTANT_ECHOES)
     ends = np.array([0.0, values.duration])
-    delays = np.unique(values.delays[values.delays > 0])
-    both_ways = np.r_[delays, -delays]
+    delays = values.delays[values.delays > 0]
+    both_ways = np.concatenate([delays, -delays])
     marks = np.concatenate(Marks.of(values))
-    newest = np.r_[ends, marks, step_times(values), list(jumps)]
+    newest = np.concatenate([ends, marks, step_times(values), list(jumps)])
     found = merge(merge(ends, marks), newest)
     most_in_all = len(found) + most
     for echo in range(echoes if len(delays) else 0):
@@ -218,7 +217,10 @@ def merge(mesh: Array, times: Array, *, apart: float = SAME_TIME) -> Array:
     """
     start, end = mesh[0], mesh[-1]
     least_gap = apart * end
-    inside = np.unique(times[(times > start) & (times < end)])
+    inside = times[(times > start) & (times < end)]
+    if not len(inside):
+        return mesh.astype(float)
+    inside = np.unique(inside)
     following = np.searchsorted(mesh, inside)
     from_mesh = np.minimum(mesh[following] - inside, inside - mesh[following - 1])
     new = inside[from_mesh > least_gap]

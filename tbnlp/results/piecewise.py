@@ -8,15 +8,17 @@ The points s_j in [0, 1] are the same in each element, and y_j is the curve's va
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from tbnlp.arrays import Array, Places
+from tbnlp.arrays import Array, Places, joined
 
 JUST_AFTER = 1e-300
 """In place of 0 among an element's points. The element then has a first value of its own, so it can jump."""
+_KEPT_BASES = 64
+"""The methods have a dozen sets of points between them."""
 
 
 class QuadratureRule(NamedTuple):
@@ -33,23 +35,37 @@ def gauss_rule(count: int) -> QuadratureRule:
 
 def lagrange(points: Array, at: Array) -> Array:
     """The Lagrange basis on `points`, evaluated at `at`. The basis runs along a new last axis."""
-    # The basis runs along the first axis until the end, since NumPy is slow along a short last one.
-    distances = np.ravel(at) - points[:, None]
-    # The 1 on the diagonal only avoids a division by 0: l_k has no factor for its own point.
-    gaps = np.subtract.outer(points, points) + np.eye(len(points))
-    basis = np.ones(distances.shape)
-    for k in range(len(points)):
-        factors = distances[k] / gaps[:, k, None]
-        factors[k] = 1
-        basis *= factors
-    return np.ascontiguousarray(basis.T).reshape(*np.shape(at), len(points))
+    return np.ascontiguousarray(_basis(points, np.ravel(at)).T).reshape(*np.shape(at), len(points))
+
+
+def _basis(points: Array, at: Array) -> Array:
+    """With a row for each point, since NumPy is slow along a short last axis."""
+    basis = _products_of_others(points, at)
+    basis /= _own_products(tuple(points.tolist()))
+    return basis
+
+
+def _products_of_others(points: Array, at: Array) -> Array:
+    """Row j is the product over k != j of (s - s_k): that over the earlier points times the later."""
+    distances = at - points[:, None]
+    earlier, later = np.ones((2, *distances.shape))
+    for k in range(1, len(points)):
+        np.multiply(earlier[k - 1], distances[k - 1], earlier[k])
+        np.multiply(later[-k], distances[-k], later[-k - 1])
+    return earlier * later
+
+
+@lru_cache(maxsize=_KEPT_BASES)
+def _own_products(points: tuple[float, ...]) -> Array:
+    """The denominators. They are rounded as the numerators are, so each l_j is exactly 1 at its own point."""
+    return _products_of_others(np.array(points), np.array(points)).diagonal()[:, None]
 
 
 def places(mesh: Array, points: Array) -> Array:
     """The times of the rows of a `Piecewise` with this mesh and these points."""
     times = mesh[:-1, None] * (1 - points) + mesh[1:, None] * points
     if _shares_ends(points):
-        return np.r_[mesh[0], times[:, 1:].ravel()]
+        return joined(mesh[0], times[:, 1:].ravel())
     if points[0] == JUST_AFTER:
         times[:, 0] = np.nextafter(mesh[:-1], np.inf)
     return times.ravel()
@@ -82,19 +98,41 @@ class Piecewise:
 
     def __call__(self, times: Array) -> Array:
         """A row of values for each time. A mesh point belongs to the element that it ends."""
-        elements = np.clip(np.searchsorted(self.mesh, times) - 1, 0, self.element_count - 1)
+        if self._is_constant:
+            return self.clipped(self.values[:1].repeat(len(times), axis=0))
+        elements = self.mesh[1:-1].searchsorted(times)
         left, right = self.mesh[elements], self.mesh[elements + 1]
-        basis = lagrange(self.points, np.clip((times - left) / (right - left), 0, 1))
+        shares = np.minimum(np.maximum((times - left) / (right - left), 0), 1)
         first_rows = elements * self.stride
-        around = self.values.take(first_rows[:, None] + np.arange(len(self.points)), axis=0)
         # Differences from the nearest value keep a constant exactly constant, and the ends exact.
-        nearest = self.values.take(first_rows + basis.argmax(axis=1), axis=0)
+        rows = first_rows + np.arange(len(self.points))[:, None]
+        values = self.values.take(first_rows + nearest_points(self.points, shares), axis=0)
         with np.errstate(invalid="ignore", over="ignore"):
-            values = nearest + np.einsum("tk,tkv->tv", basis, around - nearest[:, None])
+            around = self.values.take(rows, axis=0)
+            around -= values
+            return self.clipped(values + np.einsum("kt,ktv->tv", _basis(self.points, shares), around))
+
+    def at_shares(self, shares: Array) -> Array:
+        """The rows at the same shares of every element, in order of time. It is faster than a call."""
+        rows = self.stride * np.arange(self.element_count)[:, None] + np.arange(len(self.points))
+        by_element = self.values.take(rows, axis=0)
+        first = by_element[:, :1]
+        with np.errstate(invalid="ignore", over="ignore"):
+            values = first + lagrange(self.points, shares) @ (by_element - first)
+        return self.clipped(values.reshape(self.element_count * len(shares), self.values.shape[1]))
+
+    @property
+    def _is_constant(self) -> bool:
+        """As the controls of most simulations are."""
+        first = self.values[0]
+        return bool((self.values[-1] == first).all() and (self.values == first).all())
+
+    def clipped(self, rows: Array) -> Array:
+        """Rows of values, within the limits."""
         if self.limits is None:
-            return values
+            return rows
         lower, upper = self.limits
-        return np.clip(values, lower, upper)
+        return np.minimum(np.maximum(rows, lower), upper)
 
     @property
     def element_count(self) -> int:

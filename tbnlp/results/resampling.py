@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tbnlp.arrays import Array, Mask, finite_or_zero
+from tbnlp.arrays import Array, Mask, finite_or_zero, joined
 from tbnlp.model.values import ProblemValues
 from tbnlp.results.piecewise import Piecewise, gauss_rule, places
 from tbnlp.results.trajectory import Trajectory
@@ -41,8 +41,8 @@ def in_users_states(run: Trajectory, longest: float = np.inf) -> Trajectory:
     unclipped_controls = replace(run.controls, limits=None)
     return Trajectory(
         values=plain_values,
-        t=np.r_[0, nodes, mesh[-1]],
-        weights=np.r_[0, weights, 0],
+        t=joined(0, nodes, mesh[-1]),
+        weights=joined(0, weights, 0),
         states=_users_states(run, mesh, plain_values),
         controls=replace(run.controls, mesh=mesh, values=unclipped_controls(nodes)),
         costates=_users_costates(run, mesh),
@@ -71,21 +71,19 @@ def _users_costates(run: Trajectory, mesh: Array) -> Piecewise | None:
 
 def _cut_mesh(states: Piecewise, logarithmic: Mask, longest: float) -> Array:
     """The mesh, with each element in as many equal pieces as its length and its steepest logarithm need."""
-    for_logarithms = _steepest_rises(states, logarithmic) / _LOG_SPAN
-    for_length = np.diff(states.mesh) / longest
-    pieces = np.ceil(np.maximum(for_logarithms, for_length)).clip(min=1).astype(int)
-    starts = [
-        np.linspace(states.mesh[k], states.mesh[k + 1], count, endpoint=False)
-        for k, count in enumerate(pieces)
-    ]
-    return np.unique(np.r_[np.concatenate(starts), states.mesh[-1]])
+    lengths = np.diff(states.mesh)
+    for_logarithms = _steepest_rises(states, logarithmic) / _LOG_SPAN if logarithmic.any() else 0
+    pieces = np.ceil(np.maximum(for_logarithms, lengths / longest)).clip(min=1).astype(int)
+    element = np.repeat(np.arange(len(pieces)), pieces)
+    earlier_in_element = np.arange(len(element)) - (np.cumsum(pieces) - pieces)[element]
+    starts = states.mesh[element] + earlier_in_element * (lengths / pieces)[element]
+    return np.unique(np.append(starts, states.mesh[-1]))
 
 
 def _steepest_rises(states: Piecewise, logarithmic: Mask) -> Array:
     """For each element, by how much a logarithm would change over it at the steepest slope that it has."""
-    samples = states(states.subdivided(_SLOPE_SAMPLES))
-    logarithms = np.maximum(samples[:, logarithmic], _UNDERFLOW)
-    rises = np.abs(finite_or_zero(np.diff(logarithms, axis=0)))
-    steepest = _SLOPE_SAMPLES * rises.reshape(states.element_count, -1).max(axis=1, initial=0)
+    samples = states.at_shares(np.arange(_SLOPE_SAMPLES + 1) / _SLOPE_SAMPLES)[:, logarithmic]
+    logarithms = np.maximum(samples, _UNDERFLOW).reshape(states.element_count, _SLOPE_SAMPLES + 1, -1)
+    steepest = _SLOPE_SAMPLES * np.abs(finite_or_zero(np.diff(logarithms, axis=1))).max(axis=(1, 2))
     # An iterate that has not converged can be arbitrarily steep.
     return np.minimum(steepest, -_UNDERFLOW)

@@ -11,11 +11,11 @@ and for integrands to which that rule was not fitted.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import Array, joined
 from tbnlp.formulas.compiled import NO_NUMBERS
 from tbnlp.model.hamiltonian import Functionals, Hamiltonian
 from tbnlp.model.points import SAME_TIME, clock
@@ -25,7 +25,7 @@ from tbnlp.model.value_checks import check_delays
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.singular_ends import beside_caps, with_cap_edges
 from tbnlp.results.between_nodes import OfTime, adaptive_integral, peak
-from tbnlp.results.piecewise import Piecewise, nearest_points
+from tbnlp.results.piecewise import Piecewise, nearest_points, places
 
 _ROUNDING = 1e-13
 """Of the horizon. Rounding can leave t - delay just above 0 where t is the delay, and history holds there."""
@@ -76,6 +76,16 @@ class Trajectory:
         """States and controls, a row for each time."""
         return np.hstack([self.states(times), self.controls(times)])
 
+    @cached_property
+    def own_variables(self) -> Array:
+        """`variables` at the times `t`. Nothing may write to it."""
+        mesh, shares = self.controls.mesh, self.controls.points
+        if not (self.states.mesh is mesh and np.array_equal(self.t[1:-1], places(mesh, shares))):
+            return self.variables(self.t)
+        at_nodes = np.hstack([self.states.at_shares(shares), self.controls.clipped(self.controls.values)])
+        first, last = self.variables(self.t[[0, -1]])
+        return np.vstack([first, at_nodes, last])
+
     def variable(self, name: str, times: Array) -> Array:
         """One state or control at these times, as stated."""
         return self.as_stated(times)[:, self.values.model.variables.index(name)]
@@ -124,7 +134,8 @@ class Trajectory:
 
     def _points(self, times: Array, weights: Array | None, lags: Sequence[Lag], delays: Array) -> Array:
         lagged = [self.delayed(lag.variable, times, delay) for lag, delay in zip(lags, delays, strict=True)]
-        return np.column_stack([clock(times, weights), self.variables(times), *lagged])
+        variables = self.own_variables if times is self.t and weights is not None else self.variables(times)
+        return np.column_stack([clock(times, weights), variables, *lagged])
 
     def bodies(self, query: Query, times: Array, weights: Array | None = None) -> Array:
         """What stands inside each atom of a query, a row for each time."""
@@ -140,8 +151,11 @@ class Trajectory:
         if not query.atoms:
             return np.empty(0)
         is_node = self.weights > 0
-        at_nodes = self.bodies(query, self.t, self.weights)[is_node]
-        at_start, at_end = self.bodies(query, self.t[[0, -1]])
+        over_time = self.bodies(query, self.t, self.weights)
+        at_nodes = over_time[is_node]
+        # A step in time is averaged over a node's cell, which an end must not be.
+        has_cells_at_ends = self.weights[0] > 0 or self.weights[-1] > 0
+        at_start, at_end = self.bodies(query, self.t[[0, -1]]) if has_cells_at_ends else over_time[[0, -1]]
 
         inner_times = dict(zip(query.inner_atoms, self.inner_times(query), strict=True))
         atoms = np.empty(len(query.atoms))
@@ -220,10 +234,14 @@ class Trajectory:
             sizes = (1 / _NUDGE) * np.abs(results - unmoved).sum(axis=0)
         return dict(zip(query.names, sizes.tolist(), strict=True))
 
+    @cached_property
+    def problem_atoms(self) -> Array:
+        """Those of the objective and the constraints."""
+        return self.atoms(self.values.model.derived(Hamiltonian).query)
+
     def functionals(self) -> Functionals:
         """The objective and the gaps of the constraints on functionals, with their slopes in the atoms."""
-        hamiltonian = self.values.model.derived(Hamiltonian)
-        return hamiltonian.functionals.once(self.atoms(hamiltonian.query), self.values.p)
+        return self.values.model.derived(Hamiltonian).functionals.once(self.problem_atoms, self.values.p)
 
     def spread(self, masses: Array, edges: Array) -> Array:
         """Masses on `t`, as a mass at time 0, one between each pair of edges, and one at the horizon.
@@ -231,18 +249,18 @@ class Trajectory:
         A node's mass is spread evenly over its cell. An end that has no weight has no cell, and keeps it.
         """
         is_node = self.weights > 0
-        cell_edges = np.cumsum(np.r_[0, self.weights[is_node]])
-        mass_so_far = np.cumsum(np.r_[0, masses[is_node]])
+        cell_edges = np.cumsum(joined(0, self.weights[is_node]))
+        mass_so_far = np.cumsum(joined(0, masses[is_node]))
         between_edges = np.diff(np.interp(edges, cell_edges, mass_so_far))
         without_cell = np.where(is_node, 0, masses)
-        return np.r_[without_cell[0], between_edges, without_cell[-1]]
+        return joined(without_cell[0], between_edges, without_cell[-1])
 
     def distance(self, other: "Trajectory") -> dict[str, float]:
         """The root mean square gap in each state, control and costate, with both horizons scaled to one."""
         model = self.values.model
         its_times = self.t * (other.duration / self.duration)
         names = list(model.variables)
-        gaps = [self.variables(self.t) - other.variables(its_times)]
+        gaps = [self.own_variables - other.variables(its_times)]
         if self.costates is not None and other.costates is not None:
             names += [costate_key(name) for name in model.states]
             gaps.append(self.costates(self.t) - other.costates(its_times))

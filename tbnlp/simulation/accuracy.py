@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbnlp.arrays import Array, finite_or_zero
+from tbnlp.arrays import Array, finite_or_zero, joined
 from tbnlp.errors import AccuracyWarning, number_between
 from tbnlp.model.problem import Problem
 from tbnlp.model.values import ProblemValues
@@ -55,7 +55,7 @@ def checked_tolerance(tol: float) -> float:
 def figures(run: Trajectory) -> Array:
     """The numbers by which two runs are compared: the objective, the measures and the final states."""
     measures = run.evaluate(run.values.model.measures)
-    return np.r_[run.functionals().objective, list(measures.values()), run.states.values[-1]]
+    return joined(run.functionals().objective, list(measures.values()), run.states.values[-1])
 
 
 def compared(
@@ -90,7 +90,7 @@ def _cap_errors(values: ProblemValues) -> Array:
     """The share of each of the `figures` that capped weights leave in doubt."""
     model, share = values.model, cap_error(values)
     of_measures = np.full(len(model.measures.names), cap_error_of_measures(values))
-    return np.r_[share, of_measures, np.full(len(model.states), share)]
+    return joined(share, of_measures, np.full(len(model.states), share))
 
 
 def _figure_errors(best_figures: Array, coarser: Trajectory, least_errors: Array | float) -> Array:
@@ -104,11 +104,11 @@ def _figure_errors(best_figures: Array, coarser: Trajectory, least_errors: Array
 
 def _relative_error(run: Trajectory, final_errors: Array, curve_errors: Array) -> float:
     """The largest error of a state as a share of its size: at the horizon, or along its whole curve."""
-    typical = root_mean_square(run.states(run.t), run.weights)
+    typical = root_mean_square(run.own_variables[:, : len(final_errors)], run.weights)
     final_sizes = np.maximum(np.abs(run.states.values[-1]), _FINAL_FLOOR * typical)
     peaks = np.abs(run.states.values).max(axis=0)
-    errors = np.r_[final_errors, curve_errors]
-    sizes = np.r_[final_sizes, peaks]
+    errors = joined(final_errors, curve_errors)
+    sizes = joined(final_sizes, peaks)
     return max((error / size for error, size in zip(errors, sizes, strict=True) if size > 0), default=0.0)
 
 

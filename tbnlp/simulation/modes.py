@@ -10,6 +10,7 @@ carries all of the past, and the work grows linearly with the number of steps.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ _LEAST_DECAY = 1e-9
 """A mode that loses less than this share over the longest time counts as constant."""
 _MOST_DECAY = 40
 """A mode that falls by exp(-40) within the shortest time is below rounding, and is left out."""
+_KEPT_MODES = 16
+"""A solve makes several runs with the same few operators."""
 
 
 class Modes(NamedTuple):
@@ -30,6 +33,7 @@ class Modes(NamedTuple):
     weights: Array
 
 
+@lru_cache(maxsize=_KEPT_MODES)
 def kernel_modes(operator: Operator, shortest: float, longest: float, log_step: float) -> Modes:
     """The modes that hold between these two times. `log_step` is the spacing of the rates' logarithms."""
     if not operator.has_memory:

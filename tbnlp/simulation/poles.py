@@ -54,6 +54,8 @@ def _in_followed_integrals(run: Trajectory) -> Iterator[str]:
     is_instant = weights < _INSTANT * run.t[-1]
     for weight in singularities(run.values):  # Such a weight is known to have an integral.
         is_instant &= np.abs(times / run.duration - (not weight.is_at_start)) > _NEAR_CAP
+    if not is_instant.any() and np.isfinite(run.problem_atoms).all():
+        return
     integrands = hamiltonian.terms(run.points(times, weights), run.values.p).integrands
     for atom, integrand in zip(hamiltonian.integrals, integrands.T, strict=True):
         masses = weights * np.abs(integrand)
@@ -73,7 +75,7 @@ def _in_sampled_atoms(run: Trajectory, query: Query, kinds: Collection[str]) -> 
     """The steps take no notice of these atoms."""
     followed = {atom.node.text for atom in run.values.model.derived(Hamiltonian).integrals}
     for place, atom in enumerate(query.atoms):
-        if atom.kind not in kinds or atom.node.text in followed:
+        if atom.kind not in kinds or atom.node.text in followed or query.is_polynomial[place]:
             continue
         time = _time_of_pole(run, query, place)
         if time is not None:

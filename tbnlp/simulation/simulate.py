@@ -6,13 +6,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from tbnlp.arrays import Array
 from tbnlp.errors import AccuracyWarning, SolveError
 from tbnlp.files.disk import PathLike
+from tbnlp.formulas.graph import divisors
 from tbnlp.interrupts import interruptible
+from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.problem import Problem
+from tbnlp.model.symbolic import Model
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.singular_ends import refuse_infinite_states
 from tbnlp.results.instant_notes import InstantNotes
@@ -90,6 +94,12 @@ def simulate(
     )
 
 
+def _may_pulse_with_states(model: Model) -> bool:
+    """A state can serve as a clock. But products of states, and their shares of a sum, hide no pulse."""
+    below = divisors(ca.vertcat(model.dynamics, model.derived(Hamiltonian).integrands), model.point)
+    return below is None or not ca.is_linear(below, model.point)
+
+
 class _Simulation:
     """Chooses between the two integrators, and repeats the chosen one until its error is known."""
 
@@ -101,7 +111,8 @@ class _Simulation:
         self._steps = steps
         self._tol = tol
         self._integrator = Integrator(values)
-        self._controls = Controls(given.at, given.jumps, given.kinks, may_pulse=True)
+        may_pulse = given.may_pulse or values.model.derived(_may_pulse_with_states)
+        self._controls = Controls(given.at, given.jumps, given.kinks, may_pulse=may_pulse)
 
     def run(self) -> Estimated:
         has_long_table = len(self._controls.kinks) + len(self._values.knots) > _LONG_TABLE
@@ -124,7 +135,9 @@ class _Simulation:
         coarse = self._integrator.run(self._controls, tol, stops=np.linspace(0, horizon, first_steps + 1))
         last_error = math.inf
         while True:
-            fine = self._integrator.run(self._controls, tol, stops=halved(coarse.states.mesh))
+            fine = self._integrator.run(
+                self._controls, tol, stops=halved(coarse.states.mesh), repeating=coarse
+            )
             # On the same elements, their integrals would agree by having the same error.
             rough = in_users_states(coarse, 2 * horizon / _FEWEST_ELEMENTS)
             best = in_users_states(fine, horizon / _FEWEST_ELEMENTS)

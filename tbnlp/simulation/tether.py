@@ -11,7 +11,7 @@ the pull, how strong it must be, and what it has cost. `positive` marks the stat
 import numpy as np
 
 from tbnlp.arrays import Array, Mask
-from tbnlp.model.linearised import linearised_rates
+from tbnlp.model.linearised import affordable, largest_real_parts, linearised_rates
 from tbnlp.results.trajectory import Trajectory, root_mean_square
 
 NEAR = 0.02
@@ -62,13 +62,6 @@ def priced_pull(run: Trajectory, guide: Trajectory, strength: float) -> float:
     return -float(run.weights @ prices)
 
 
-def largest_real_parts(matrices: Array) -> Array:
-    """The largest real part of an eigenvalue of each matrix. It is 0 if that is larger, or has no value."""
-    is_finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
-    eigenvalues = np.linalg.eigvals(np.where(is_finite, matrices, 0))
-    return eigenvalues.real.max(axis=1, initial=0)
-
-
 def _instability(run: Trajectory, positive: Mask) -> Array:
     """How fast a disturbance of the trajectory can grow, as an eigenvalue at each of its times.
 
@@ -76,12 +69,14 @@ def _instability(run: Trajectory, positive: Mask) -> Array:
     and a state at 0 is not disturbed.
     """
     model = run.values.model
-    states = run.states(run.t)
-    linearised = model.derived(linearised_rates)(run.points(run.t), run.values.p)
+    times = run.t[affordable(len(run.t), len(model.states))]
+    states = run.states(times)
+    linearised = model.derived(linearised_rates)(run.points(times), run.values.p)
     # The disturbance of a logarithm is a share of its state already.
     is_relative = positive & ~model.logarithmic
     own_growth = np.zeros_like(states)
     np.divide(linearised.rates, states, out=own_growth, where=is_relative & (states > 0))
     jacobians = linearised.jacobian - own_growth[:, :, None] * np.eye(len(model.states))
     is_present = ~is_relative | (states > _ABSENT * np.abs(states).max(axis=0))
-    return largest_real_parts(np.where(is_present[:, :, None], jacobians, 0))
+    eigenvalues = largest_real_parts(np.where(is_present[:, :, None], jacobians, 0))
+    return np.interp(run.t, times, eigenvalues)

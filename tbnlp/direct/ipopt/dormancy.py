@@ -13,8 +13,7 @@ from tbnlp.arrays import Array, Mask
 from tbnlp.direct.nlp.discrete import FIRST, NODES, DiscreteSolution
 from tbnlp.direct.nlp.scaled import ScaledNlp
 from tbnlp.direct.nlp.vectors import Arguments, Multipliers, NlpPoint
-from tbnlp.model.linearised import linearised_rates
-from tbnlp.simulation.tether import largest_real_parts
+from tbnlp.model.linearised import affordable, largest_real_parts, linearised_rates
 
 _HARMLESS_GROWTH = 10
 """A seed of rounding that grows by a factor exp(10) stays below IPOPT's tolerances."""
@@ -115,7 +114,11 @@ def _growth(solution: DiscreteSolution, dormant: Mask) -> float:
     states = np.flatnonzero(dormant.any(axis=0))
     if not len(states):
         return 0.0
-    jacobians = values.model.derived(linearised_rates)(solution.points[NODES], values.p).jacobian
-    among_dormant = np.where(dormant[:, :, None] & dormant[:, None, :], jacobians, 0)[:, states][:, :, states]
+    grid = solution.grid
+    nodes = affordable(grid.node_count, len(values.initial))
+    jacobians = values.model.derived(linearised_rates)(solution.points[NODES][nodes], values.p).jacobian
+    among_dormant = np.where(dormant[nodes, :, None] & dormant[nodes, None, :], jacobians, 0)[:, states][
+        :, :, states
+    ]
     rates = values.operators.of(states).roughest.growth_rates(largest_real_parts(among_dormant))
-    return float(values.duration * solution.grid.weights @ rates)
+    return float(values.duration * grid.weights @ np.interp(grid.t, grid.t[nodes], rates))

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tbnlp.arrays import Array, Mask
+from tbnlp.arrays import Array, Mask, joined
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.hamiltonian import Functionals, Hamiltonian, Terms
 from tbnlp.model.points import clock
@@ -70,7 +70,7 @@ class DiscreteSolution:
         for k, (variable, delay) in enumerate(zip(values.model.lagged, values.delays, strict=True)):
             lags[:, k] += grid.shift(delay / values.duration).inside @ self.variables[:, variable]
         with_ends_repeated = np.hstack([self.variables, lags])[np.r_[0, : grid.node_count, -1]]
-        clocks = values.duration * clock(np.r_[0, grid.t, 1], np.r_[0, grid.weights, 0])
+        clocks = values.duration * clock(joined(0, grid.t, 1), joined(0, grid.weights, 0))
         points = np.hstack([clocks, with_ends_repeated])
         points[FIRST, values.model.columns.states] = values.initial
         points[LAST, values.model.columns.states] = self.final_states
@@ -109,9 +109,9 @@ class DiscreteSolution:
     def curves(self, costates: Piecewise | None = None) -> Trajectory:
         """The scheme's own polynomials through these values."""
         grid, horizon = self.grid, self.values.duration
-        t, weights = np.r_[0, grid.t], np.r_[0, grid.weights]
+        t, weights = joined(0, grid.t), joined(0, grid.weights)
         if not grid.ends_on_node:
-            t, weights = np.r_[t, 1], np.r_[weights, 0]
+            t, weights = joined(t, 1), joined(weights, 0)
         states, controls = self._state_curves(), self._control_curves()
         run = Trajectory(self.values, horizon * t, horizon * weights, states, controls, costates)
         if self.values.operators.any_instant:  # Time 0 is no node, so its equation has not been solved.

@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import Array, joined
 from tbnlp.direct.nlp.equations import Equations
 from tbnlp.direct.nlp.matrices import OBJECTIVE, G, Matrices, Timing
 from tbnlp.direct.nlp.substitution import Substitution
@@ -57,7 +57,7 @@ class Program:
     @staticmethod
     def given_numbers(data: Array, constants: Array) -> Array:
         """p, from a row of `NodeData` for each node and from the `Constants`."""
-        return np.r_[data.ravel(), constants]
+        return joined(data.ravel(), constants)
 
     @cached_property
     def symbolic(self) -> SymbolicNlp:
@@ -94,22 +94,24 @@ class Program:
     def jacobian(self, x: Array, p: Array) -> sparse.csr_array:
         """Of g."""
         matrices, equations = self.matrices, self.equations
-        of_nodes = matrices.scatter.tocsr() @ self._down_the_diagonal(equations.node.jacobian, x, p)
-        of_scalars = self._scalar_block(equations.scalars.jacobian, OBJECTIVE, of_nodes.shape[0], x, p)
-        return (of_nodes @ matrices.gather + of_scalars)[G:] + matrices.linear
+        jacobian = (
+            self._scatter_to_g @ self._down_the_diagonal(equations.node.jacobian, x, p) @ matrices.gather
+        )
+        if equations.scalars.jacobian.nnz_out():
+            jacobian += self._scalar_block(
+                equations.scalars.jacobian, OBJECTIVE, G + jacobian.shape[0], x, p
+            )[G:]
+        return jacobian + matrices.linear
 
     def hessian(self, x: Array, p: Array, multipliers: Array) -> sparse.csr_array:
         """Of the Lagrangian, with both triangles."""
         equations, layout, transposed = self.equations, self.layout, self._transposes
         weights = self._row_weights(multipliers)
         at_nodes = self._down_the_diagonal(equations.node.hessian, x, p, transposed.scatter @ weights)
-        of_scalars = self._scalar_block(
-            equations.scalars.hessian,
-            layout.scalar_unknowns.start,
-            layout.unknown_count,
-            *(x, p, weights[: G + layout.scalar_rows.stop]),
-        )
-        hessian = transposed.gather.tocsr() @ (at_nodes @ self.matrices.gather) + of_scalars
+        hessian = transposed.gather @ (at_nodes @ self.matrices.gather)
+        if equations.scalars.hessian.nnz_out():
+            top, of_scalars = layout.scalar_unknowns.start, weights[: G + layout.scalar_rows.stop]
+            hessian += self._scalar_block(equations.scalars.hessian, top, len(x), x, p, of_scalars)
         return hessian + self._chatter_hessian if self.matrices.chatter.nnz else hessian
 
     def adjoint(self, x: Array, p: Array, forces: Array) -> Array | None:
@@ -138,14 +140,17 @@ class Program:
 
     def _row_weights(self, multipliers: Array) -> Array:
         """The factor of each entry of [f; g] in the Lagrangian."""
-        return np.concatenate([[self.grid.node_count], multipliers])
+        return joined(self.grid.node_count, multipliers)
 
     @cached_property
     def _transposes(self) -> _Transposes:
         matrices = self.matrices
-        return _Transposes(
-            matrices.linear.T, matrices.gather.T, matrices.gather.power(2).T, matrices.scatter.T
-        )
+        gather = matrices.gather.T.tocsr()
+        return _Transposes(matrices.linear.T, gather, gather.power(2), matrices.scatter.T)
+
+    @cached_property
+    def _scatter_to_g(self) -> sparse.csr_array:
+        return self.matrices.scatter.tocsr()[G:]
 
     @cached_property
     def _chatter_hessian(self) -> sparse.csr_array:
@@ -171,7 +176,7 @@ class Program:
         height, width = pattern.shape
         (entries,) = self._at_nodes(function, *arguments)
         rows = height * np.arange(nodes)[:, None] + np.array(pattern.row(), dtype=int)
-        column_starts = np.r_[0, np.cumsum(np.tile(np.diff(pattern.colind()), nodes))]
+        column_starts = joined(0, np.cumsum(np.tile(np.diff(pattern.colind()), nodes)))
         return sparse.csc_array(
             (entries, rows.ravel(), column_starts), (nodes * height, nodes * width)
         ).tocsr()

@@ -9,12 +9,13 @@ reaches 200, its size is 256. Over a horizon of 5, integral(I) + 1000 then has t
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import Array, joined
 from tbnlp.direct.nlp.discrete import LAST, NODES, DiscreteSolution
 from tbnlp.direct.nlp.inventory import Inventory
 from tbnlp.formulas.compiled import RowFunction
@@ -81,7 +82,7 @@ def sizes_at(solution: DiscreteSolution, inventory: Inventory, *, as_seen: bool 
     seen_states[logarithmic] = 1
     controls = _control_sizes(solution)
     states = _state_sizes(solution, inventory, seen_states, controls, as_seen=as_seen)
-    variables = 2.0 ** np.round(np.log2(_or_one(np.r_[states, controls])))
+    variables = 2.0 ** np.round(np.log2(_or_one(joined(states, controls))))
 
     changes = _changes(solution, inventory, variables)
     typical = _typical_sizes(solution, seen_states, variables)
@@ -133,7 +134,7 @@ def _state_sizes(
     passes = 2 if np.any(seen == 0) else 1  # The second follows a chain of states that are 0.
     sizes = seen
     for _ in range(passes):
-        rates = _changes(solution, inventory, np.r_[sizes, controls]).rates
+        rates = _changes(solution, inventory, joined(sizes, controls)).rates
         reach = rates * values.operators.stretch(values.duration)
         least = 0 if as_seen else _LEAST_OF_REACH * _within_decay(solution, reach)
         sizes = np.where(seen > 0, np.maximum(seen, least), reach)
@@ -196,9 +197,11 @@ def _changes(solution: DiscreteSolution, inventory: Inventory, variable_sizes: A
     points = solution.points[samples]
 
     owners = columns.owners
-    steps = _NUDGE * np.where(np.isin(owners, inventory.variables), variable_sizes[owners], 0)
+    steps = np.zeros(len(variable_sizes))
+    steps[inventory.variables] = _NUDGE * variable_sizes[inventory.variables]
+    steps = steps[owners]
     here = points[:, columns.inputs]
-    moved = here + steps * np.random.default_rng(0).choice([-1, 1], here.shape)
+    moved = here + steps * _signs(here.shape)
     is_outside = (moved < values.lower[owners]) | (moved > values.upper[owners])
     points[:, columns.inputs] = np.where(is_outside, 2 * here - moved, moved)
 
@@ -207,6 +210,11 @@ def _changes(solution: DiscreteSolution, inventory: Inventory, variable_sizes: A
         return Terms(
             *(_per_nudge(new - old[samples]) for new, old in zip(nudged, solution.terms, strict=True))
         )
+
+
+@lru_cache(maxsize=1)
+def _signs(shape: tuple[int, ...]) -> Array:
+    return np.random.default_rng(0).choice([-1, 1], shape)
 
 
 def _functional_sizes(solution: DiscreteSolution, atom_sizes: Array) -> _FunctionalSizes:
@@ -239,6 +247,8 @@ def _functional_sizes(solution: DiscreteSolution, atom_sizes: Array) -> _Functio
 def _per_nudge(changes: Array) -> Array:
     """The mean magnitude of the finite changes along the first axis, for a nudge by a whole size."""
     finite = np.isfinite(changes)
+    if finite.all():
+        return np.abs(changes).sum(axis=0) / max(len(changes), 1) / _NUDGE
     return np.where(finite, np.abs(changes), 0).sum(axis=0) / np.maximum(finite.sum(axis=0), 1) / _NUDGE
 
 

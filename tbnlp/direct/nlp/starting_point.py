@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import Array, joined
 from tbnlp.direct.nlp.discrete import LAST, NODES, DiscreteSolution
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.holds import period_means
@@ -90,7 +90,7 @@ class StartingPoint:
 
     def masses(self, key: str, grid: Grid) -> Array:
         """A path's multiplier as masses: at time 0, in the cell of each node, and at the horizon."""
-        cell_edges = np.cumsum(np.r_[0, grid.weights])
+        cell_edges = np.cumsum(joined(0, grid.weights))
         if key not in self.multipliers:
             return np.zeros(len(cell_edges) + 1)
         masses = self.trajectory.spread(self.multipliers[key], cell_edges * self.trajectory.t[LAST])

@@ -10,7 +10,6 @@ from dataclasses import replace
 from enum import Enum
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
 from tbnlp.arrays import Array
 from tbnlp.direct.accuracy.estimate import PROMISE
@@ -108,6 +107,8 @@ class Descent:
 
     def _step(self, radius: float) -> Array:
         """The least of the model within the radius and the bounds, as a problem of least squares."""
+        from scipy.optimize import lsq_linear  # It is slow to load, and few solves come here.
+
         place, bounds = self.best.place, self._trials.bounds
         scale = np.abs(self.curvature).max()
         root = np.linalg.cholesky(self.curvature / scale)

@@ -11,9 +11,8 @@ import numpy as np
 from tbnlp.arrays import Array
 from tbnlp.direct.nlp.starting_point import StartingPoint
 from tbnlp.direct.search.starts import Starts
-from tbnlp.model.linearised import linearised_rates
+from tbnlp.model.linearised import affordable, largest_real_parts, linearised_rates
 from tbnlp.results.trajectory import Trajectory
-from tbnlp.simulation.tether import largest_real_parts
 
 STEPS_PER_GROWTH = 1.5
 """The fewest L1 steps in the time of growth. At one step, backward Euler divides by 0."""
@@ -73,7 +72,8 @@ def _growths(run: Trajectory, levels: Array) -> float:
 
 def _points_under(run: Trajectory, levels: Array) -> Array:
     model = run.values.model
-    points = np.tile(run.points(np.linspace(0, run.t[-1], _TIMES)), (len(levels), 1))
+    times = len(affordable(len(levels) * _TIMES, len(model.states))) // len(levels)
+    points = np.tile(run.points(np.linspace(0, run.t[-1], times)), (len(levels), 1))
     for name, level in zip(model.controls, levels.T, strict=True):
-        points[:, model.columns.holding(model.variables.index(name))] = np.repeat(level, _TIMES)[:, None]
+        points[:, model.columns.holding(model.variables.index(name))] = np.repeat(level, times)[:, None]
     return points

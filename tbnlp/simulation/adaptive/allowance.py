@@ -1,4 +1,4 @@
-"""The error that one step may leave in each state."""
+"""The error that each step of a window may leave in each state."""
 
 from dataclasses import dataclass
 
@@ -20,10 +20,10 @@ class Allowance:
     absolute: Array
     floors: Array
     outlook: Array
-    lasting: float
+    lasting: Array
 
     def errors(self, states: Array, rates: Array) -> Array:
-        """The error allowed in each state, on a step with these rows of states and rates."""
-        sizes = np.maximum(np.abs(states).max(axis=0), self.floors)
-        sizes = np.maximum(sizes, self.outlook * np.abs(rates).max(axis=0))
+        """A row of allowed errors for each step, which has these rows of states and rates."""
+        sizes = np.maximum(np.abs(states).max(axis=1, keepdims=True), self.floors)
+        sizes = np.maximum(sizes, self.outlook * np.abs(rates).max(axis=1, keepdims=True))
         return self.shares * sizes + self.absolute

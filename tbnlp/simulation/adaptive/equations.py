@@ -1,4 +1,4 @@
-"""A problem's rates under given controls, as the adaptive integrator reads them inside one step.
+"""A problem's rates under given controls, as the adaptive integrator reads them inside its steps.
 
 A rate reads a point: the time, the states, the controls and the lags. Once the ends of a step are chosen, all
 of a point is known but what depends on the step's own states. Those are the present states, and each lag of
@@ -21,13 +21,15 @@ from tbnlp.model.symbolic import Model
 from tbnlp.model.values import ProblemValues
 from tbnlp.results.piecewise import lagrange
 from tbnlp.simulation.adaptive.past import Past
-from tbnlp.simulation.adaptive.radau import START_AND_NODES, Samples
+from tbnlp.simulation.adaptive.radau import START_AND_NODES, Samples, at_rest
 from tbnlp.simulation.forcing import Controls, Tether
 
 _INSET = 1e-14
 """Formulas are read this share of the horizon inside a step, so that a jump at its end stays outside."""
 _LARGEST_INSET = 1e-3
 """The inset is at most this share of a step. That is well short of the first node, however short the step."""
+_ROW_MULTIPLE = 16
+"""Each number of points needs a CasADi function of its own. Multiples of this keep those few."""
 
 
 class LagColumn(NamedTuple):
@@ -66,7 +68,7 @@ class JacobianPattern:
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """Points at some times of a step, as a linear function of the states at the step's start and nodes.
+    """Points at some times of each step, as a linear function of the states at that step's start and nodes.
 
     `known` has all that does not depend on those. The matrix `present` interpolates them. A lag that is
     shorter than the step reads them too, by its matrix in `overlaps`.
@@ -77,8 +79,8 @@ class Readings:
     overlaps: dict[LagColumn, Array]
 
     def __getitem__(self, times: slice) -> "Readings":
-        overlaps = {lag: matrix[times] for lag, matrix in self.overlaps.items()}
-        return Readings(self.known[times], self.present[times], overlaps)
+        overlaps = {lag: matrix[:, times] for lag, matrix in self.overlaps.items()}
+        return Readings(self.known[:, times], self.present[..., times, :], overlaps)
 
 
 class Equations:
@@ -105,14 +107,19 @@ class Equations:
         self.watched_integrands = slice(state_count, None)
         """The other columns. The controls count as integrands, since a step must resolve them too."""
 
-    def readings(self, start: float, end: float, samples: Samples) -> Readings:
-        """The points at these samples of the step from `start`, where the past ends, to `end`."""
+    def readings(self, edges: Array, samples: Samples) -> Readings:
+        """The points at these samples of the steps between the edges, which start where the past ends.
+
+        A lag of a state may reach into a step only if there is no other.
+        """
+        start, end = edges[:-1, None], edges[1:, None]
         length = end - start
-        inset = min(_INSET * self.values.duration, _LARGEST_INSET * length)
-        times = np.clip(start + length * samples.shares, start + inset, end - inset)
-        known = np.zeros((len(times), self._columns.width))
-        known[:, self._columns.clock] = clock(times)
-        known[:, self._columns.controls] = self.controls.at(times)
+        inset = np.minimum(_INSET * self.values.duration, _LARGEST_INSET * length)
+        times = np.minimum(np.maximum(start + length * samples.shares, start + inset), end - inset)
+        known = np.zeros((*times.shape, self._columns.width))
+        rows = known.reshape(times.size, -1)
+        rows[:, self._columns.clock] = clock(times.ravel())
+        rows[:, self._columns.controls] = self.controls.at(times.ravel())
         overlaps = {}
         for lag, delay in zip(self._functions.lags, self.values.delays, strict=True):
             then = times - delay
@@ -121,37 +128,39 @@ class Equations:
                 known[in_history, lag.column] = self.values.history(lag.name, then[in_history])
             is_known = ~in_history
             if lag.is_state:
-                in_step = is_known & (then >= start)
+                in_step = is_known & (then >= start) & (len(times) == 1)
                 if in_step.any():
                     basis = lagrange(START_AND_NODES, (then - start) / length)
-                    overlaps[lag] = np.where(in_step[:, None], basis, 0)
+                    overlaps[lag] = np.where(in_step[..., None], basis, 0)
                 is_known &= ~in_step
             if is_known.any():
                 known[is_known, lag.column] = self._since_time_zero(lag, then[is_known])
         return Readings(known, samples.of_states, overlaps)
 
     def points(self, readings: Readings, states: Array) -> Array:
-        """The rows that pointwise functions take, given the states at the step's start and nodes."""
+        """The rows that pointwise functions take, given the states at each step's start and nodes."""
         points = readings.known.copy()
-        points[:, self._columns.states] = readings.present @ states
+        points[..., self._columns.states] = readings.present @ states
         for lag, matrix in readings.overlaps.items():
-            points[:, lag.column] += matrix @ states[:, lag.place]
+            points[..., lag.column] += matrix @ states[0, :, lag.place]
         return points
 
     def linearised(self, points: Array) -> SparseLinearised:
         """f, and the entries of its Jacobian. One that is not finite, as at a root of 0, counts as 0."""
-        rates, entries = self._functions.linearised(points, self.values.p)
-        if self._fails_below_zero(points, rates):
-            rates, entries = self._functions.linearised(self._lifted(points), self.values.p)
+        rows = points.reshape(-1, self._columns.width)
+        rates, entries = self._functions.linearised(rows, self.values.p)
+        if self._fails_below_zero(rows, rates):
+            rates, entries = self._functions.linearised(self._lifted(rows), self.values.p)
         entries[~np.isfinite(entries)] = 0
         if self._tether:
-            rates += self._pull(self._tether, points)
+            rates += self._pull(self._tether, rows)
             entries[:, self.pattern.diagonal] -= self._tether.strength
-        return SparseLinearised(rates, entries)
+        shape = (*points.shape[:-1], -1)
+        return SparseLinearised(rates.reshape(shape), entries.reshape(shape))
 
     def at_instant(self, readings: Readings, states: Array) -> Linearised:
         """f and df/dx at the one time of these readings, which is a step's start, given the states."""
-        points = self.points(readings, np.tile(states, (len(START_AND_NODES), 1)))
+        (points,) = self.points(readings, at_rest(states, steps=1))
         (rates,), (entries,) = self.linearised(points)
         return Linearised(
             rates, self.jacobian(entries, [lag for lag, row in readings.overlaps.items() if row.any()])
@@ -167,15 +176,14 @@ class Equations:
 
     def watched(self, points: Array) -> Array:
         """All that a step must follow, in the columns `watched_rates` and `watched_integrands`."""
-        # Each number of points needs a CasADi function of its own. Powers of two keep those few.
-        power_of_two = 1 << (len(points) - 1).bit_length()
-        padded = np.resize(points, (power_of_two, self._columns.width))
+        rows = points.reshape(-1, self._columns.width)
+        padded = np.concatenate([rows, rows[: -len(rows) % _ROW_MULTIPLE]])
         watched = self._functions.watched(padded, self.values.p)
         if self._fails_below_zero(padded, watched[:, self.watched_rates]):
             watched = self._functions.watched(self._lifted(padded), self.values.p)
         if self._tether:
             watched[:, self.watched_rates] += self._pull(self._tether, padded)
-        return watched[: len(points)]
+        return watched[: len(rows)].reshape(*points.shape[:-1], -1)
 
     def _since_time_zero(self, lag: LagColumn, times: Array) -> Array:
         """A lag's variable, at times when it is known."""

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tbnlp.arrays import Array, Mask
+from tbnlp.arrays import Array, Mask, joined
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.positivity import nonnegative
 from tbnlp.properties.troughs import in_logarithms
@@ -48,11 +48,13 @@ class Integrator:
         chosen: Mapping[str, float] | None = None,
         stops: Array = _NO_STOPS,
         most_tries: int = _MOST_TRIES,
+        repeating: Trajectory | None = None,
     ) -> Trajectory:
         """The trajectory, in logarithms where they serve. `chosen` has other values for the free constants.
 
         `tol` is the error allowed in each step, relative to each state's own size. Every time in `stops` ends
-        a step. After `most_tries` steps the run gives up, with a `SimulationError`.
+        a step. After `most_tries` steps the run gives up, with a `SimulationError`. A run that is `repeating`
+        another of the same controls starts from that one's states, and tries to step from stop to stop.
         """
         plain = self.values.with_chosen(chosen or {})
         logarithmic = self.logarithmic.with_chosen(chosen or {})
@@ -62,8 +64,8 @@ class Integrator:
         if logarithmic.model is not plain.model:
             # A state may reach 0 after all. And a failure is best told in the user's own states.
             with suppress(SimulationError):
-                return self._integrate(logarithmic, controls, tol, stops, most_tries)
-        return self._integrate(plain, controls, tol, stops, most_tries)
+                return self._integrate(logarithmic, controls, tol, stops, most_tries, repeating=repeating)
+        return self._integrate(plain, controls, tol, stops, most_tries, repeating=repeating)
 
     def run_tethered(
         self,
@@ -86,11 +88,13 @@ class Integrator:
         stops: Array,
         most_tries: int,
         tether: Tether | None = None,
+        repeating: Trajectory | None = None,
     ) -> Trajectory:
+        near = repeating.states if repeating and repeating.values.model is values.model else None
         held_nonnegative = self.nonnegative & ~values.model.logarithmic
         equations = Equations(values, controls, held_nonnegative, tether)
         with np.errstate(all="ignore"):
-            states = AdaptiveRun(equations, tol, stops, most_tries).to_horizon()
+            states = AdaptiveRun(equations, tol, stops, most_tries, near).to_horizon()
         return _trajectory(values, _floored(states, held_nonnegative), controls)
 
 
@@ -109,8 +113,8 @@ def _trajectory(values: ProblemValues, states: Piecewise, controls: Controls) ->
     weights = np.outer(np.diff(states.mesh), unit_weights).ravel()
     return Trajectory(
         values,
-        t=np.r_[0, times, values.duration],
-        weights=np.r_[0, weights, 0],
+        t=joined(0, times, values.duration),
+        weights=joined(0, weights, 0),
         states=states,
         controls=Piecewise(states.mesh, points, controls.at(times)),
     )

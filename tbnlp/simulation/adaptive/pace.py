@@ -1,19 +1,20 @@
-"""Where the next step of a run ends: by the errors of the last ones, and by the times known to be rough.
+"""Where the next steps of a run end, by the errors of the last ones.
 
 A step of length h on s nodes leaves an error that grows about as h^(s+1). So after one whose error was e
-times what is allowed, the next length is a little under h e^(-1/(s+1)).
+times what is allowed, the next length is a little under h e^(-1/(s+1)). The later steps of a window go on as
+the last lengths have gone.
 """
+
+import math
+from itertools import pairwise
 
 import numpy as np
 
 from tbnlp.arrays import Array
-from tbnlp.properties.breaks import breakpoints, merge
-from tbnlp.properties.singular_ends import rungs
-from tbnlp.simulation.adaptive.equations import Equations
+from tbnlp.model.values import ProblemValues
+from tbnlp.simulation.adaptive.landmarks import FIRST_LENGTH, Landmarks
 from tbnlp.simulation.adaptive.radau import STAGES
 
-_FIRST_LENGTH = 1 / 8
-"""The first try, as a share of the horizon. It is bold, since a few refusals shorten it by orders."""
 _SAFETY = 0.85
 """A step aims this far below the length that would just pass, since a refused one is all wasted."""
 _LEAST_ERROR = 1e-12
@@ -27,24 +28,16 @@ _MILDEST_CUT, _DEEPEST_CUT = 0.7, 0.25
 _REPEATED_CUT = 0.15
 """The factor after refusals in a row. At a singularity the error falls more slowly than the order says."""
 
-_SCAN = 1024
-"""However long the steps are, the rates are sampled this often, so that a short pulse is seen."""
-_FEW_KINKS = 40
-"""Up to this many kinks each end a step. More are stepped across where they are slight."""
-_LOOSE_TOL, _TIGHT_TOL = 1e-5, 1e-7
-"""Each echo of a jump is smoother than the last. A loose tolerance feels none, and only a tight one feels
-those after the first."""
-_TIGHT_ECHOES = 3
-"""Through so many delays a tight tolerance follows a jump. The control of errors finds any later echo."""
-_MOST_ECHO_TIMES = 60
-"""Each echo ends a step, and with several delays their number grows fast. So it is capped."""
-_RUNG_RATIO = 4
-"""Toward a weight that is infinite at an end, one step follows it over this factor to about six digits."""
-
-_REACH = 1.1
-"""A step may be this much longer than wanted to reach a stop, which leaves no sliver before it."""
-_LEAST_SHARE = 1e-3
-"""A kink cuts a step to no less than this share of the wanted length. A nearer one is stepped across."""
+_FIRST_TREND = 2
+"""The ratio of one length to the one before, until the errors tell. Most runs are roughest at their start."""
+_LEAST_TREND, _MOST_TREND = 0.7, 1.6
+"""Over a whole window, a steeper ratio would go far beyond what two steps have shown."""
+_START_AIM, _DEEPEST_START_CUT = 0.3, 1e-3
+"""With memory a state starts as t^b, and the first step's error falls only as its length does."""
+_MOST_STEPS = 32
+"""Of a window. It then spends most of its time on its steps, and a longer one would gain little."""
+_MOST_UNKNOWNS = 2048
+"""Of a window. With many states a step's own work outweighs the rest, and a refused one wastes more."""
 
 _STRIDE = 1e-3
 """The share of the horizon that counts as headway."""
@@ -54,86 +47,86 @@ _MOST_TRIES_IN_STRIDE_AT_SWITCH = 200
 """Crossing a switch of the states takes about 60 tries. Sliding along one has no end."""
 
 
-class StepLength:
-    """The length that the next step should have, `wanted`, as the errors of the tries so far suggest."""
+class Pace:
+    """The length that the next step should have, `wanted`, and the number of steps in the next window.
 
-    def __init__(self, horizon: float) -> None:
-        self.wanted = _FIRST_LENGTH * horizon
-        self._follows_refusal = False
+    A run that `is_repeated` on the halved steps of another takes each in one.
+    """
 
-    def after_success(self, length: float, error: float) -> None:
-        """`error` is a multiple of what is allowed."""
-        most = _MOST_GROWTH_AFTER_REFUSAL if self._follows_refusal else _MOST_GROWTH
+    def __init__(self, values: ProblemValues, *, is_repeated: bool) -> None:
+        self._horizon = values.duration
+        self._has_memory = values.operators.any_memory
+        self.wanted = values.duration if is_repeated else FIRST_LENGTH * values.duration
+        self._trend: float = _FIRST_TREND
+        self.follows_refusal = False
+        most_steps = min(max(_MOST_UNKNOWNS // (STAGES * len(values.operators)), 1), _MOST_STEPS)
+        # An instant state must find its root before each step.
+        self._steps = self._most_steps = 1 if values.operators.any_instant else most_steps
+        # A step of a window cannot read another through a lag.
+        lags = zip(values.model.lags, values.delays.tolist(), strict=True)
+        self._longest_window = min(
+            (delay for lag, delay in lags if lag.variable in values.model.states), default=math.inf
+        )
+
+    def window(self, start: float, shortest: float, landmarks: Landmarks) -> Array:
+        """The edges of the next steps. None is meant to be shorter than `shortest`."""
+        edges = [start, landmarks.end_of_step(start, max(self.wanted, shortest))]
+        length = self.wanted * self._ratio(*edges)
+        steps = 1 if start == 0 and self.follows_refusal else self._steps
+        while len(edges) <= steps and edges[-1] < self._horizon and min(length, self.wanted) > shortest:
+            end = landmarks.end_of_step(edges[-1], length)
+            if not edges[-1] < end <= start + self._longest_window:
+                break
+            length = min(length * self._ratio(edges[-1], end), self._horizon)
+            edges.append(end)
+        return np.array(edges)
+
+    def after_window(self, edges: Array, errors: Array) -> None:
+        """`errors` are those of its first steps, as multiples of what is allowed. The last may be refused."""
+        wanted = []
+        for (start, end), error in zip(pairwise(edges.tolist()), errors.tolist(), strict=False):
+            if error <= 1:
+                self._after_success(end - start, error)
+            elif start == 0 and self._has_memory and math.isfinite(error):
+                self.wanted = end * max(_START_AIM / error, _DEEPEST_START_CUT)
+                self.follows_refusal, self._trend = True, 1
+                return
+            else:
+                self._after_refusal(end - start, error)
+            wanted.append(self.wanted)
+        has_trend = len(wanted) > 1 and not self.follows_refusal
+        self._trend = min(max(wanted[-1] / wanted[-2], _LEAST_TREND), _MOST_TREND) if has_trend else 1
+        is_whole = len(errors) == len(edges) - 1 and not self.follows_refusal
+        self._steps = min(2 * self._steps if is_whole else len(errors), self._most_steps)
+
+    def _ratio(self, start: float, end: float) -> float:
+        """Of the next length to this step's. With memory, steps can grow as the time since the start does."""
+        if self._has_memory and start > 0 and self._trend >= 1:
+            return max(self._trend, min(end / start, _MOST_TREND))
+        return self._trend
+
+    def _after_success(self, length: float, error: float) -> None:
+        most = _MOST_GROWTH_AFTER_REFUSAL if self.follows_refusal else _MOST_GROWTH
         suggested = length * min(_length_factor(error), most)
         # A step that was cut short by a stop, and had error to spare, speaks against no longer one.
         self.wanted = max(suggested, self.wanted) if suggested > length else suggested
-        self._follows_refusal = False
+        self.follows_refusal = False
 
-    def after_refusal(self, length: float, error: float) -> None:
+    def _after_refusal(self, length: float, error: float) -> None:
         """`error` is not finite where the step had no solution."""
-        if self._follows_refusal:
+        if self.follows_refusal:
             cut = _REPEATED_CUT
-        elif np.isfinite(error):
+        elif math.isfinite(error):
             cut = max(min(_length_factor(error), _MILDEST_CUT), _DEEPEST_CUT)
         else:
             cut = _DEEPEST_CUT
         self.wanted = length * cut
-        self._follows_refusal = True
+        self.follows_refusal = True
 
 
 def _length_factor(error: float) -> float:
     """The factor on a step's length that should bring its error a little under what is allowed."""
     return _SAFETY * max(error, _LEAST_ERROR) ** (-1 / (STAGES + 1))
-
-
-class Landmarks:
-    """The times that the steps must heed.
-
-    No step crosses a stop. A step ends at a kink if there is one within reach. At a mark, the defect of
-    the step around it is sampled.
-    """
-
-    def __init__(self, equations: Equations, tol: float, more_stops: Array) -> None:
-        values = equations.values
-        controls = equations.controls
-        self._kinks = np.unique(np.r_[values.knots, controls.kinks])
-        scan = np.linspace(0, values.duration, _SCAN + 1) if equations.may_pulse else np.empty(0)
-        self._marks = np.union1d(self._kinks, scan)
-
-        breaks = breakpoints(values, echoes=_echoes_felt(tol), most=_MOST_ECHO_TIMES, jumps=controls.jumps)
-        stops = np.r_[0, breaks, values.duration]
-        if len(self._kinks) <= _FEW_KINKS:
-            stops = merge(stops, self._kinks)
-        toward_ends = values.duration * rungs(values, _RUNG_RATIO, reach=_FIRST_LENGTH)
-        self._stops = merge(stops, np.r_[more_stops, toward_ends], apart=0)
-
-    def end_of_step(self, start: float, length: float) -> float:
-        """Where a step of about this length ends: at the next stop, or at the last kink within reach."""
-        stop = self._stops[np.searchsorted(self._stops, start, side="right")]
-        if stop <= start + _REACH * length:
-            return float(stop)
-        # Where two steps reach the stop, they share the way equally.
-        end = start + min(length, (stop - start) / 2)
-        kinks = _between(self._kinks, start + _LEAST_SHARE * length, end)
-        return float(kinks[-1] if len(kinks) else end)
-
-    def marks_between(self, start: float, end: float) -> Array:
-        return _between(self._marks, start, end)
-
-    def is_stop(self, time: float) -> bool:
-        return time in self._stops
-
-
-def _echoes_felt(tol: float) -> int:
-    """Through how many delays a jump is followed."""
-    if tol >= _LOOSE_TOL:
-        return 0
-    return 1 if tol > _TIGHT_TOL else _TIGHT_ECHOES
-
-
-def _between(times: Array, start: float, end: float) -> Array:
-    """Those of the rising times that lie strictly between."""
-    return times[np.searchsorted(times, start, side="right") : np.searchsorted(times, end)]
 
 
 class Headway:

@@ -19,14 +19,15 @@ class Past:
         self._states = np.zeros((_FIRST_ROOM, len(START_AND_NODES), state_count))
         self._steps = 0
 
-    def append(self, end: float, states: Array) -> None:
-        """Add the step that goes on to the time `end`."""
-        if self._steps + 1 == len(self._mesh):
+    def append(self, ends: Array, states: Array) -> None:
+        """Add the steps that go on to these times."""
+        steps = self._steps + len(ends)
+        while steps >= len(self._mesh):
             self._mesh = np.concatenate([self._mesh, self._mesh])
             self._states = np.concatenate([self._states, self._states])
-        self._states[self._steps] = states
-        self._steps += 1
-        self._mesh[self._steps] = end
+        self._states[self._steps : steps] = states
+        self._mesh[self._steps + 1 : steps + 1] = ends
+        self._steps = steps
 
     def read(self, state: int, times: Array) -> Array:
         """One state, at times that have passed."""
@@ -42,4 +43,4 @@ class Past:
             return Piecewise(mesh, *with_own_starts(START_AND_NODES, self._states[: self._steps]))
         initial = self._states[0, 0]
         at_nodes = self._states[: self._steps, 1:]
-        return Piecewise(mesh, START_AND_NODES, np.vstack([initial, *at_nodes]))
+        return Piecewise(mesh, START_AND_NODES, np.vstack([initial, at_nodes.reshape(-1, len(initial))]))

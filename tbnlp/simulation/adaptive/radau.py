@@ -60,10 +60,20 @@ def stage_weights(operator: Operator) -> Array:
     return NODES[:, None] ** b * (weights_at_end @ lagrange(NODES, shrunk_nodes))
 
 
+@lru_cache(maxsize=_KEPT_WEIGHTS)
+def inverse_stage_weights(operator: Operator) -> Array:
+    return np.linalg.inv(stage_weights(operator))
+
+
 class Samples:
-    """Shares of a step, with the matrices that interpolate its states and its rates there."""
+    """Shares of a step, or a row for each step, with the matrices that interpolate states and rates there."""
 
     def __init__(self, shares: Array) -> None:
         self.shares = shares
         self.of_states = lagrange(START_AND_NODES, shares)
         self.of_rates = lagrange(NODES, shares)
+
+
+def at_rest(states: Array, steps: int) -> Array:
+    """These states at the start and the nodes of so many steps."""
+    return np.full((steps, len(START_AND_NODES), len(states)), states)

@@ -1,22 +1,27 @@
-"""The loop of the adaptive integrator: try a step, and keep it or try a shorter one."""
+"""The loop of the adaptive integrator: try a window of steps, and keep those up to the first that fails.
+
+NumPy takes about as long for a few steps as for one, so a window is far cheaper than its steps one by one.
+"""
 
 import numpy as np
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import Array, leading
 from tbnlp.properties.diagnosis import explain_not_finite
 from tbnlp.properties.instant import explain_lost_root, no_root_text
 from tbnlp.results.piecewise import Piecewise
 from tbnlp.simulation.adaptive import SimulationError
 from tbnlp.simulation.adaptive.budget import ErrorBudget
 from tbnlp.simulation.adaptive.equations import Equations
-from tbnlp.simulation.adaptive.integral_form import IntegralForm
+from tbnlp.simulation.adaptive.integral_form import IntegralForm, WindowForm
+from tbnlp.simulation.adaptive.landmarks import Landmarks
 from tbnlp.simulation.adaptive.newton import Failure
-from tbnlp.simulation.adaptive.pace import Headway, Landmarks, StepLength
-from tbnlp.simulation.adaptive.step import Step, Stepper
+from tbnlp.simulation.adaptive.pace import Headway, Pace
+from tbnlp.simulation.adaptive.radau import START_AND_NODES, at_rest
+from tbnlp.simulation.adaptive.step import Stepper, Steps
 
 _SHORTEST = 1e-14
 """The shortest step, as a share of the time that has passed. Below it, rounding merges the nodes."""
-_SHORTEST_AT_START = 1e-24
+SHORTEST_AT_START = 1e-24
 """The shortest step as a share of the horizon. With memory a state starts as t^b, which takes tiny steps."""
 _LARGEST_LOGARITHM = 700
 """A little above this, the exponential overflows."""
@@ -25,76 +30,101 @@ _LARGEST_LOGARITHM = 700
 class AdaptiveRun:
     """One run from time 0 to the horizon. `tol` is the error allowed in each step, relative to each state.
 
-    Every time in `stops` ends a step. After `most_tries` steps, kept or refused, the run gives up.
+    Every time in `stops` ends a step. After `most_tries` steps, kept or refused, the run gives up. `near` has
+    the states of an earlier run of the same equations, from which Newton's method starts.
     """
 
-    def __init__(self, equations: Equations, tol: float, stops: Array, most_tries: int) -> None:
+    def __init__(
+        self, equations: Equations, tol: float, stops: Array, most_tries: int, near: Piecewise | None = None
+    ) -> None:
         self._equations = equations
         self._values = values = equations.values
-        self._most_tries = most_tries
-        self._shortest_at_start = _SHORTEST_AT_START * values.duration
+        self._tries_left = most_tries
+        self._near = near
+        self._shortest_at_start = SHORTEST_AT_START * values.duration
         self._landmarks = Landmarks(equations, tol, stops)
+        self._pace = Pace(values, is_repeated=near is not None)
+        self._headway = Headway(values.duration, has_switch=bool(values.model.translator.jumps.of_variables))
         self._form = IntegralForm(values.operators, values.initial, self._shortest_at_start, values.duration)
         self._budget = ErrorBudget(equations, tol)
         self._stepper = Stepper(equations, self._budget.blur)
         self._time = 0.0
         self._states = values.initial.copy()
-        self._last_try: Step | Failure = Failure(np.empty((0, values.model.columns.width)))
+        self._carry = self._form.start
+        self._last_try = Failure(np.empty((0, values.model.columns.width)))
         """This may explain a failure."""
 
     def to_horizon(self) -> Piecewise:
         """The states over the whole horizon."""
-        horizon = self._values.duration
-        step_length = StepLength(horizon)
-        headway = Headway(horizon, has_switch=bool(self._values.model.translator.jumps.of_variables))
-        for _ in range(self._most_tries):
+        while self._tries_left > 0 and not self._headway.is_crawling:
             shortest = max(_SHORTEST * self._time, self._shortest_at_start)
-            is_last_resort = step_length.wanted <= shortest
-            end = self._landmarks.end_of_step(self._time, max(step_length.wanted, shortest))
-            length = end - self._time
-
-            step = self._try(end, is_last_resort=is_last_resort)
-            self._last_try = step
-            error = np.inf
-            if isinstance(step, Step):
-                error = self._budget.error_of(step, is_last_resort=is_last_resort)
-
-            if isinstance(step, Step) and error <= 1:
-                self._keep(end, step)
-                if end == horizon:
-                    return self._equations.past.curve()
-                step_length.after_success(length, error)
-                headway.count_try(self._time, reached_stop=self._landmarks.is_stop(end))
-            elif is_last_resort or (isinstance(step, Failure) and step.has_no_root):
-                break
-            else:
-                step_length.after_refusal(length, error)
-                headway.count_try(self._time, reached_stop=False)
-            if headway.is_crawling:
+            is_last_resort = self._pace.wanted <= shortest
+            edges = self._pace.window(self._time, shortest, self._landmarks)
+            has_moved = self._try(edges, is_last_resort=is_last_resort)
+            if self._time == self._values.duration:
+                return self._equations.past.curve()
+            if not has_moved and (is_last_resort or self._last_try.has_no_root):
                 break
         raise self._stopped()
 
-    def _try(self, end: float, *, is_last_resort: bool) -> Step | Failure:
-        start = self._time
-        form = self._form.on_step(self._states, end - start)
-        marks = self._landmarks.marks_between(start, end)
-        allowance = self._budget.allowance(start, end - start, is_last_resort=is_last_resort)
-        return self._stepper.take(start, end, form, marks, allowance)
+    def _try(self, edges: Array, *, is_last_resort: bool) -> bool:
+        """Whether any step of the window between these times was kept."""
+        lengths = edges[1:] - edges[:-1]
+        form = WindowForm(self._form, lengths, self._carry)
+        allowance = self._budget.allowance(edges[:-1], lengths, is_last_resort=is_last_resort)
+        # Where the earlier run's states have failed as a start, they may be what is at fault.
+        guess = self._guess(edges, None if is_last_resort or self._pace.follows_refusal else self._near)
+        steps = self._stepper.take(edges, form, self._landmarks.marks_in(edges), allowance, guess)
+        if isinstance(steps, Failure):
+            self._last_try, errors = steps, np.array([np.inf])
+        else:
+            errors = self._budget.errors_of(steps, is_last_resort=is_last_resort)
 
-    def _keep(self, end: float, step: Step) -> None:
-        if np.any(step.states[:, self._values.model.logarithmic] > _LARGEST_LOGARITHM):
-            raise self._stopped()
-        self._budget.record_peaks(step.states)
-        step.states[self._budget.dips(step.states)] = 0
-        self._budget.record_end(end, step)
-        self._form.remember(end - self._time, step.rates)
-        self._equations.past.append(end, step.states)
-        self._time = end
-        self._states = step.states[-1]
+        kept = leading(errors <= 1)
+        if isinstance(steps, Steps):
+            self._last_try = Failure(steps.points[min(kept, len(errors) - 1)])
+            if kept:
+                self._keep(edges[1 : kept + 1], steps)
+        judged = errors[: kept + 1]
+        self._pace.after_window(edges, judged)
+        self._tries_left -= len(judged)
+        if kept < len(judged):
+            self._headway.count_try(self._time, reached_stop=False)
+        return kept > 0
+
+    def _guess(self, edges: Array, near: Piecewise | None) -> Array:
+        guess = at_rest(self._states, len(edges) - 1)
+        if near is not None:
+            times = edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * START_AND_NODES
+            guess = near(times.ravel()).reshape(guess.shape)
+            guess[0, 0] = self._states
+        return guess
+
+    def _keep(self, ends: Array, steps: Steps) -> None:
+        """The first steps, which end at these times."""
+        last = len(ends) - 1
+        states = steps.states[: len(ends)]
+        if self._values.model.logarithms:
+            logarithms = states[..., self._values.model.logarithmic].max(axis=(1, 2))
+            finite = leading(logarithms <= _LARGEST_LOGARITHM)
+            if finite < len(ends):
+                if finite:
+                    self._time, self._states = float(ends[finite - 1]), states[finite - 1, -1]
+                raise self._stopped()
+
+        before_dips = states[last, -1].copy()
+        self._budget.record(ends, steps)
+        self._equations.past.append(ends, states)
+        self._time = float(ends[last])
+        self._states = states[last, -1]
+        carry = steps.carries[last]
+        self._carry = carry._replace(smooth=carry.smooth + (self._states - before_dips))
+        for end in ends.tolist():
+            self._headway.count_try(end, reached_stop=self._landmarks.is_stop(end))
 
     def _lost_root(self) -> str | None:
         last = self._last_try
-        if isinstance(last, Failure) and last.has_no_root:
+        if last.has_no_root:
             return no_root_text(self._values, last.points[0])
         return explain_lost_root(self._values, last.points)
 

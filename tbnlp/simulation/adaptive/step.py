@@ -1,4 +1,4 @@
-"""One step of the adaptive integrator, and the error that it leaves.
+"""The steps of one window, and the error that each leaves.
 
 The error comes from the defect
 
@@ -9,22 +9,32 @@ at the nodes. It is sampled at the checks between them, where a pole, a kink or 
 The error of a state is the integral of its defect, less what a stiff state forgets of it. The integrands and
 the controls have defects too, so that the steps follow them as well. An instant state is also off by c times
 its defect at each time.
+
+Arrays run over the steps, then over places within a step, and then over the states or other columns.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import Array, leading
 from tbnlp.model.linearised import Linearised
 from tbnlp.properties.instant import continued_root, has_feedback
 from tbnlp.simulation.adaptive.allowance import Allowance
 from tbnlp.simulation.adaptive.equations import Equations, Readings
-from tbnlp.simulation.adaptive.integral_form import StepForm
-from tbnlp.simulation.adaptive.newton import Collocation, Failure, Newton, SparseMatrix, solve_identity_minus
-from tbnlp.simulation.adaptive.radau import NODES, STAGES, START_AND_NODES, Samples, legendre_coefficients
+from tbnlp.simulation.adaptive.integral_form import Carry, WindowForm
+from tbnlp.simulation.adaptive.linear_systems import IdentityMinus, Pattern
+from tbnlp.simulation.adaptive.newton import Collocation, Failure, Newton
+from tbnlp.simulation.adaptive.radau import (
+    NODES,
+    STAGES,
+    START_AND_NODES,
+    Samples,
+    at_rest,
+    legendre_coefficients,
+)
 
 _CHECKS = np.sort(np.r_[START_AND_NODES, (START_AND_NODES[:-1] + NODES) / 2])
 """The shares of a step at which its defect is always sampled: the start, the nodes, and halfway between."""
@@ -41,19 +51,20 @@ _TAIL = 0.1 * legendre_coefficients(START_AND_NODES)[-1]
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
-    """`states` are at its start and nodes, `rates` at its nodes, and `points` at all its samples.
+class Steps:
+    """The first steps of a window, as far as they have a finite solution.
 
-    `own_slopes` is the diagonal of the Jacobian at its end. `error` is the largest in a state, as a multiple
-    of what is allowed. For each watched integrand, `integrals` has the integral of its magnitude, and
-    `integral_errors` the error in integrating it.
+    For each, `states` are at its start and nodes, and `points` at all its samples. `own_slopes` is the
+    diagonal of the Jacobian at its end. `errors` has the largest in a state, as a multiple of what is
+    allowed. For each watched integrand, `integrals` has the integral of its magnitude, and `integral_errors`
+    the error in integrating it.
     """
 
     states: Array
-    rates: Array
+    carries: list[Carry]
     points: Array
     own_slopes: Array
-    error: float
+    errors: Array
     integrals: Array
     integral_errors: Array
 
@@ -73,119 +84,142 @@ class Stepper:
         self._equations = equations
         self._blur = blur
         self._newton = Newton(equations)
+        pattern = equations.pattern
+        self._present = Pattern(
+            pattern.rows[pattern.present], pattern.columns[pattern.present], len(pattern.diagonal)
+        )
 
     def take(
-        self, start: float, end: float, form: StepForm, marks: Array, allowance: Allowance
-    ) -> Step | Failure:
-        """The step between these times. Its defect is sampled at the times `marks` too."""
+        self, edges: Array, form: WindowForm, marks: list[Array], allowance: Allowance, guess: Array
+    ) -> Steps | Failure:
+        """The steps between these times. Their defects are sampled at the times `marks` too.
+
+        Newton's method starts from the states `guess`, whose very first are those at the first edge.
+        """
         equations = self._equations
-        length = end - start
-        samples = _samples_with((marks - start) / length) if len(marks) else _USUAL_SAMPLES
-        readings = equations.readings(start, end, samples)
+        samples = _samples_with(edges, marks)
+        readings = equations.readings(edges, samples)
         if equations.values.operators.any_instant:
-            solved = self._solve_with_jump(readings, form, allowance)
+            solved = self._solve_with_jump(readings, form, allowance, start=guess[0, 0])
         else:
-            solved = self._newton.solve(readings[_AT_NODES], form, allowance)
+            solved = self._newton.solve(readings[_AT_NODES], form, allowance, guess)
         if isinstance(solved, Failure):
             return solved
 
         points = equations.points(readings, solved.states)
         defects, magnitudes = self._check(points, samples, solved)
-        if not np.isfinite(defects[:, equations.watched_rates]).all():
-            return Failure(points[_AT_CHECKS])
+        rates, integrands = equations.watched_rates, equations.watched_integrands
+        count = leading(np.isfinite(defects[: len(solved.carries), :, rates]).all(axis=(1, 2)))
+        if not count:
+            return Failure(points[0, _AT_CHECKS])
 
         # The trapezoid rule over the checks, on a step of length 1.
-        checks = samples.shares[_AT_CHECKS]
-        half_gaps = (checks[1:] - checks[:-1])[:, None] / 2
-        running_defects = np.cumsum(half_gaps * (defects[:-1] + defects[1:]), axis=0)
-        mean_magnitudes = (half_gaps * (magnitudes[:-1] + magnitudes[1:])).sum(axis=0)
-        rates = equations.watched_rates
-        return Step(
-            states=solved.states,
-            rates=solved.rates,
-            points=points,
-            own_slopes=solved.final_entries[equations.pattern.diagonal],
-            error=self._state_error(defects[:, rates], running_defects[:, rates], solved, form, allowance),
-            integrals=length * mean_magnitudes,
-            integral_errors=length * np.abs(running_defects[:, equations.watched_integrands]).max(axis=0),
+        checks = samples.shares[..., _AT_CHECKS, None]
+        half_gaps = (checks[..., 1:, :] - checks[..., :-1, :]) / 2
+        running_defects = np.cumsum(half_gaps * (defects[:, :-1] + defects[:, 1:]), axis=1)
+        mean_magnitudes = (half_gaps * (magnitudes[:, :-1] + magnitudes[:, 1:])).sum(axis=1)
+        lengths = (edges[1:] - edges[:-1])[:, None]
+        errors = self._state_errors(defects[..., rates], running_defects[..., rates], solved, form, allowance)
+        return Steps(
+            states=solved.states[:count],
+            carries=solved.carries[:count],
+            points=points[:count],
+            own_slopes=solved.final_entries[:count, equations.pattern.diagonal],
+            errors=errors[:count],
+            integrals=(lengths * mean_magnitudes)[:count],
+            integral_errors=(lengths * np.abs(running_defects[..., integrands]).max(axis=1))[:count],
         )
 
     def _solve_with_jump(
-        self, readings: Readings, form: StepForm, allowance: Allowance
+        self, readings: Readings, form: WindowForm, allowance: Allowance, start: Array
     ) -> Collocation | Failure:
-        """Instant states first jump to their root at the step's start, and must end on that root too."""
+        """Instant states first jump to their root at the step's start, and must end on that root too.
+
+        Their window has a single step.
+        """
         equations, weights = self._equations, form.instant_weights
         linearise = partial(equations.at_instant, readings[_AT_START])
-        root = continued_root(form.start, form.smooth_start, weights, linearise)
+        root = continued_root(start, form.first.smooth, weights, linearise)
+        resting = at_rest(root.states, steps=1)
         if not root.is_found:
-            resting = np.tile(root.states, (len(START_AND_NODES), 1))
-            return Failure(equations.points(readings[_AT_START], resting), has_no_root=True)
+            return Failure(equations.points(readings[_AT_START], resting)[0], has_no_root=True)
 
-        solved = self._newton.solve(readings[_AT_NODES], replace(form, start=root.states), allowance)
+        solved = self._newton.solve(readings[_AT_NODES], form, allowance, resting)
         if isinstance(solved, Collocation):
-            at_end = Linearised(solved.rates[-1], equations.jacobian(solved.final_entries))
-            if has_feedback(1, weights, solved.states[-1], at_end):
-                return Failure(equations.points(readings[_AT_NODES], solved.states))
+            at_end = Linearised(solved.rates[0, -1], equations.jacobian(solved.final_entries[0]))
+            if has_feedback(1, weights, solved.states[0, -1], at_end):
+                return Failure(equations.points(readings[_AT_NODES], solved.states)[0])
         return solved
 
     def _check(self, points: Array, samples: Samples, solved: Collocation) -> _Checked:
         """Compare all that is watched with the polynomials through its values at the nodes."""
         rates = self._equations.watched_rates
         integrands = self._equations.watched_integrands
-        # One more row has the last point with its controls blurred.
-        with_blurred = self._equations.watched(np.vstack([points, points[-1] + self._blur]))
-        watched = with_blurred[:-1]
-        uncertainty = np.abs(with_blurred[-1] - watched[-1])
+        # One more row has a step's last point with its controls blurred.
+        with_blurred = self._equations.watched(np.concatenate([points, points[:, -1:] + self._blur], axis=1))
+        watched = with_blurred[:, :-1]
+        uncertainty = np.abs(with_blurred[:, -1:] - watched[:, -1:])
         uncertainty[~np.isfinite(uncertainty)] = 0
-        uncertainty[rates] += solved.noise
+        uncertainty[..., rates] += solved.noise
 
-        watched[_AT_NODES, rates] = solved.rates
-        defects = watched[_AT_CHECKS] - samples.of_rates[_AT_CHECKS] @ watched[_AT_NODES]
+        watched[:, _AT_NODES, rates] = solved.rates
+        defects = watched[:, _AT_CHECKS] - samples.of_rates[..., _AT_CHECKS, :] @ watched[:, _AT_NODES]
         # Only what exceeds the uncertainty counts. A state that is fed only by a control's trace at its bound
         # has no digits of its own to follow.
         defects -= np.maximum(np.minimum(defects, uncertainty), -uncertainty)
 
-        magnitudes = np.abs(watched[_AT_CHECKS, integrands])
+        magnitudes = np.abs(watched[:, _AT_CHECKS, integrands])
         # An integrand with no value at an end of the step counts as unknown in it, so the steps close in.
-        is_singular = ~np.isfinite(magnitudes[[0, -1]]).all(axis=0)
+        is_singular = ~np.isfinite(magnitudes[:, :1] + magnitudes[:, -1:])
         if is_singular.any():
-            magnitudes[:, is_singular] = magnitudes[1:-1, is_singular].max(axis=0)
-            defects[:, integrands][:, is_singular] = magnitudes[:, is_singular]
+            magnitudes = np.where(is_singular, magnitudes[:, 1:-1].max(axis=1, keepdims=True), magnitudes)
+            defects[..., integrands] = np.where(is_singular, magnitudes, defects[..., integrands])
         return _Checked(defects, magnitudes)
 
-    def _state_error(
+    def _state_errors(
         self,
         defects: Array,
         running_defects: Array,
         solved: Collocation,
-        form: StepForm,
+        form: WindowForm,
         allowance: Allowance,
-    ) -> float:
-        """The largest error of a state, as a multiple of what is allowed."""
+    ) -> Array:
+        """The largest error of a state in each solved step, as a multiple of what is allowed."""
+        operators, count = self._equations.values.operators, len(solved.carries)
         allowed = allowance.errors(solved.states, solved.rates)
         undamped = form.stretch * running_defects
-        if self._equations.values.operators.any_instant:
-            undamped = np.vstack([undamped, allowance.lasting * form.instant_weights * defects])
-        from_defects = self._damped(undamped, solved.final_entries, form, allowed)
-        # With memory a state can be rough where its rate is smooth, and is read from its polynomial later.
-        smooth_parts = solved.states[1:] - form.instant_weights * solved.rates
-        tails = _TAIL[1:] @ (smooth_parts - form.smooth_start)
-        from_roughness = np.where(self._equations.values.operators.with_memory, tails, 0)
-        errors = np.vstack([from_defects, from_roughness])
-        return float((np.abs(errors) / allowed).max())
+        if operators.any_instant:
+            undamped = np.concatenate([undamped, allowance.lasting * form.instant_weights * defects], axis=1)
+        errors = np.abs(self._damped(undamped[:count], solved.final_entries, form, allowed)).max(axis=1)
+        if operators.any_memory:
+            # A state can then be rough where its rate is smooth, and is read from its polynomial later.
+            starts = np.array([carry.smooth for carry in (form.first, *solved.carries[:-1])])
+            smooth_parts = (solved.states[:, 1:] - form.instant_weights * solved.rates)[:count]
+            tails = _TAIL[1:] @ (smooth_parts - starts[:, None])
+            errors = np.maximum(errors, np.abs(tails) * operators.with_memory)
+        return (errors / allowed[:count, 0]).max(axis=1)
 
-    def _damped(self, errors: Array, entries: Array, form: StepForm, allowed: Array) -> Array:
+    def _damped(self, errors: Array, entries: Array, form: WindowForm, allowed: Array) -> Array:
         """A stiff state forgets a defect long before it has added up.
 
         So each row of errors is multiplied by (1 - (c + ripple d h^b) df/dx)^-1, as by a short implicit step.
         """
         pattern = self._equations.pattern
-        rows = pattern.rows[pattern.present]
-        columns = pattern.columns[pattern.present]
-        weights = form.instant_weights + _RIPPLE * form.stretch
-        matrix = SparseMatrix(rows, columns, weights[rows] * entries[pattern.present])
-        return solve_identity_minus(matrix, errors.T, allowed).T
+        weights = form.instant_weights + _RIPPLE * form.stretch[:, 0]
+        weighted = (weights[:, pattern.rows] * entries)[:, pattern.present]
+        systems = IdentityMinus(self._present, weighted, allowed[:, 0])
+        return np.array([systems.solve(step, own.T).T for step, own in enumerate(errors)])
 
 
-def _samples_with(more_checks: Array) -> Samples:
-    return Samples(np.concatenate([NODES, np.union1d(_CHECKS, more_checks)]))
+def _samples_with(edges: Array, marks: list[Array]) -> Samples:
+    """A step with fewer marks than another repeats a check, which changes no sum."""
+    most = max(map(len, marks), default=0)
+    if not most:
+        return _USUAL_SAMPLES
+    usual = len(_USUAL_SAMPLES.shares)
+    shares = np.full((len(marks), usual + most), NODES[0])
+    shares[:, :usual] = _USUAL_SAMPLES.shares
+    for own, times, start, end in zip(shares, marks, edges, edges[1:], strict=False):
+        own[usual : usual + len(times)] = (times - start) / (end - start)
+    shares[:, _AT_CHECKS].sort()
+    return Samples(shares)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from tbnlp.arrays import Array
@@ -30,12 +31,16 @@ _OVERLONG = 1.05
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """`at` gives a value for each time. `jumps` and `kinks` are times, and `notes` are warnings."""
+    """`at` gives a value for each time. `jumps` and `kinks` are times, and `notes` are warnings.
+
+    A formula of t `may_pulse` at any other time too.
+    """
 
     at: Callable[[Array], Array]
     jumps: Sequence[float] = ()
     kinks: Sequence[float] = ()
     notes: Sequence[str] = ()
+    may_pulse: bool = False
 
 
 class Table(NamedTuple):
@@ -105,6 +110,7 @@ def formula_curve(given: Any, values: ProblemValues, place: str) -> Curve:
     return Curve(
         at=lambda times: function(clock(times), values.p).ravel(),
         jumps=roots(switches, values.p, 0, values.duration).tolist(),
+        may_pulse=ca.depends_on(formula, clock_symbols),
     )
 
 

@@ -58,10 +58,11 @@ class GivenControls:
             self.jumps += curve.jumps
             self.kinks += curve.kinks
             self.notes += curve.notes
+        self.may_pulse = any(curve.may_pulse for curve in self._curves.values())
 
     def at(self, times: Array) -> Array:
         """A row of all controls for each time."""
-        rows = np.tile(self.values.baseline, (len(times), 1))
+        rows = np.full((len(times), len(self._names)), self.values.baseline)
         for name, curve in self._curves.items():
             levels = curve.at(times)
             if not np.isfinite(levels).all():
