@@ -16,10 +16,10 @@ NO_SYMBOLS = ca.SX(0, 1)
 NO_NUMBERS = np.empty(0)
 """What stands for `NO_SYMBOLS` in a call."""
 
-_KEPT_MAPS = 64
-"""A function is mapped anew for each count of rows. Refinement meets many counts, but repeats only a few."""
-_MOST_KEPT_NUMBERS = 20_000
-"""A map holds its arguments and results. With more of them, it costs less to build than to evaluate."""
+_FEW_ROWS = 32
+"""A function is mapped for each count of rows up to this, and for its multiples. Other counts are cut up."""
+_MOST_ROWS, _MOST_NUMBERS = 512, 30_000
+"""Of one map. It takes longer to build than to evaluate, and holds its arguments and results."""
 
 
 class RowFunction:
@@ -90,7 +90,6 @@ class Buffered:
             for k, array in enumerate(arrays):
                 if array.size:
                     attach(k, array.data)
-        self.size = sum(array.size for array in (*self._inputs, *self._outputs))
 
     def __call__(self, *arguments: Array) -> list[Array]:
         for own, argument in zip(self._inputs, arguments, strict=True):
@@ -121,6 +120,8 @@ class _Compiled:
         self._width = point.numel()
         self._constant_count = constants.numel()
         self._maps: dict[int, Buffered] = {}
+        fitting = _MOST_NUMBERS // max(self._width + self._function.nnz_out(), 1)
+        self._most_rows = min(max(fitting // _FEW_ROWS, 1) * _FEW_ROWS, _MOST_ROWS)
 
     def __call__(self, points: Array, constants: Array) -> list[Array]:
         count = len(points)
@@ -131,11 +132,13 @@ class _Compiled:
             )
         if count == 0 or self._is_empty:
             return [np.zeros((count, *shape)) for shape in self._shapes]
-        # It is taken out while it runs, so that no other thread writes to its buffer.
-        mapped = self._maps.pop(count, None) or self._mapped(count)
-        results = mapped(points.ravel(), constants)
-        if mapped.size <= _MOST_KEPT_NUMBERS:
-            self._maps[count] = mapped
+        parts, done = [], 0
+        while done < count:
+            rows = min(count - done, self._most_rows)
+            rows -= rows % _FEW_ROWS if rows > _FEW_ROWS else 0
+            parts.append(self._evaluated(points[done : done + rows], constants))
+            done += rows
+        results = parts[0] if len(parts) == 1 else [np.concatenate(each) for each in zip(*parts, strict=True)]
         for k, (shape, places) in enumerate(zip(self._shapes, self._nonzeros, strict=True)):
             if places is not None:
                 nonzeros, results[k] = results[k], np.zeros((count, math.prod(shape)))
@@ -143,8 +146,13 @@ class _Compiled:
             results[k] = results[k].reshape(count, *shape)
         return results
 
+    def _evaluated(self, points: Array, constants: Array) -> list[Array]:
+        # It is taken out while it runs, so that no other thread writes to its buffer.
+        mapped = self._maps.pop(len(points), None) or self._mapped(len(points))
+        results = mapped(points.ravel(), constants)
+        self._maps[len(points)] = mapped
+        return results
+
     def _mapped(self, count: int) -> Buffered:
-        if len(self._maps) > _KEPT_MAPS:
-            self._maps.clear()
         constants = 1
         return Buffered(over_rows(self._function, count, shared=[constants]) if count > 1 else self._function)

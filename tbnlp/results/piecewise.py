@@ -76,6 +76,14 @@ def nearest_points(mesh: Array, times: Array) -> Places:
     return np.searchsorted((mesh[:-1] + mesh[1:]) / 2, times)
 
 
+def in_pieces(mesh: Array, pieces: Places) -> Array:
+    """The mesh with each element cut into its number of equal pieces."""
+    element = np.repeat(np.arange(len(pieces)), pieces)
+    earlier_in_element = np.arange(len(element)) - (np.cumsum(pieces) - pieces)[element]
+    starts = mesh[element] + earlier_in_element * (np.diff(mesh) / pieces)[element]
+    return np.unique(joined(starts, mesh[-1]))
+
+
 def _shares_ends(points: Array) -> bool:
     """Whether an element's first point is the last of the one before. Points with 0 also include 1."""
     return points[0] == 0

@@ -10,7 +10,7 @@ import numpy as np
 
 from tbnlp.arrays import Array, Mask, finite_or_zero, joined
 from tbnlp.model.values import ProblemValues
-from tbnlp.results.piecewise import Piecewise, gauss_rule, places
+from tbnlp.results.piecewise import Piecewise, gauss_rule, in_pieces, places
 from tbnlp.results.trajectory import Trajectory
 
 _LOG_SPAN = 1.0
@@ -71,13 +71,9 @@ def _users_costates(run: Trajectory, mesh: Array) -> Piecewise | None:
 
 def _cut_mesh(states: Piecewise, logarithmic: Mask, longest: float) -> Array:
     """The mesh, with each element in as many equal pieces as its length and its steepest logarithm need."""
-    lengths = np.diff(states.mesh)
     for_logarithms = _steepest_rises(states, logarithmic) / _LOG_SPAN if logarithmic.any() else 0
-    pieces = np.ceil(np.maximum(for_logarithms, lengths / longest)).clip(min=1).astype(int)
-    element = np.repeat(np.arange(len(pieces)), pieces)
-    earlier_in_element = np.arange(len(element)) - (np.cumsum(pieces) - pieces)[element]
-    starts = states.mesh[element] + earlier_in_element * (lengths / pieces)[element]
-    return np.unique(np.append(starts, states.mesh[-1]))
+    pieces = np.ceil(np.maximum(for_logarithms, np.diff(states.mesh) / longest)).clip(min=1).astype(int)
+    return in_pieces(states.mesh, pieces)
 
 
 def _steepest_rises(states: Piecewise, logarithmic: Mask) -> Array:

@@ -10,11 +10,15 @@ import numpy as np
 from tbnlp.arrays import Array, Mask, finite_or_zero, leading
 from tbnlp.simulation.adaptive.allowance import Allowance
 from tbnlp.simulation.adaptive.equations import Equations
-from tbnlp.simulation.adaptive.radau import Samples, at_rest
+from tbnlp.simulation.adaptive.landmarks import FIRST_LENGTH
+from tbnlp.simulation.adaptive.pace import START_AIM
+from tbnlp.simulation.adaptive.radau import TAIL, Samples, at_rest, stage_weights
 from tbnlp.simulation.adaptive.step import Steps
 
 _SURVEY = Samples((np.arange(64) + 0.5) / 64)
 """The shares of the horizon at which sizes are taken before the first step. They need only be rough."""
+_FIRST_SHARES = 0.6 ** np.arange(40)
+"""Of the boldest first step. The last is a billionth, and refusals find any that must be shorter."""
 _SMALLEST = 1e-250
 """Below this a state counts as 0. It leaves room for products before numbers underflow."""
 _SIGNED_FLOOR = 1e-6
@@ -54,9 +58,21 @@ class ErrorBudget:
         integrands = finite_or_zero(equations.watched(survey)[:, equations.watched_integrands])
         self._integral_sizes = values.duration * np.abs(integrands).mean(axis=0)
         self.blur = _BLUR * tol * self._control_sizes(survey)
-        (self._moment,) = self._moments(
-            equations.linearised(survey[:1]).entries[:, equations.pattern.diagonal]
-        )
+        self._first_rates, entries = equations.linearised(survey[:1])
+        (self._moment,) = self._moments(entries[:, equations.pattern.diagonal])
+
+    def first_length(self) -> float:
+        """With memory a state starts as x0 + f t^b / Gamma(1 + b), whose error is known before any try."""
+        values, operators = self._values, self._values.operators
+        if not operators.any_memory or operators.any_instant:
+            return FIRST_LENGTH * values.duration
+        lengths = FIRST_LENGTH * values.duration * _FIRST_SHARES
+        shapes = np.array([stage_weights(operator).sum(axis=1) for operator in operators]).T
+        gains = finite_or_zero(operators.stretch(lengths[:, None, None]) * shapes * self._first_rates)
+        allowance = self.allowance(np.zeros(len(lengths)), lengths, is_last_resort=False)
+        allowed = allowance.errors(values.initial + gains, finite_or_zero(self._first_rates[None]))[:, 0]
+        is_too_long = (np.abs(TAIL @ gains) > START_AIM * allowed).any(axis=1)
+        return float(lengths[min(leading(is_too_long), len(lengths) - 1)])
 
     def allowance(self, starts: Array, lengths: Array, *, is_last_resort: bool) -> Allowance:
         """As a last resort, a state that runs out is held to its peak, and not to its own size."""

@@ -28,8 +28,6 @@ _INSET = 1e-14
 """Formulas are read this share of the horizon inside a step, so that a jump at its end stays outside."""
 _LARGEST_INSET = 1e-3
 """The inset is at most this share of a step. That is well short of the first node, however short the step."""
-_ROW_MULTIPLE = 16
-"""Each number of points needs a CasADi function of its own. Multiples of this keep those few."""
 
 
 class LagColumn(NamedTuple):
@@ -112,10 +110,8 @@ class Equations:
 
         A lag of a state may reach into a step only if there is no other.
         """
-        start, end = edges[:-1, None], edges[1:, None]
-        length = end - start
-        inset = np.minimum(_INSET * self.values.duration, _LARGEST_INSET * length)
-        times = np.minimum(np.maximum(start + length * samples.shares, start + inset), end - inset)
+        times = times_inside(edges, samples.shares, self.values.duration)
+        start, length = edges[0], edges[1] - edges[0]
         known = np.zeros((*times.shape, self._columns.width))
         rows = known.reshape(times.size, -1)
         rows[:, self._columns.clock] = clock(times.ravel())
@@ -177,13 +173,12 @@ class Equations:
     def watched(self, points: Array) -> Array:
         """All that a step must follow, in the columns `watched_rates` and `watched_integrands`."""
         rows = points.reshape(-1, self._columns.width)
-        padded = np.concatenate([rows, rows[: -len(rows) % _ROW_MULTIPLE]])
-        watched = self._functions.watched(padded, self.values.p)
-        if self._fails_below_zero(padded, watched[:, self.watched_rates]):
-            watched = self._functions.watched(self._lifted(padded), self.values.p)
+        watched = self._functions.watched(rows, self.values.p)
+        if self._fails_below_zero(rows, watched[:, self.watched_rates]):
+            watched = self._functions.watched(self._lifted(rows), self.values.p)
         if self._tether:
-            watched[:, self.watched_rates] += self._pull(self._tether, padded)
-        return watched[: len(rows)].reshape(*points.shape[:-1], -1)
+            watched[:, self.watched_rates] += self._pull(self._tether, rows)
+        return watched.reshape(*points.shape[:-1], -1)
 
     def _since_time_zero(self, lag: LagColumn, times: Array) -> Array:
         """A lag's variable, at times when it is known."""
@@ -206,6 +201,19 @@ class Equations:
 
     def _pull(self, tether: Tether, points: Array) -> Array:
         return tether.pull(points[:, self._columns.time], points[:, self._columns.states])
+
+
+def times_inside(edges: Array, shares: Array, horizon: float) -> Array:
+    """A row for each step between the edges, with the times at which formulas are read for these shares."""
+    start, end = edges[:-1, None], edges[1:, None]
+    length = end - start
+    inset = np.minimum(_INSET * horizon, _LARGEST_INSET * length)
+    return np.minimum(np.maximum(start + length * shares, start + inset), end - inset)
+
+
+def reads_time(model: Model) -> bool:
+    """Whether anything that a step must follow depends on time itself."""
+    return model.derived(_Functions).reads_time
 
 
 class _Functions:

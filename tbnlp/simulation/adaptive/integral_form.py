@@ -15,7 +15,7 @@ import numpy as np
 
 from tbnlp.arrays import Array, Places
 from tbnlp.model.operators import Operators
-from tbnlp.simulation.adaptive.fading import Fading, StepFading
+from tbnlp.simulation.adaptive.fading import Fading
 from tbnlp.simulation.adaptive.radau import STAGES, inverse_stage_weights, stage_weights
 
 
@@ -26,7 +26,7 @@ class Carry(NamedTuple):
     """
 
     smooth: Array
-    integrals: tuple[Array, ...]
+    integrals: list[Array]
 
 
 class _Memory(NamedTuple):
@@ -38,11 +38,12 @@ class _Memory(NamedTuple):
 
 
 class _Recall(NamedTuple):
-    """A `_Memory` on the steps of a window. `storing` takes a step's own part, and not its rates."""
+    """A `_Memory` with its `StepFading`. Here `storing` takes a step's own part, and not its rates."""
 
     states: Places | slice
     initial: Array
-    on_steps: StepFading
+    recalling: Array
+    decay: Array
     storing: Array
 
 
@@ -60,8 +61,8 @@ class IntegralForm:
                 self.memories.append(
                     _Memory(states, initial[states], Fading(operator, shortest_step, horizon))
                 )
-        empty = (np.zeros((memory.fading.mode_count, len(memory.initial))) for memory in self.memories)
-        self.start = Carry(initial, tuple(empty))
+        empty = [np.zeros((memory.fading.mode_count, len(memory.initial))) for memory in self.memories]
+        self.start = Carry(initial, empty)
 
 
 class WindowForm:
@@ -87,29 +88,32 @@ class WindowForm:
 
         self._recalls = []
         for states, initial, fading in form.memories:
-            on_steps = fading.on_steps(lengths)
-            storing = on_steps.storing @ self._inverse_weights[:, states][:, 0]
-            self._recalls.append(_Recall(states, initial, on_steps, storing))
+            recalling, decay, of_rates = fading.on_steps(lengths)
+            storing = of_rates @ self._inverse_weights[:, states][:, 0]
+            # NumPy is slow to repeat a factor along a short last axis.
+            decay = np.repeat(decay, len(initial), axis=-1)
+            self._recalls.append(_Recall(states, initial, recalling, decay, storing))
 
     def base(self, step: int, carry: Carry) -> Array:
-        """Of one step, with a row for each node."""
-        base = np.empty((STAGES, len(carry.smooth)))
-        base[:] = carry.smooth
-        for recall, integrals in zip(self._recalls, carry.integrals, strict=True):
-            base[:, recall.states] = recall.initial + recall.on_steps.recalling[step] @ integrals
+        """Of one step. It has a row for each node, or without memory one for all."""
+        base = carry.smooth
+        for (states, initial, recalling, _, _), integrals in zip(self._recalls, carry.integrals, strict=True):
+            of_memory = initial + recalling[step] @ integrals
+            if len(initial) == len(carry.smooth):
+                return of_memory
+            base = np.full((STAGES, len(carry.smooth)), base)
+            base[:, states] = of_memory
         return base
 
     def carried(self, step: int, carry: Carry, own_part: Array, end: Array) -> Carry:
         """The carry after a step with this own part, and these states at its end."""
-        integrals = [
-            recall.on_steps.decay[step] * before + recall.storing[step] @ own_part[:, recall.states]
-            for recall, before in zip(self._recalls, carry.integrals, strict=True)
-        ]
+        integrals = []
+        for (states, _, _, decay, storing), before in zip(self._recalls, carry.integrals, strict=True):
+            integrals.append(decay[step] * before + storing[step] @ own_part[:, states])
         if self._is_instant:
-            end = end - self.instant_weights * np.einsum(
-                "ik,ki->i", self._inverse_weights[step, :, -1], own_part
-            )
-        return Carry(end, tuple(integrals))
+            last_rates = np.einsum("ik,ki->i", self._inverse_weights[step, :, -1], own_part)
+            end = end - self.instant_weights * last_rates
+        return Carry(end, integrals)
 
     def own_part(self, rates: Array) -> Array:
         """(c + d h^b W) f: what these rates at the nodes add to the base."""

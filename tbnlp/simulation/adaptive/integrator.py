@@ -95,7 +95,7 @@ class Integrator:
         equations = Equations(values, controls, held_nonnegative, tether)
         with np.errstate(all="ignore"):
             states = AdaptiveRun(equations, tol, stops, most_tries, near).to_horizon()
-        return _trajectory(values, _floored(states, held_nonnegative), controls)
+        return trajectory_of(values, _floored(states, held_nonnegative), controls)
 
 
 def _floored(states: Piecewise, is_nonnegative: Mask) -> Piecewise:
@@ -106,7 +106,7 @@ def _floored(states: Piecewise, is_nonnegative: Mask) -> Piecewise:
     return replace(states, limits=np.array([lower, upper]))
 
 
-def _trajectory(values: ProblemValues, states: Piecewise, controls: Controls) -> Trajectory:
+def trajectory_of(values: ProblemValues, states: Piecewise, controls: Controls) -> Trajectory:
     """Gauss's points on each step hold the controls, and are the quadrature rule."""
     points, unit_weights = gauss_rule(STAGES)
     times = places(states.mesh, points)

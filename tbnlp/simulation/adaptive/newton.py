@@ -26,9 +26,21 @@ _FREE_ITERATIONS = 3
 """In so many iterations the changes may grow, since the start is crude. After them, growth is divergence."""
 _LEFT_OVER = 0.01
 """Newton's method may leave this share of the allowed error."""
+_NEARLY_THERE = 10
+"""From a start this many allowed errors off, one iteration squares what is left. If not, the defect shows."""
 _EPSILON = np.finfo(float).eps
 _ROUNDING = 16 * _EPSILON
 """The rounding error of a rate, as a share of its terms, with a margin for the many operations in it."""
+
+
+class Guess(NamedTuple):
+    """`states` at the start and nodes of each step, of which the very first are known.
+
+    It `is_near` if the others are those of an earlier run.
+    """
+
+    states: Array
+    is_near: bool = False
 
 
 class Collocation(NamedTuple):
@@ -77,10 +89,10 @@ class Newton:
         self._first_of_rows = present_rows[self._by_row].searchsorted(np.arange(len(pattern.diagonal)))
 
     def solve(
-        self, readings: Readings, form: WindowForm, allowance: Allowance, guess: Array
+        self, readings: Readings, form: WindowForm, allowance: Allowance, guess: Guess
     ) -> Collocation | Failure:
-        """`readings` are at the nodes. `guess` has states for each step, of which the very first are kept."""
-        states = guess.copy()
+        """`readings` are at the nodes."""
+        states = guess.states.copy()
         hopeful = len(states)
         last_sizes = np.full(hopeful, np.inf)
         for iteration in range(_MOST_ITERATIONS):
@@ -100,13 +112,15 @@ class Newton:
             sizes = _sizes_of(sweep.changes / allowed, counts=np.abs(sweep.residuals) > residual_noise)
 
             is_lost = (sizes == np.inf) | ((sizes >= last_sizes) & (iteration >= _FREE_ITERATIONS))
-            is_settled = (sizes <= _LEFT_OVER) | (_rest_is_slight(sizes, last_sizes) & (iteration > 0))
+            is_settled = (sizes <= _LEFT_OVER) | _rest_is_slight(sizes, last_sizes)
+            if iteration == 0:
+                is_settled = sizes <= (_NEARLY_THERE if guess.is_near else _LEFT_OVER)
             is_lost &= ~is_settled  # While other steps settle, rounding alone moves this one.
             hopeful = leading(~is_lost[:hopeful])
             settled = leading(is_settled[:hopeful])
             if not hopeful:
                 break
-            states[hopeful:] = guess[hopeful:]
+            states[hopeful:] = guess.states[hopeful:]
             if settled == hopeful or (settled and iteration + 1 == _MOST_ITERATIONS):
                 # In a stiff state f at the nodes magnifies what Newton's method has left. These rates do not.
                 rates = form.rates_for(sweep.own_parts)
@@ -160,7 +174,7 @@ def _swept(form: WindowForm, systems: IdentityMinus, states: Array, wanted: Arra
         # The change makes up for the rounding of this, so the own part of a tiny step keeps its digits.
         own_part = at_nodes - base
         sweep.residuals[step] = residual = wanted[step] - own_part
-        sweep.changes[step] = change = systems.solve(step, residual.reshape(-1, 1)).reshape(base.shape)
+        sweep.changes[step] = change = systems.solve(step, residual.reshape(-1, 1)).reshape(residual.shape)
         sweep.own_parts[step] = own_part = own_part + change
         np.add(base, own_part, out=at_nodes)
         carry = form.carried(step, carry, own_part, end=at_nodes[-1].copy())

@@ -12,7 +12,7 @@ import numpy as np
 
 from tbnlp.arrays import Array
 from tbnlp.model.values import ProblemValues
-from tbnlp.simulation.adaptive.landmarks import FIRST_LENGTH, Landmarks
+from tbnlp.simulation.adaptive.landmarks import Landmarks
 from tbnlp.simulation.adaptive.radau import STAGES
 
 _SAFETY = 0.85
@@ -32,7 +32,7 @@ _FIRST_TREND = 2
 """The ratio of one length to the one before, until the errors tell. Most runs are roughest at their start."""
 _LEAST_TREND, _MOST_TREND = 0.7, 1.6
 """Over a whole window, a steeper ratio would go far beyond what two steps have shown."""
-_START_AIM, _DEEPEST_START_CUT = 0.3, 1e-3
+START_AIM, _DEEPEST_START_CUT = 0.3, 1e-3
 """With memory a state starts as t^b, and the first step's error falls only as its length does."""
 _MOST_STEPS = 32
 """Of a window. It then spends most of its time on its steps, and a longer one would gain little."""
@@ -48,16 +48,13 @@ _MOST_TRIES_IN_STRIDE_AT_SWITCH = 200
 
 
 class Pace:
-    """The length that the next step should have, `wanted`, and the number of steps in the next window.
+    """The length that the next step should have, `wanted`, and the number of steps in the next window."""
 
-    A run that `is_repeated` on the halved steps of another takes each in one.
-    """
-
-    def __init__(self, values: ProblemValues, *, is_repeated: bool) -> None:
+    def __init__(self, values: ProblemValues, first_length: float) -> None:
         self._horizon = values.duration
         self._has_memory = values.operators.any_memory
-        self.wanted = values.duration if is_repeated else FIRST_LENGTH * values.duration
-        self._trend: float = _FIRST_TREND
+        self.wanted = first_length
+        self._trend: float = _MOST_TREND if self._has_memory else _FIRST_TREND
         self.follows_refusal = False
         most_steps = min(max(_MOST_UNKNOWNS // (STAGES * len(values.operators)), 1), _MOST_STEPS)
         # An instant state must find its root before each step.
@@ -88,7 +85,7 @@ class Pace:
             if error <= 1:
                 self._after_success(end - start, error)
             elif start == 0 and self._has_memory and math.isfinite(error):
-                self.wanted = end * max(_START_AIM / error, _DEEPEST_START_CUT)
+                self.wanted = end * max(START_AIM / error, _DEEPEST_START_CUT)
                 self.follows_refusal, self._trend = True, 1
                 return
             else:

@@ -43,6 +43,11 @@ NODES = _radau_nodes()
 """Where a step holds its rates."""
 START_AND_NODES = np.r_[0, NODES]
 """Where a step holds its states."""
+TAIL = 0.1 * legendre_coefficients(START_AND_NODES)[-1, 1:]
+"""Takes what a state has gained at the nodes to about what its polynomial leaves out.
+
+That is a tenth of its last Legendre coefficient.
+"""
 
 
 @lru_cache(maxsize=_KEPT_WEIGHTS)

@@ -14,7 +14,7 @@ from tbnlp.simulation.adaptive.budget import ErrorBudget
 from tbnlp.simulation.adaptive.equations import Equations
 from tbnlp.simulation.adaptive.integral_form import IntegralForm, WindowForm
 from tbnlp.simulation.adaptive.landmarks import Landmarks
-from tbnlp.simulation.adaptive.newton import Failure
+from tbnlp.simulation.adaptive.newton import Failure, Guess
 from tbnlp.simulation.adaptive.pace import Headway, Pace
 from tbnlp.simulation.adaptive.radau import START_AND_NODES, at_rest
 from tbnlp.simulation.adaptive.step import Stepper, Steps
@@ -43,10 +43,12 @@ class AdaptiveRun:
         self._near = near
         self._shortest_at_start = SHORTEST_AT_START * values.duration
         self._landmarks = Landmarks(equations, tol, stops)
-        self._pace = Pace(values, is_repeated=near is not None)
         self._headway = Headway(values.duration, has_switch=bool(values.model.translator.jumps.of_variables))
         self._form = IntegralForm(values.operators, values.initial, self._shortest_at_start, values.duration)
         self._budget = ErrorBudget(equations, tol)
+        self._pace = Pace(
+            values, first_length=self._budget.first_length() if near is None else values.duration
+        )
         self._stepper = Stepper(equations, self._budget.blur)
         self._time = 0.0
         self._states = values.initial.copy()
@@ -92,13 +94,13 @@ class AdaptiveRun:
             self._headway.count_try(self._time, reached_stop=False)
         return kept > 0
 
-    def _guess(self, edges: Array, near: Piecewise | None) -> Array:
-        guess = at_rest(self._states, len(edges) - 1)
-        if near is not None:
-            times = edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * START_AND_NODES
-            guess = near(times.ravel()).reshape(guess.shape)
-            guess[0, 0] = self._states
-        return guess
+    def _guess(self, edges: Array, near: Piecewise | None) -> Guess:
+        if near is None:
+            return Guess(at_rest(self._states, len(edges) - 1))
+        times = edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * START_AND_NODES
+        states = near(times.ravel()).reshape(*times.shape, -1)
+        states[0, 0] = self._states
+        return Guess(states, is_near=True)
 
     def _keep(self, ends: Array, steps: Steps) -> None:
         """The first steps, which end at these times."""

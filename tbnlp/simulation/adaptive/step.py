@@ -26,14 +26,14 @@ from tbnlp.simulation.adaptive.allowance import Allowance
 from tbnlp.simulation.adaptive.equations import Equations, Readings
 from tbnlp.simulation.adaptive.integral_form import Carry, WindowForm
 from tbnlp.simulation.adaptive.linear_systems import IdentityMinus, Pattern
-from tbnlp.simulation.adaptive.newton import Collocation, Failure, Newton
+from tbnlp.simulation.adaptive.newton import Collocation, Failure, Guess, Newton
 from tbnlp.simulation.adaptive.radau import (
     NODES,
     STAGES,
     START_AND_NODES,
+    TAIL,
     Samples,
     at_rest,
-    legendre_coefficients,
 )
 
 _CHECKS = np.sort(np.r_[START_AND_NODES, (START_AND_NODES[:-1] + NODES) / 2])
@@ -46,8 +46,6 @@ _AT_START = slice(STAGES, STAGES + 1)
 
 _RIPPLE = 1 / (4 * STAGES)
 """A defect changes sign at each node, so it adds up over about this share of the step."""
-_TAIL = 0.1 * legendre_coefficients(START_AND_NODES)[-1]
-"""Gives a tenth of the last Legendre coefficient of the states: about what their polynomial leaves out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,17 +88,14 @@ class Stepper:
         )
 
     def take(
-        self, edges: Array, form: WindowForm, marks: list[Array], allowance: Allowance, guess: Array
+        self, edges: Array, form: WindowForm, marks: list[Array], allowance: Allowance, guess: Guess
     ) -> Steps | Failure:
-        """The steps between these times. Their defects are sampled at the times `marks` too.
-
-        Newton's method starts from the states `guess`, whose very first are those at the first edge.
-        """
+        """The steps between these times. Their defects are sampled at the times `marks` too."""
         equations = self._equations
         samples = _samples_with(edges, marks)
         readings = equations.readings(edges, samples)
         if equations.values.operators.any_instant:
-            solved = self._solve_with_jump(readings, form, allowance, start=guess[0, 0])
+            solved = self._solve_with_jump(readings, form, allowance, start=guess.states[0, 0])
         else:
             solved = self._newton.solve(readings[_AT_NODES], form, allowance, guess)
         if isinstance(solved, Failure):
@@ -144,7 +139,7 @@ class Stepper:
         if not root.is_found:
             return Failure(equations.points(readings[_AT_START], resting)[0], has_no_root=True)
 
-        solved = self._newton.solve(readings[_AT_NODES], form, allowance, resting)
+        solved = self._newton.solve(readings[_AT_NODES], form, allowance, Guess(resting))
         if isinstance(solved, Collocation):
             at_end = Linearised(solved.rates[0, -1], equations.jacobian(solved.final_entries[0]))
             if has_feedback(1, weights, solved.states[0, -1], at_end):
@@ -195,7 +190,7 @@ class Stepper:
             # A state can then be rough where its rate is smooth, and is read from its polynomial later.
             starts = np.array([carry.smooth for carry in (form.first, *solved.carries[:-1])])
             smooth_parts = (solved.states[:, 1:] - form.instant_weights * solved.rates)[:count]
-            tails = _TAIL[1:] @ (smooth_parts - starts[:, None])
+            tails = TAIL @ (smooth_parts - starts[:, None])
             errors = np.maximum(errors, np.abs(tails) * operators.with_memory)
         return (errors / allowed[:count, 0]).max(axis=1)
 

@@ -102,8 +102,11 @@ def is_table(given: Any) -> bool:
 
 def formula_curve(given: Any, values: ProblemValues, place: str) -> Curve:
     """A number, or a formula of t and the parameters. It jumps where one of its steps switches."""
+    written = schema.scalar(given, place)
+    if isinstance(written, float):
+        return Curve(at=lambda times: np.full(len(times), written))
     translator = Translator(values.model.data, values.model.callables)
-    formula = translator.translate(parse(schema.scalar(given, place), place), "time")
+    formula = translator.translate(parse(written, place), "time")
     clock_symbols = translator.point[Columns.clock]
     function = RowFunction(clock_symbols, translator.p, formula)
     switches = RowFunction(clock_symbols, translator.p, column(translator.jumps.switches))
