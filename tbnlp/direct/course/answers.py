@@ -76,6 +76,12 @@ class Answer:
         return self.is_within(max(told, self.scheme.tol or 0)) or self.is_ill_posed
 
     @property
+    def is_refuted(self) -> bool:
+        """Whether the replay is off by more than the objective itself, where the grids were not."""
+        judged = self.judged
+        return judged.replay.run is not None and judged.grid_error < self.iterate.magnitude < judged.error
+
+    @property
     def has_rival(self) -> bool:
         """Whether a better objective was seen, so that this may be a poor local optimum."""
         return self.unconfirmed is not None or self.beaten_by is not None

@@ -67,7 +67,10 @@ def as_asked(attempts: Attempts, scheme: Scheme, *, is_named: bool) -> Choice:
     """
     answer = attempts.from_first_start(scheme)
     # L1 has nothing to show an answer that already has more digits than its own.
-    if answer is not None and (answer.is_upheld or not scheme.is_adaptive or answer.is_within(DEFAULT_TOL)):
+    if answer is not None and (answer.is_upheld or answer.is_within(DEFAULT_TOL)):
+        return Choice(answer)
+    # A named grid keeps its error, unless the replay has left so little of the answer that it is a failure.
+    if answer is not None and not scheme.is_adaptive and not answer.is_refuted:
         return Choice(answer)
 
     scouting = Attempts(attempts.optimiser, replace(attempts.start_options, count=1, neighbour=None))

@@ -77,6 +77,11 @@ class Iterate:
         return self.solution.values
 
     @property
+    def objective_in_limit(self) -> float:
+        """Two grids may have stopped at different shifts of a root, so this is what compares between them."""
+        return (self.limit or self).objective
+
+    @property
     def cost(self) -> float:
         """The objective, with the sign that makes less better."""
         return self.values.model.sense * self.objective

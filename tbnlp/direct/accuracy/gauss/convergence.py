@@ -37,7 +37,7 @@ class Convergence:
         self._seen: list[_Seen] = []
 
     def add(self, iterate: Iterate) -> None:
-        self._seen.append(_Seen(iterate.grid.element_count, iterate.objective))
+        self._seen.append(_Seen(iterate.grid.element_count, iterate.objective_in_limit))
 
     def bound_after_many_rounds(self) -> float:
         """For the last mesh, once many rounds have more than doubled a large one.

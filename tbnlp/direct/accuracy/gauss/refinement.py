@@ -152,7 +152,9 @@ class Refinement:
             failed.append(iterate)
             may_have_optimum = optimiser.starts.has_admissible and iterate.status != statuses.DIVERGING
             patience = _WORK_ON_FIRST_MESH if may_have_optimum else _WORK_IF_IMPOSSIBLE
-            has_laboured = optimiser.effort.work - work_before > patience
+            # Which start fails slowly is luck, and must not cost a possible problem its first halving.
+            is_owed_halving = may_have_optimum and len(failed) == 1
+            has_laboured = optimiser.effort.work - work_before > patience and not is_owed_halving
             may_halve = (
                 self._tol is not None and len(failed) < _FIRST_MESHES and 2 * len(mesh) <= self._most_points
             )
@@ -184,8 +186,12 @@ class Refinement:
                 break
             optima.append(finer)
             last = finer
-        objective = last.iterate.objective
-        upheld = (each for each in optima if abs(each.iterate.objective - objective) <= _UPHELD * each.error)
+        objective = last.iterate.objective_in_limit
+        upheld = (
+            each
+            for each in optima
+            if abs(each.iterate.objective_in_limit - objective) <= _UPHELD * each.error
+        )
         return min(upheld, key=lambda each: each.error)
 
     def _finer_mesh(self, optimum: MeshOptimum, tol: float, rounds: int) -> Array:
@@ -211,7 +217,9 @@ class Refinement:
             return None
 
         # Coupled switches can gain more than H shows at fixed costates. A change beyond both estimates tells.
-        shortfall = abs(iterate.objective - before.iterate.objective) / (before.error + optimum.error)
+        shortfall = abs(iterate.objective_in_limit - before.iterate.objective_in_limit) / (
+            before.error + optimum.error
+        )
         if not shortfall > 1:
             return optimum
         factor = min(_SHORTFALL_SAFETY * shortfall, _MOST_SHORTFALL)
