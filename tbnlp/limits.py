@@ -28,4 +28,4 @@ PERIODS = 4000
 ROWS = 100_000
 """The rows of a scan or a comparison."""
 MEMORY_BYTES = 16_000_000_000
-"""About what the factorisation of an L1 problem may take."""
+"""About what the NLP on one grid may take, on a machine that has as much."""

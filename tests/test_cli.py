@@ -157,7 +157,7 @@ def test_a_console_that_is_not_utf_8(python, tmp_path):
 @pytest.mark.parametrize(
     "call",
     [
-        "solve(p.replace(constraints={'cap': 'I <= 7e5'}), steps=20000, progress=lambda s: "
+        "solve(p.replace(constraints={'cap': 'u1 + u2 <= 1'}), steps=20000, progress=lambda s: "
         "'5000' in s and ready())",
         "sweep(p, steps=50000, progress=ready)",
         "scan(p, {'w1': range(10**6, 10**6 + 5000)}, progress=lambda done, _: done and ready())",

@@ -74,7 +74,7 @@ def test_a_signal_handlers_exception_comes_back_as_it_is(python, delay):
         def ring(*_):
             raise TimeoutError('mine')
         signal.signal(signal.SIGALRM, ring)
-        problem = tbnlp.load('yildiz').replace(constraints={{'cap': 'I <= 7e5'}})
+        problem = tbnlp.load('yildiz').replace(constraints={{'cap': 'u1 + u2 <= 1'}})
         signal.setitimer(signal.ITIMER_REAL, {delay})
         try:
             tbnlp.solve(problem, steps=5000)

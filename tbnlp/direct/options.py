@@ -24,6 +24,8 @@ _ROUNDING = 1e-16
 """No float has a smaller relative error."""
 _ROUGHEST_MEMORY = 0.1
 """A memory with a larger error has no digit."""
+_FEWEST_ELEMENTS = 24
+"""About those of a first mesh that is graded and then halved once."""
 _FOR_SMOOTHING = 10
 """Smoothing a kink or a root may use a tenth of the tolerance. The rest is the grid's."""
 
@@ -90,15 +92,20 @@ class GridOptions:
             )
 
     def _refuse_too_many_steps(self, values: ProblemValues) -> None:
-        steps = self.scheme.steps or 1
-        most = self.scheme.most_steps(values)
-        if steps > most:
+        scheme, most = self.scheme, self.scheme.most_steps(values)
+        if scheme.steps is None and (lack := scheme.lack_of_memory(values, _FEWEST_ELEMENTS)):
+            raise ProblemError(
+                f"states: there are too many. Even a coarse mesh would need {lack}. Merge some, or leave out "
+                "the constraints at all times, peaks and free constants, which take the most memory."
+            )
+        if scheme.steps is not None and scheme.steps > most:
             mend = (
                 "Use fewer, or ask for digits with tol=."
-                if self.scheme.tol is None
+                if scheme.tol is None
                 else "With tol=, leave steps out."
             )
+            lack = scheme.lack_of_memory(values, scheme.steps)
+            cause = f"would need too much memory: {lack}" if lack else "are too many"
             raise ProblemError(
-                f"steps: {steps:,} would need too much memory; "
-                f"the limit for this problem and scheme is {most:,}. {mend}"
+                f"steps: {scheme.steps:,} {cause}. The limit for this problem and scheme is {most:,}. {mend}"
             )

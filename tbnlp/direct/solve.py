@@ -2,9 +2,11 @@
 
 1. Start. Rough simulations under simple controls give a first guess (`search.starts`).
 2. Transcribe. A grid turns the problem into one scaled NLP (`nlp`).
-3. Optimise. IPOPT solves that (`ipopt`), and again if it ends on a saddle, a kink or a false root (`search`).
+3. Optimise. The polish or IPOPT solves that (`ipopt`), and again if it ends on a saddle, a kink or a false
+   root (`search`).
 4. Refine. The scheme estimates the error, and goes back to 2 with a finer grid (`accuracy`).
-5. Replay. A simulation of the controls checks that estimate (`accuracy.judgement`).
+5. Replay. IPOPT confirms the last optimum, and a simulation of its controls checks the estimate
+   (`accuracy.judgement`).
 6. Choose. Where the answer falls short, another start or scheme is tried, and what doubt is left is told
    (`course`).
 
@@ -35,6 +37,7 @@ from tbnlp.direct.nlp.sensitivity import sensitivities
 from tbnlp.direct.options import GridOptions
 from tbnlp.direct.outer.course import with_outer_constants
 from tbnlp.direct.outer.trial import Solved
+from tbnlp.direct.terminal import terminal_line
 from tbnlp.errors import AccuracyWarning, whole_number
 from tbnlp.interrupts import interruptible
 from tbnlp.model.problem import Problem
@@ -68,19 +71,21 @@ def solve(
 
     `memory_tol` is the error allowed in compressing the fractional memory; 0 keeps the full matrix. `guess`
     is a solution to start from. `starts` counts the starting points, of which all but the first are drawn
-    from `seed`. `ipopt` holds IPOPT's options. `progress` is called with a few words before each grid.
+    from `seed`. `ipopt` holds IPOPT's options. `progress` is called with a few words before each grid, and
+    in a long solve on its iterations. Without it, a terminal shows those words.
     """
-    solver = Solver(
-        scheme=scheme,
-        steps=steps,
-        tol=tol,
-        memory_tol=memory_tol,
-        starts=starts,
-        seed=seed,
-        ipopt=ipopt,
-        progress=progress,
-    )
-    solution = solver.solve(problem, guess)
+    with terminal_line() as on_terminal:
+        solver = Solver(
+            scheme=scheme,
+            steps=steps,
+            tol=tol,
+            memory_tol=memory_tol,
+            starts=starts,
+            seed=seed,
+            ipopt=ipopt,
+            progress=progress or on_terminal,
+        )
+        solution = solver.solve(problem, guess)
     for note in solution.notes:
         if isinstance(note, WarnedNote):
             warnings.warn(str(note), AccuracyWarning, stacklevel=2)

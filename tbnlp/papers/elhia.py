@@ -7,7 +7,7 @@ import numpy as np
 import tbnlp
 from tbnlp import Solution
 from tbnlp.files.text import listed
-from tbnlp.papers.paper import Paper, strategy
+from tbnlp.papers.paper import Paper, solved_quietly, strategy
 from tbnlp.papers.rows import (
     Computed,
     Row,
@@ -146,7 +146,7 @@ def _table_2(paper: Paper, uncontrolled: Solution) -> None:
     for controls, (published_infected, published_reduction) in paper.published["table2"].items():
         problem = strategy(paper.problem, controls)
         run = paper.solve(problem)
-        costless = tbnlp.solve(problem.replace(minimize="infected"), tol=_BOUND_TOL)
+        costless = solved_quietly(problem.replace(minimize="infected"), tol=_BOUND_TOL)
         keys = {"controls": controls}
         infected.append(Row(keys, measure(run, "infected"), published_infected))
         reductions.append(Row(keys, percent_reduction(run, uncontrolled, "infected"), published_reduction))

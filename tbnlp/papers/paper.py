@@ -20,6 +20,11 @@ _CURVE_SAMPLES = 1001
 """The times at which a curve is drawn: more than a panel has pixels across."""
 
 
+def solved_quietly(problem: Problem, **options: Any) -> Solution:
+    """A report shows its own progress, which that of a solve would garble."""
+    return tbnlp.solve(problem, progress=lambda _: None, **options)
+
+
 class Paper:
     """A bundled problem, the published numbers, and the report that is being written.
 
@@ -52,7 +57,7 @@ class Paper:
     def solve(self, problem: Problem) -> Solution:
         """The optimum by the report's method. Several tables can use one, and it is found once."""
         if problem not in self._optima:
-            self._optima[problem] = tbnlp.solve(problem, **self._method)
+            self._optima[problem] = solved_quietly(problem, **self._method)
         return self._optima[problem]
 
     def section(self, heading: str, *paragraphs: str) -> None:

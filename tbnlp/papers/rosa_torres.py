@@ -7,7 +7,7 @@ import tbnlp
 from tbnlp import Problem
 from tbnlp.arrays import Array
 from tbnlp.files.text import with_error
-from tbnlp.papers.paper import Paper
+from tbnlp.papers.paper import Paper, solved_quietly
 from tbnlp.papers.rows import Computed, Row, largest_gap, measure, objective
 from tbnlp.results.table import Table
 
@@ -139,7 +139,7 @@ def _crossing(problem: Problem, scanned: Table, quantity: str) -> float:
         return np.array([row[column] for row in scanned.rows if row["order"] == order])
 
     def solved_at(order: float, weight: float) -> float:
-        optimum = tbnlp.solve(problem.set(B=weight, order=order), tol=_CROSSING_TOL)
+        optimum = solved_quietly(problem.set(B=weight, order=order), tol=_CROSSING_TOL)
         return optimum.objective if quantity == "objective" else optimum.measures[quantity]
 
     def gap(weight: float) -> float:

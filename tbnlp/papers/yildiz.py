@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import tbnlp
 from tbnlp import Problem, Solution
-from tbnlp.papers.paper import Paper, strategy
+from tbnlp.papers.paper import Paper, solved_quietly, strategy
 from tbnlp.papers.rows import (
     Computed,
     Row,
@@ -131,7 +131,7 @@ def _most_susceptibles(paper: Paper) -> None:
     excesses = []
     for published in _table_3(paper):
         costless = published.applied_to(paper.problem).replace(maximize="final(S)")
-        best = tbnlp.solve(costless, tol=_BOUND_TOL)
+        best = solved_quietly(costless, tol=_BOUND_TOL)
         rows.append(Row(published.keys, objective(best), published.susceptible))
         excesses.append(published.susceptible / best.objective - 1)
     paper.table("bound", "The published S(2035) of Table 3, against the most that was reached.", rows)

@@ -67,6 +67,10 @@ class Scheme(ABC):
         """The largest `steps` that fits in memory."""
 
     @abstractmethod
+    def lack_of_memory(self, values: ProblemValues, steps: int) -> str | None:
+        """The figures for a message, if so many steps would not fit."""
+
+    @abstractmethod
     def grid(self, optimiser: Optimiser, start: StartingPoint) -> Grid:
         """The grid that the options ask for, before any refinement."""
 

@@ -22,6 +22,7 @@ from tbnlp.direct.ipopt.programs import Programs
 from tbnlp.direct.ipopt.progress import Progress
 from tbnlp.direct.nlp import statuses
 from tbnlp.direct.nlp.discrete import DiscreteSolution
+from tbnlp.direct.nlp.footprint import refuse_large_factorisation
 from tbnlp.direct.nlp.iterate import Iterate
 from tbnlp.direct.nlp.program import Program
 from tbnlp.direct.nlp.scaled import ScaledNlp
@@ -114,6 +115,8 @@ class Ipopt:
         guarded: Mask,
     ) -> Iterate:
         program = nlp.program
+        if for_start is not options.FOR_POLISHED_START:
+            refuse_large_factorisation(nlp.start.values, program.grid.node_count)
         guards = Guards(nlp, guarded, is_warm=start.is_warm)
         if not start.is_warm:
             guards.push_others_inside(arguments, start.manner)

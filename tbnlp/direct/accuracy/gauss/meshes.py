@@ -7,9 +7,11 @@ import numpy as np
 
 from tbnlp.arrays import Array, Places
 from tbnlp.direct.accuracy.gauss.indicator import Indication
+from tbnlp.direct.nlp.footprint import Footprint
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import marked_mesh, merge, state_jumps
 from tbnlp.results.piecewise import nearest_points
+from tbnlp.schemes.projection import NODES_PER_ELEMENT
 
 GRADING = 0.2
 """Toward a singularity, each element has this share of the one before. Polynomials do best at about 0.17."""
@@ -50,7 +52,8 @@ _LONG_END = 0.1
 
 
 def most_elements(values: ProblemValues) -> int:
-    return _MOST_WITH_MEMORY if values.operators.any_memory else _MOST_WITHOUT
+    most = _MOST_WITH_MEMORY if values.operators.any_memory else _MOST_WITHOUT
+    return Footprint.expected(values).fitting(NODES_PER_ELEMENT * most) // NODES_PER_ELEMENT
 
 
 def with_points(mesh: Array, points: Array) -> Array:

@@ -8,12 +8,14 @@ from tbnlp.direct.accuracy.gauss import meshes
 from tbnlp.direct.accuracy.gauss.first_mesh import first_mesh, following
 from tbnlp.direct.accuracy.gauss.refinement import Refinement
 from tbnlp.direct.accuracy.scheme import SEARCH_NODES, Scheme
+from tbnlp.direct.nlp.footprint import Footprint
 from tbnlp.direct.nlp.starting_point import StartingPoint
 from tbnlp.direct.search.optimiser import Optimiser
 from tbnlp.model.values import ProblemValues
 from tbnlp.results.solution import Solution
 from tbnlp.schemes.gauss import GaussGrid
 from tbnlp.schemes.grid import Grid
+from tbnlp.schemes.projection import NODES_PER_ELEMENT
 
 _DEFAULT_TOL = 1e-6
 """Where the scheme is named without steps or a tolerance. Papers print about six digits."""
@@ -60,6 +62,9 @@ class GaussScheme(Scheme):
 
     def most_steps(self, values: ProblemValues) -> int:
         return meshes.most_elements(values)
+
+    def lack_of_memory(self, values: ProblemValues, steps: int) -> str | None:
+        return Footprint.expected(values).lack(NODES_PER_ELEMENT * steps)
 
     def grid(self, optimiser: Optimiser, start: StartingPoint) -> Grid:
         return GaussGrid(

@@ -1,6 +1,5 @@
 """The L1 scheme, as `solve` uses it."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -10,6 +9,7 @@ from tbnlp.arrays import Array
 from tbnlp.direct.accuracy.estimate import Estimate
 from tbnlp.direct.accuracy.l1.sequence import GridSequence, halvings, resolving_steps
 from tbnlp.direct.accuracy.scheme import SEARCH_NODES, Scheme
+from tbnlp.direct.nlp.footprint import Footprint
 from tbnlp.direct.nlp.starting_point import StartingPoint
 from tbnlp.direct.search.optimiser import Optimiser
 from tbnlp.model.values import ProblemValues
@@ -22,12 +22,6 @@ DEFAULT_STEPS = 500
 """A first-order scheme then has two or three digits, and takes about as long as the Gauss scheme."""
 _MEMORY_TOL = 1e-6
 """The scheme's own error, about 1/steps, is larger on every grid that a tolerance can ask for."""
-
-# Rough sizes in bytes of what IPOPT's factorisation holds. The first three are for each step.
-_PER_UNKNOWN = 1000
-_PER_PAIR_OF_UNKNOWNS = 20
-_PER_PAIR_OF_MEMORIES = 2500
-_PER_DENSE_ENTRY = 100
 
 
 @dataclass(frozen=True)
@@ -64,18 +58,10 @@ class L1Scheme(Scheme):
         return partial(self.grid_with, marks=optimiser.marks)
 
     def most_steps(self, values: ProblemValues) -> int:
-        states = len(values.model.states)
-        if values.operators.any_memory and self.memory_tol == 0:
-            return int(math.sqrt(limits.MEMORY_BYTES / _PER_DENSE_ENTRY) / states)
-        unknowns = len(values.model.variables) + states  # Each state has a multiplier too.
-        unknowns += 2 * int(values.operators.instant.sum())  # An instant one has both twice.
-        memories = int(values.operators.with_memory.sum())
-        per_step = (
-            _PER_UNKNOWN * unknowns
-            + _PER_PAIR_OF_UNKNOWNS * unknowns**2
-            + _PER_PAIR_OF_MEMORIES * memories**2
-        )
-        return int(limits.MEMORY_BYTES / per_step)
+        return Footprint.expected(values, self.memory_tol).fitting(limits.STEPS)
+
+    def lack_of_memory(self, values: ProblemValues, steps: int) -> str | None:
+        return Footprint.expected(values, self.memory_tol).lack(steps)
 
     def grid(self, optimiser: Optimiser, start: StartingPoint) -> Grid:
         return self.grid_with(self.steps, optimiser.marks)

@@ -11,6 +11,7 @@ import numpy as np
 from tbnlp.direct.accuracy.estimate import Estimate
 from tbnlp.direct.accuracy.l1.error import GRIDS, estimated
 from tbnlp.direct.accuracy.scheme import SEARCH_NODES
+from tbnlp.direct.nlp.footprint import Footprint
 from tbnlp.direct.nlp.iterate import Iterate
 from tbnlp.direct.nlp.starting_point import StartingPoint
 from tbnlp.direct.search.failure import is_hopeless
@@ -91,9 +92,10 @@ class GridSequence:
             self._solve_on(2 * self._finest_steps)
         estimate = estimated(answer, self._solved[-GRIDS:])
 
-        while tol is not None and estimate.relative_error > tol and self._finest_steps < _MOST_FOR_TOL:
+        most = Footprint.expected(answer.values, answer.grid.memory_tol).fitting(_MOST_FOR_TOL)
+        while tol is not None and estimate.relative_error > tol and self._finest_steps < most:
             ratio = np.clip(_AIM_BEYOND * estimate.relative_error / tol, _LEAST_RATIO, _MOST_RATIO)
-            self._solve_on(min(math.ceil(ratio * self._finest_steps), _MOST_FOR_TOL))
+            self._solve_on(min(math.ceil(ratio * self._finest_steps), most))
             estimate = estimated(self._solved[-1], self._solved[-GRIDS:])
         return estimate
 
