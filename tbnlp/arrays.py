@@ -28,3 +28,8 @@ def joined(*parts: Any) -> Array:
 def leading(holds: Array | np.bool_) -> int:
     """How many entries are true before the first that is not."""
     return holds.size if holds.all() else int(holds.argmin())
+
+
+def reserve(size: int) -> None:
+    """Raise a MemoryError unless so many bytes can be had. CasADi would abort instead, and SuperLU print."""
+    np.empty(size, dtype=np.uint8)

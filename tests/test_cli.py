@@ -220,3 +220,21 @@ def test_a_swallowed_interrupt_is_repeated(python):
         except KeyboardInterrupt:
             print(signal.getsignal(signal.SIGINT) is signal.default_int_handler)"""
     assert python("-c", code).communicate()[0].strip() == b"True"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "unneeded"),
+    [(["--help"], {"numpy", "casadi"}), (["list"], {"scipy"}), (["solve", "shi"], {"sympy", "matplotlib"})],
+    ids=["help", "list", "solve"],
+)
+def test_a_command_loads_only_what_it_needs(python, arguments, unneeded):
+    _, log = python("-X", "importtime", "-m", "tbnlp", *arguments).communicate()
+    loaded = {line.rpartition("|")[2].strip() for line in log.decode().splitlines()}
+    assert "typer" in loaded
+    assert loaded.isdisjoint(unneeded)
+
+
+def test_every_exported_name_is_there():
+    assert {*tbnlp.__all__} <= {*dir(tbnlp)}
+    assert [getattr(tbnlp, name).__name__ for name in tbnlp.__all__] == tbnlp.__all__
+    assert not hasattr(tbnlp, "sovle")

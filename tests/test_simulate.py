@@ -245,3 +245,9 @@ def test_robertsons_reactions_take_few_steps():
     right = solve_ivp(rates, [0, 40], [1, 0, 0], method="Radau", rtol=1e-9, atol=1e-14).y[:, -1]
     assert [run[name][-1] for name in "abc"] == pytest.approx(right, rel=1e-7)
     assert run.steps < 2000
+
+
+def test_a_short_pulse_is_seen_where_a_state_is_the_clock():
+    rates = {"clock": "1", "x": "exp(-((clock - 0.3137)/5e-4)^2)/5e-4"}
+    run = tbnlp.simulate(tbnlp.Problem(horizon=1, states={"clock": 0, "x": 1}, dynamics=rates))
+    assert run["x"][-1] == pytest.approx(1 + math.sqrt(math.pi), rel=1e-6)

@@ -54,7 +54,7 @@ _PIVOT_THRESHOLD = 1e-3
 
 
 class Polished(NamedTuple):
-    """An optimum of the NLP, with its f."""
+    """An optimum of the NLP. Its `objective` is the Lagrangian, which the rows' last defects do not move."""
 
     point: NlpPoint
     objective: float
@@ -91,7 +91,8 @@ def polished(program: Program, warm: Arguments, progress: Progress) -> Polished 
         residuals.append(sweep.residual(x, multipliers, here))
         if residuals[-1] <= _TOL:
             point = NlpPoint(x, here.rows, Multipliers(multipliers, sweep.bound_multipliers(x, here)))
-            return Polished(point, here.objective) if _is_inside(program, warm, point) else None
+            objective = here.objective + multipliers @ here.rows
+            return Polished(point, objective) if _is_inside(program, warm, point) else None
         if _has_stalled(residuals):
             return None
         x, multipliers = sweep.next_point(x, multipliers, here)
@@ -196,7 +197,8 @@ class _Sweep:
         )
         lower, upper = self._bounds
         reach = Bounds(np.clip(u - _LONGEST_STEP, lower, upper), np.clip(u + _LONGEST_STEP, lower, upper))
-        stepped, of_constraints = control_step(u, reach, linearisation)
+        step = control_step(u, reach, linearisation)
+        stepped, of_constraints = step.controls, step.multipliers
         backward += (of_constraints - linearisation.multipliers) @ self._constraint_multipliers
         multipliers = multipliers + backward
         multipliers[self._constraints] = of_constraints  # So that 0 is 0 without rounding.

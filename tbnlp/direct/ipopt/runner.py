@@ -78,7 +78,7 @@ class Ipopt:
         with np.errstate(all="ignore"):
             iterate = nlp.iterate_at(
                 *polished,
-                barrier=max(options.POLISHED_BARRIER, _complementarity(arguments, polished.point)),
+                barrier=_complementarity(arguments, polished.point),
                 status=statuses.SOLVED,
                 iterations=0,
             )

@@ -12,13 +12,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import Array, reserve
 from tbnlp.direct.nlp.blocks import Square
 
 _FEW_STATES = 10
 """Up to here the fill costs less than a loop in Python over the stretches."""
 _LEAST_UNKNOWNS = 150
 """Of one stretch. A smaller one would take longer to call than to solve."""
+_BYTES_PER_ENTRY, _BYTES_PER_UNKNOWN = 80, 500
+"""The least with which SuperLU starts: for a copy and the factors, and for its panels."""
 
 
 class _Stretch(NamedTuple):
@@ -43,6 +45,7 @@ class Substitution:
         self._whole = None
         options = {"diag_pivot_thresh": pivot_threshold, "options": {"Equil": False}}
         if square.state_count <= _FEW_STATES:
+            reserve(_BYTES_PER_ENTRY * matrix.nnz + _BYTES_PER_UNKNOWN * len(square.rows))
             self._whole = splu(matrix.tocsc(), "NATURAL", **options)
             return
         for first, last in pairwise(_cuts(square)):

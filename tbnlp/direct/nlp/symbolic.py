@@ -8,9 +8,9 @@ from functools import cached_property
 from typing import Any
 
 import casadi as ca
-import numpy as np
 from scipy import sparse
 
+from tbnlp.arrays import reserve
 from tbnlp.direct.nlp.equations import Equations
 from tbnlp.direct.nlp.matrices import G, Matrices
 from tbnlp.formulas.compiled import over_rows
@@ -133,7 +133,7 @@ class SymbolicNlp:
 
 def _linear_part(matrices: Matrices) -> ca.MX:
     """States with one operator share their matrix, which is copied from Python only once."""
-    _reserve_for(sum(matrix.nnz for matrix in matrices.derivatives))
+    reserve(_BYTES_TO_COPY * sum(matrix.nnz for matrix in matrices.derivatives))
     distinct = {id(matrix): matrix for matrix in matrices.derivatives}
     copies = {key: _to_casadi(matrix) for key, matrix in distinct.items()}
     derivatives = ca.diagcat(*(copies[id(matrix)] for matrix in matrices.derivatives))
@@ -153,12 +153,7 @@ def _embedded(block: ca.MX, corner: tuple[int, int], shape: tuple[int, int]) -> 
 def _to_casadi(matrix: sparse.sparray) -> ca.DM:
     matrix = sparse.csc_array(matrix)
     matrix.sum_duplicates()
-    _reserve_for(matrix.nnz + matrix.shape[1])
+    reserve(_BYTES_TO_COPY * (matrix.nnz + matrix.shape[1]))
     # CasADi reads a list several times as fast as an array.
     pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
     return ca.DM(pattern, ca.DM(matrix.data.tolist()))
-
-
-def _reserve_for(entries: int) -> None:
-    """Without memory for a copy, CasADi would abort the process. NumPy raises a MemoryError."""
-    np.empty(_BYTES_TO_COPY * entries, dtype=np.uint8)

@@ -1,0 +1,79 @@
+"""Many sets of values in one call, against closed forms and against single simulations."""
+
+import numpy as np
+import pytest
+from known import problem
+from scipy.special import erfcx
+
+import tbnlp
+from tbnlp.simulation.many import sets
+from tbnlp.simulation.many.sets import simulate_many
+
+
+def scalar(rate, **keys):
+    return tbnlp.Problem(
+        **{"horizon": 1, "parameters": {"k": 1}, "states": {"x": 1}, "dynamics": {"x": rate}} | keys
+    )
+
+
+def finals(results):
+    return np.array([result.trajectory.states.values[-1, 0] for result in results])
+
+
+@pytest.fixture
+def alone(monkeypatch):
+    """The sets that were simulated on their own."""
+    seen, simulate = [], sets._alone
+    monkeypatch.setattr(sets, "_alone", lambda simulation: seen.append(simulation) or simulate(simulation))
+    return seen
+
+
+def test_orders_rates_starts_and_horizons_may_all_differ(alone):
+    k, x, horizon = np.random.default_rng(0).uniform(0.5, 2, (3, 12))
+    order = np.tile([0.5, 1], 6)
+    results = simulate_many(scalar("-k*x"), {"k": k, "x": x, "horizon": horizon, "order": order})
+    exact = x * np.where(order == 1, np.exp(-k * horizon), erfcx(k * np.sqrt(horizon)))
+    errors = np.array([result.relative_error for result in results])
+    assert np.all(np.abs(finals(results) / exact - 1) <= errors)
+    assert errors.max() <= 1.001e-7
+    assert alone == []
+
+
+@pytest.mark.parametrize(
+    ("name", "varied"),
+    [("shi", "beta"), ("elhia", "mu"), ("yildiz", "beta"), ("hard/fast-seiar-isolation", "beta")],
+)
+def test_each_set_is_its_own_simulation(name, varied, alone):
+    made = problem(name)
+    values = made.parameters[varied] * np.linspace(0.9, 1.1, 5)
+    controls = {made.controls[0]: "0.2 + 0.1*step(t - horizon/3)"}
+    results = simulate_many(made, {varied: values}, controls)
+    assert alone == []
+    single = tbnlp.simulate(made.set({varied: values[-1]}), controls, tol=1e-10).trajectory
+    expected = single.states(single.t)
+    gaps = (results[-1].trajectory.states(single.t) - expected) / np.abs(expected).max(axis=0)
+    assert np.sqrt(single.weights @ gaps**2 / single.duration).max() <= results[-1].relative_error
+
+
+def test_a_delay_may_differ():
+    delays = np.linspace(0.5, 0.9, 5)
+    results = simulate_many(scalar("-x(t - k)"), {"k": delays})
+    assert finals(results) == pytest.approx((1 - delays) ** 2 / 2, rel=1e-7)
+
+
+def test_a_short_pulse_is_found_wherever_a_set_has_it():
+    results = simulate_many(scalar("exp(-((t - k)/1e-3)^2)/1e-3"), {"k": np.linspace(0.11, 0.87, 6)})
+    assert finals(results) == pytest.approx(1 + np.sqrt(np.pi), rel=1e-6)
+
+
+def test_a_set_that_fails_has_its_error_in_its_place():
+    table = {"k": [0.1, 0.2, 2, 0.3, 0.4, 0.5], "order": [1, 1, 1, 1, 7, 1]}
+    results = simulate_many(scalar("k*x^2"), table)
+    assert isinstance(results.pop(4), tbnlp.ProblemError)
+    assert isinstance(results.pop(2), tbnlp.SolveError)
+    assert finals(results) == pytest.approx(1 / (1 - np.array([0.1, 0.2, 0.3, 0.5])), rel=1e-7)
+
+
+def test_the_columns_must_have_one_length():
+    with pytest.raises(tbnlp.ProblemError, match="same number of values"):
+        simulate_many(scalar("-k*x"), {"k": [1, 2], "x": [1]})
