@@ -14,6 +14,7 @@ import numpy as np
 import peers
 
 import tbnlp
+from tbnlp.simulation.many.sets import simulate_many
 
 _CHANGE = 0.05
 _LEAST_TURNS, _LEAST_SECONDS = 5, 5
@@ -21,6 +22,7 @@ _BASELINE = 0.7
 """The treatment of rosa-torres without control. It keeps the epidemic at its equilibrium."""
 _LOW_TREATMENT = 0.2
 """Under this the states move, so that an error of their integration shows."""
+_SETS = 1000
 _EQUAL_ERROR = 1e-8
 _MOST_PEER_STEPS = 20_000
 
@@ -37,6 +39,10 @@ def solving(problem, name, **options):
 def simulating(order):
     problem = ROSA.set(order=order)
     return lambda factor: tbnlp.simulate(problem.set(beta=factor * peers.BETA))
+
+
+def many_sets(factor):
+    return simulate_many(ROSA, {"beta": factor * peers.BETA * np.linspace(1 - _CHANGE, 1 + _CHANGE, _SETS)})
 
 
 def lsoda(way):
@@ -64,6 +70,7 @@ def pairs():
         ),
         "The same at order 0.9": (simulating(0.9), lsoda(peers.by_odeint)),
         "`simulate` at order 1, over LSODA by `solve_ivp`": (simulating(1), lsoda(peers.by_solve_ivp)),
+        f"{_SETS} simulations at order 0.9 in one call, over one": (many_sets, simulating(0.9)),
         "A ring of 50 patches at `tol=1e-6`, over a ring of 5": (
             solving(_ring(50), "beta", tol=1e-6),
             solving(_ring(5), "beta", tol=1e-6),

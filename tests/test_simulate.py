@@ -251,3 +251,10 @@ def test_a_short_pulse_is_seen_where_a_state_is_the_clock():
     rates = {"clock": "1", "x": "exp(-((clock - 0.3137)/5e-4)^2)/5e-4"}
     run = tbnlp.simulate(tbnlp.Problem(horizon=1, states={"clock": 0, "x": 1}, dynamics=rates))
     assert run["x"][-1] == pytest.approx(1 + math.sqrt(math.pi), rel=1e-6)
+
+
+@pytest.mark.parametrize(("rate", "area"), [("-step(x)", 1 / 2), ("-sqrt(x)", 2 / 3)])
+def test_the_steps_soon_grow_again_after_a_state_has_run_dry(rate, area):
+    run = tbnlp.simulate(scalar(rate, horizon=3, measures={"area": "integral(x)"}))
+    assert run.measures["area"] == pytest.approx(area, abs=1e-10)
+    assert run.steps < 2500

@@ -227,6 +227,7 @@ def test_between_nodes_controls_and_constraints_hold():
         ({"scheme": "gaus"}, "'gauss'"),
         ({"ipopt": {"max_itr": 3}}, "max_itr"),
         ({"guess": 1}, "Solution"),
+        ({"progress": True}, "^progress: got True"),
     ],
 )
 def test_bad_options(options, message):

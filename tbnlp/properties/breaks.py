@@ -219,7 +219,7 @@ def merge(mesh: Array, times: Array, *, apart: float = SAME_TIME) -> Array:
     least_gap = apart * end
     inside = times[(times > start) & (times < end)]
     if not len(inside):
-        return mesh.astype(float)
+        return np.unique(mesh).astype(float)
     inside = np.unique(inside)
     following = np.searchsorted(mesh, inside)
     from_mesh = np.minimum(mesh[following] - inside, inside - mesh[following - 1])

@@ -34,15 +34,19 @@ def call_ipopt(
     options = {**ours, **users}
     key = repr(options), progress.is_shown
     solvers = program.symbolic.solvers
-    if key not in solvers:
+    # It is taken out while it runs, from other threads, and for good if an exception stops it.
+    solver = solvers.pop(key, None)
+    if solver is None:
         try:
-            solvers[key] = _Solver(program, options, has_reporter=progress.is_shown)
+            solver = _Solver(program, options, has_reporter=progress.is_shown)
         except RuntimeError as error:
             raise_swallowed()
             if not users or is_out_of_memory(error):
                 raise
             raise ProblemError(f"ipopt: IPOPT refuses the options {users}. {_reason_in(error)}") from None
-    return solvers[key](arguments, progress)
+    result = solver(arguments, progress)
+    solvers[key] = solver
+    return result
 
 
 def _reason_in(error: RuntimeError) -> str:

@@ -16,7 +16,7 @@ from tbnlp.schemes.grid import Grid
 _KEPT = 8
 """Enough for the grids of one solve. More would only hold memory."""
 _SMALL = 100_000
-"""The most entries in the derivatives of a program that outlives its solver. It then holds about 10 MB."""
+"""The most entries in the derivatives of a program that outlives its solver. A default grid has as many."""
 
 
 class _Shelf:
@@ -24,25 +24,20 @@ class _Shelf:
 
     def __init__(self) -> None:
         self._programs: dict[Hashable, Program] = {}
+        self._lock = threading.Lock()
 
     def get(self, key: Hashable) -> Program | None:
         return self._programs.get(key)
 
     def keep(self, key: Hashable, program: Program) -> None:
-        self._programs.pop(key, None)
-        self._programs[key] = program
-        if len(self._programs) > _KEPT:
-            del self._programs[next(iter(self._programs))]
+        with self._lock:
+            self._programs.pop(key, None)
+            self._programs[key] = program
+            if len(self._programs) > _KEPT:
+                del self._programs[next(iter(self._programs))]
 
 
-class _OfThread(threading.local):
-    """A program has buffers, which two threads must not share."""
-
-    def __init__(self) -> None:
-        self.small = _Shelf()
-
-
-_of_thread = _OfThread()
+_small = _Shelf()
 
 
 class Programs:
@@ -55,9 +50,9 @@ class Programs:
         """The NLP of these equations on this grid."""
         timing = Timing.of(values, equations.inventory.held)
         key = (equations, type(grid), grid.key, values.unit_forms, timing.key)
-        program = self._own.get(key) or _of_thread.small.get(key)
+        program = self._own.get(key) or _small.get(key)
         program = program or Program(equations, grid, values.unit_forms, timing)
         self._own.keep(key, program)
         if sum(matrix.nnz for matrix in program.matrices.derivatives) <= _SMALL:
-            _of_thread.small.keep(key, program)
+            _small.keep(key, program)
         return program

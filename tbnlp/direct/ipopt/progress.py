@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 
+from tbnlp.errors import ProblemError
 from tbnlp.results.methods import METHODS
 from tbnlp.schemes.grid import Grid
 
@@ -16,6 +17,10 @@ class Progress:
     """Of one solver. Without `show` it says nothing."""
 
     def __init__(self, show: Callable[[str], object] | None) -> None:
+        if not (show is None or callable(show)):
+            raise ProblemError(
+                f"progress: got {show!r:.60}, expected a function of a few words, such as print."
+            )
         self._show = show
         self.is_shown = show is not None
         self._next_line = time.monotonic() + QUIET_SECONDS

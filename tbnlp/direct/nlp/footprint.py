@@ -34,6 +34,10 @@ _PER_PAIR_OF_TIMES = 52
 _PER_DENSE_ENTRY = 100
 
 
+class WouldNotFitError(OutOfMemoryError):
+    """A grid was refused before any memory was taken, so the answer on a coarser one still stands."""
+
+
 @dataclass(frozen=True)
 class Footprint:
     """Of one problem. With a `memory_tol` of 0 its derivatives are full matrices."""
@@ -88,7 +92,7 @@ class Footprint:
 def refuse_large_factorisation(values: ProblemValues, nodes: int) -> None:
     """For a grid that was let in since the polish would fit, where that has then failed."""
     if lack := Footprint(values, is_factorised=True).lack(nodes):
-        raise OutOfMemoryError(
+        raise WouldNotFitError(
             f"There is not enough memory for IPOPT to iterate on {nodes:,} nodes: that needs "
             f"{lack}. Use fewer steps, or a looser tol=."
         )

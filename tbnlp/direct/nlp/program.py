@@ -53,6 +53,7 @@ class Program:
         self.layout = self.matrices.layout
         self.cell_sizes = self.matrices.cell_sizes
         self._calls: dict[ca.Function, Buffered] = {}
+        """Each is taken out while it runs, so that no other thread writes to its buffer."""
 
     @staticmethod
     def given_numbers(data: Array, constants: Array) -> Array:
@@ -158,17 +159,19 @@ class Program:
 
     def _at_nodes(self, function: ca.Function, x: Array, p: Array, *more: Array) -> list[Array]:
         """The nonzeros of a function of one node, node after node."""
-        if function not in self._calls:
-            self._calls[function] = Buffered(at_each_node(function, self.grid))
+        call = self._calls.pop(function, None) or Buffered(at_each_node(function, self.grid))
         data_count = self.equations.data_count * self.grid.node_count
-        return self._calls[function](self.matrices.gather @ x, p[:data_count], p[data_count:], *more)
+        results = call(self.matrices.gather @ x, p[:data_count], p[data_count:], *more)
+        self._calls[function] = call
+        return results
 
     def _of_scalars(self, function: ca.Function, x: Array, p: Array, *more: Array) -> list[Array]:
         """The nonzeros of a function of the scalar unknowns."""
-        if function not in self._calls:
-            self._calls[function] = Buffered(function)
+        call = self._calls.pop(function, None) or Buffered(function)
         constants = p[len(p) - self.equations.constant_count :]
-        return self._calls[function](x[self.layout.scalar_unknowns], constants, *more)
+        results = call(x[self.layout.scalar_unknowns], constants, *more)
+        self._calls[function] = call
+        return results
 
     def _down_the_diagonal(self, function: ca.Function, *arguments: Array) -> sparse.csr_array:
         """The matrices of all nodes, as the diagonal blocks of one."""

@@ -93,6 +93,12 @@ class Pace:
             wanted.append(self.wanted)
         has_trend = len(wanted) > 1 and not self.follows_refusal
         self._trend = min(max(wanted[-1] / wanted[-2], _LEAST_TREND), _MOST_TREND) if has_trend else 1
+        # Steps far below what is allowed, as after a singularity, say nothing of the right length.
+        last_error = float(errors[-1])
+        if last_error <= _LEAST_ERROR:
+            self._trend = _MOST_GROWTH
+        elif _length_factor(last_error) >= _MOST_GROWTH:
+            self._trend = _MOST_TREND
         is_whole = len(errors) == len(edges) - 1 and not self.follows_refusal
         self._steps = min(2 * self._steps if is_whole else len(errors), self._most_steps)
 

@@ -14,6 +14,7 @@ from tbnlp.direct.accuracy.gauss.first_mesh import known_breaks
 from tbnlp.direct.accuracy.gauss.indicator import indication_of
 from tbnlp.direct.accuracy.gauss.other_errors import MeshOptimum, with_other_errors
 from tbnlp.direct.nlp import statuses
+from tbnlp.direct.nlp.footprint import WouldNotFitError
 from tbnlp.direct.nlp.iterate import Iterate
 from tbnlp.direct.nlp.starting_point import StartingPoint
 from tbnlp.direct.search.failure import is_hopeless
@@ -203,15 +204,18 @@ class Refinement:
     def _on_next_mesh(self, before: MeshOptimum, mesh: Array) -> MeshOptimum | None:
         """The optimum on another mesh.
 
-        None where that fails, or where IPOPT has laboured too long to go on.
+        None where that fails or would not fit in memory, or where IPOPT has laboured too long to go on.
         """
         expected_work = before.iterate.iterations * NODES_PER_ELEMENT * len(mesh)
         if len(mesh) > len(before.mesh) and self._optimiser.effort.work + expected_work > self._most_work:
             return None
-        iterate = self._run(mesh, [before.iterate.as_start])
-        for _ in range(_MOST_HOPS):
-            if iterate.is_creeping:
-                iterate = self._past_ripples(iterate)
+        try:
+            iterate = self._run(mesh, [before.iterate.as_start])
+            for _ in range(_MOST_HOPS):
+                if iterate.is_creeping:
+                    iterate = self._past_ripples(iterate)
+        except WouldNotFitError:
+            return None
         optimum = self._with_error(iterate)
         if optimum is None:
             return None
