@@ -247,6 +247,12 @@ def test_robertsons_reactions_take_few_steps():
     assert run.steps < 2000
 
 
+@pytest.mark.parametrize("start", np.random.default_rng(0).uniform(0.2, 1.9, 10))
+def test_a_stock_runs_out_at_any_time(start):
+    stock = scalar("-step(x)", horizon=3, measures={"area": "integral(x)"}).set(x=start)
+    assert tbnlp.simulate(stock).measures["area"] == pytest.approx(start**2 / 2, abs=1e-10)
+
+
 def test_a_short_pulse_is_seen_where_a_state_is_the_clock():
     rates = {"clock": "1", "x": "exp(-((clock - 0.3137)/5e-4)^2)/5e-4"}
     run = tbnlp.simulate(tbnlp.Problem(horizon=1, states={"clock": 0, "x": 1}, dynamics=rates))

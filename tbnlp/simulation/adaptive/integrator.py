@@ -90,7 +90,12 @@ class Integrator:
         tether: Tether | None = None,
         repeating: Trajectory | None = None,
     ) -> Trajectory:
-        near = repeating.states if repeating and repeating.values.model is values.model else None
+        # At a switch or a root, a step can have several solutions, and its start would choose among them.
+        translator = values.model.translator
+        is_smooth = not (translator.jumps.of_variables or translator.roots)
+        near = (
+            repeating.states if is_smooth and repeating and repeating.values.model is values.model else None
+        )
         held_nonnegative = self.nonnegative & ~values.model.logarithmic
         equations = Equations(values, controls, held_nonnegative, tether)
         with np.errstate(all="ignore"):
