@@ -129,6 +129,10 @@ class Piecewise:
             values = first + lagrange(self.points, shares) @ (by_element - first)
         return self.clipped(values.reshape(self.element_count * len(shares), self.values.shape[1]))
 
+    def at_ends(self) -> Array:
+        """The rows at the first and the last time of the mesh."""
+        return self.clipped(self.values[[0, -1]]) if _shares_ends(self.points) else self(self.mesh[[0, -1]])
+
     @property
     def _is_constant(self) -> bool:
         """As the controls of most simulations are."""

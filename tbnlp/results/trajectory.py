@@ -83,7 +83,7 @@ class Trajectory:
         if not (self.states.mesh is mesh and np.array_equal(self.t[1:-1], places(mesh, shares))):
             return self.variables(self.t)
         at_nodes = np.hstack([self.states.at_shares(shares), self.controls.clipped(self.controls.values)])
-        first, last = self.variables(self.t[[0, -1]])
+        first, last = np.hstack([self.states.at_ends(), self.controls.at_ends()])
         return np.vstack([first, at_nodes, last])
 
     def variable(self, name: str, times: Array) -> Array:

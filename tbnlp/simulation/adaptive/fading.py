@@ -55,15 +55,24 @@ class Fading:
         modes = kernel_modes(operator, NODES[0] * shortest_step, horizon, _LOG_STEP)
         self._rates = modes.rates
         self.weights = operator.integral_weight * modes.weights
-        self.mode_count = len(modes.rates)
 
     def on_steps(self, lengths: Array) -> StepFading:
-        decays = lengths[:, None] * self._rates
-        felt = np.searchsorted(decays.min(axis=0), _DEEPEST / NODES[0])
-        left = np.full((len(lengths), STAGES, self.mode_count), np.exp(-_DEEPEST))
-        left[..., :felt] = np.exp(np.maximum(-NODES[:, None] * decays[:, None, :felt], -_DEEPEST))
+        """With only the modes that a node of these steps can feel. About half are too fast for that."""
+        felt = self._rates.searchsorted(_FADED / (NODES[0] * lengths.min()))
+        decays = lengths[:, None] * self._rates[:felt]
+        left = np.exp(np.maximum(-NODES[:, None] * decays[:, None], -_DEEPEST))
         storing = lengths[:, None, None] * _exponential_weights(decays)
-        return StepFading(self.weights * left, decay=left[:, -1, :, None], storing=storing)
+        return StepFading(self.weights[:felt] * left, decay=left[:, -1, :, None], storing=storing)
+
+    def for_modes(self, count: int, integrals: Array, length: float, rates: Array) -> Array:
+        """The integrals of so many modes, after a step of this length with these rates.
+
+        One that the steps so far have not felt holds nothing of any step but that last one.
+        """
+        if count <= len(integrals):
+            return integrals[:count]
+        faster = length * _exponential_weights(length * self._rates[len(integrals) : count]) @ rates
+        return np.concatenate([integrals, faster])
 
 
 def _exponential_weights(decays: Array) -> Array:

@@ -29,6 +29,14 @@ class Carry(NamedTuple):
     integrals: list[Array]
 
 
+class Reached(NamedTuple):
+    """Where a run stands: the carry, and the `length` and `rates` of the last step that it has kept."""
+
+    carry: Carry
+    length: float
+    rates: Array
+
+
 class _Memory(NamedTuple):
     """The `states` of one operator, with their `initial` values."""
 
@@ -48,7 +56,7 @@ class _Recall(NamedTuple):
 
 
 class IntegralForm:
-    """The form along one run. `start` is the carry at time 0."""
+    """The form along one run. `start` is where it stands at time 0."""
 
     def __init__(self, operators: Operators, initial: Array, shortest_step: float, horizon: float) -> None:
         self.operators = operators
@@ -61,8 +69,8 @@ class IntegralForm:
                 self.memories.append(
                     _Memory(states, initial[states], Fading(operator, shortest_step, horizon))
                 )
-        empty = [np.zeros((memory.fading.mode_count, len(memory.initial))) for memory in self.memories]
-        self.start = Carry(initial, empty)
+        empty = [np.zeros((0, len(memory.initial))) for memory in self.memories]
+        self.start = Reached(Carry(initial, empty), horizon, rates=np.zeros((STAGES, len(initial))))
 
 
 class WindowForm:
@@ -71,9 +79,9 @@ class WindowForm:
     Arrays run over the steps, then the nodes, then the states. `stretch` is d h^b, and `instant_weights` c.
     """
 
-    def __init__(self, form: IntegralForm, lengths: Array, first: Carry) -> None:
+    def __init__(self, form: IntegralForm, lengths: Array, reached: Reached) -> None:
         operators = form.operators
-        self.first = first
+        self.first = Carry(reached.carry.smooth, [])
         self.instant_weights = operators.instant_weights
         self.stretch = operators.stretch(lengths[:, None, None])
         self._is_instant = operators.any_instant
@@ -87,8 +95,12 @@ class WindowForm:
             self._inverse_weights = form.inverse_weights / stretch
 
         self._recalls = []
-        for states, initial, fading in form.memories:
+        for (states, initial, fading), before in zip(form.memories, reached.carry.integrals, strict=True):
             recalling, decay, of_rates = fading.on_steps(lengths)
+            felt = recalling.shape[-1]
+            self.first.integrals.append(
+                fading.for_modes(felt, before, reached.length, reached.rates[:, states])
+            )
             storing = of_rates @ self._inverse_weights[:, states][:, 0]
             # NumPy is slow to repeat a factor along a short last axis.
             decay = np.repeat(decay, len(initial), axis=-1)

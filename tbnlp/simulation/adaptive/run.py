@@ -12,7 +12,7 @@ from tbnlp.results.piecewise import Piecewise
 from tbnlp.simulation.adaptive import SimulationError
 from tbnlp.simulation.adaptive.budget import ErrorBudget
 from tbnlp.simulation.adaptive.equations import Equations
-from tbnlp.simulation.adaptive.integral_form import IntegralForm, WindowForm
+from tbnlp.simulation.adaptive.integral_form import IntegralForm, Reached, WindowForm
 from tbnlp.simulation.adaptive.landmarks import Landmarks
 from tbnlp.simulation.adaptive.newton import Failure, Guess
 from tbnlp.simulation.adaptive.pace import Headway, Pace
@@ -52,7 +52,7 @@ class AdaptiveRun:
         self._stepper = Stepper(equations, self._budget.blur)
         self._time = 0.0
         self._states = values.initial.copy()
-        self._carry = self._form.start
+        self._reached = self._form.start
         self._last_try = Failure(np.empty((0, values.model.columns.width)))
         """This may explain a failure."""
 
@@ -72,7 +72,7 @@ class AdaptiveRun:
     def _try(self, edges: Array, *, is_last_resort: bool) -> bool:
         """Whether any step of the window between these times was kept."""
         lengths = edges[1:] - edges[:-1]
-        form = WindowForm(self._form, lengths, self._carry)
+        form = WindowForm(self._form, lengths, self._reached)
         allowance = self._budget.allowance(edges[:-1], lengths, is_last_resort=is_last_resort)
         # Where the earlier run's states have failed as a start, they may be what is at fault.
         guess = self._guess(edges, None if is_last_resort or self._pace.follows_refusal else self._near)
@@ -86,7 +86,7 @@ class AdaptiveRun:
         if isinstance(steps, Steps):
             self._last_try = Failure(steps.points[min(kept, len(errors) - 1)])
             if kept:
-                self._keep(edges[1 : kept + 1], steps)
+                self._keep(edges[: kept + 1], steps)
         judged = errors[: kept + 1]
         self._pace.after_window(edges, judged)
         self._tries_left -= len(judged)
@@ -102,8 +102,9 @@ class AdaptiveRun:
         states[0, 0] = self._states
         return Guess(states, is_near=True)
 
-    def _keep(self, ends: Array, steps: Steps) -> None:
-        """The first steps, which end at these times."""
+    def _keep(self, edges: Array, steps: Steps) -> None:
+        """The first steps, which lie between these times."""
+        ends = edges[1:]
         last = len(ends) - 1
         states = steps.states[: len(ends)]
         if self._values.model.logarithms:
@@ -120,7 +121,8 @@ class AdaptiveRun:
         self._time = float(ends[last])
         self._states = states[last, -1]
         carry = steps.carries[last]
-        self._carry = carry._replace(smooth=carry.smooth + (self._states - before_dips))
+        carry = carry._replace(smooth=carry.smooth + (self._states - before_dips))
+        self._reached = Reached(carry, edges[-1] - edges[-2], steps.rates[last])
         for end in ends.tolist():
             self._headway.count_try(end, reached_stop=self._landmarks.is_stop(end))
 

@@ -52,13 +52,14 @@ _RIPPLE = 1 / (4 * STAGES)
 class Steps:
     """The first steps of a window, as far as they have a finite solution.
 
-    For each, `states` are at its start and nodes, and `points` at all its samples. `own_slopes` is the
-    diagonal of the Jacobian at its end. `errors` has the largest in a state, as a multiple of what is
-    allowed. For each watched integrand, `integrals` has the integral of its magnitude, and `integral_errors`
-    the error in integrating it.
+    For each, `states` are at its start and nodes, `rates` at its nodes, and `points` at all its samples.
+    `own_slopes` is the diagonal of the Jacobian at its end. `errors` has the largest in a state, as a
+    multiple of what is allowed. For each watched integrand, `integrals` has the integral of its magnitude,
+    and `integral_errors` the error in integrating it.
     """
 
     states: Array
+    rates: Array
     carries: list[Carry]
     points: Array
     own_slopes: Array
@@ -117,6 +118,7 @@ class Stepper:
         errors = self._state_errors(defects[..., rates], running_defects[..., rates], solved, form, allowance)
         return Steps(
             states=solved.states[:count],
+            rates=solved.rates[:count],
             carries=solved.carries[:count],
             points=points[:count],
             own_slopes=solved.final_entries[:count, equations.pattern.diagonal],

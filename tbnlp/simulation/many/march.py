@@ -149,7 +149,9 @@ class _Memory:
         if fadings:
             one = fadings[distinct[0]]
             self._on_steps = one.on_steps(lengths)
-            self._factors = np.array([fadings.get(order, one).weights / one.weights for order in orders.flat])
+            felt = self._on_steps.recalling.shape[-1]
+            weights = np.array([fadings.get(order, one).weights[:felt] for order in orders.flat])
+            self._factors = weights / one.weights[:felt]
             """For each set and state, its modes' weights over those that `_on_steps` holds."""
             self._integrals = np.zeros(self._factors.shape)
         self._shape = orders.shape
