@@ -44,7 +44,7 @@ _PATIENCE = 8
 """Passes that do not halve the residual within this many will not reach the tolerance within the limit."""
 _LONGEST_STEP = 0.3
 """As a share of a control's size. A small curvature would otherwise throw it far from the start."""
-_MIXED_PASSES, _DAMPING = 12, 0.7
+_MIXED_PASSES, _DAMPING = 12, 0.85
 """Anderson's memory, and the share of each step that is taken.
 
 The diagonal ignores coupling, and overshoots.
