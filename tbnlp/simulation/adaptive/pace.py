@@ -34,6 +34,10 @@ _LEAST_TREND, _MOST_TREND = 0.7, 1.6
 """Over a whole window, a steeper ratio would go far beyond what two steps have shown."""
 START_AIM, _DEEPEST_START_CUT = 0.3, 1e-3
 """With memory a state starts as t^b, and the first step's error falls only as its length does."""
+_OF_ROOM = 0.5
+"""The least trend, as a share of the growth for which the last step's error has left room."""
+_OF_DELAY = 0.999
+"""Stops are often just a delay apart. Rounding must not decide whether a window reaches the next."""
 _MOST_STEPS = 32
 """Of a window. It then spends most of its time on its steps, and a longer one would gain little."""
 _MOST_UNKNOWNS = 2048
@@ -72,7 +76,7 @@ class Pace:
         steps = 1 if start == 0 and self.follows_refusal else self._steps
         while len(edges) <= steps and edges[-1] < self._horizon and min(length, self.wanted) > shortest:
             end = landmarks.end_of_step(edges[-1], length)
-            if not edges[-1] < end <= start + self._longest_window:
+            if not edges[-1] < end <= start + _OF_DELAY * self._longest_window:
                 break
             length = min(length * self._ratio(edges[-1], end), self._horizon)
             edges.append(end)
@@ -94,11 +98,9 @@ class Pace:
         has_trend = len(wanted) > 1 and not self.follows_refusal
         self._trend = min(max(wanted[-1] / wanted[-2], _LEAST_TREND), _MOST_TREND) if has_trend else 1
         # Steps far below what is allowed, as after a singularity, say nothing of the right length.
-        last_error = float(errors[-1])
-        if last_error <= _LEAST_ERROR:
-            self._trend = _MOST_GROWTH
-        elif _length_factor(last_error) >= _MOST_GROWTH:
-            self._trend = _MOST_TREND
+        if not self.follows_refusal:
+            room = min(_length_factor(float(errors[-1])), _MOST_GROWTH)
+            self._trend = max(self._trend, _OF_ROOM * room)
         is_whole = len(errors) == len(edges) - 1 and not self.follows_refusal
         self._steps = min(2 * self._steps if is_whole else len(errors), self._most_steps)
 
