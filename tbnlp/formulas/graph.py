@@ -89,7 +89,7 @@ def divisors(expression: ca.SX, symbols: ca.SX) -> ca.SX | None:
 
 
 def kink_arguments(expression: ca.SX) -> ca.SX:
-    """A column of all that passes through one of the operations that `has_kinks` looks for."""
+    """A column of all that passes through abs, min, max, a comparison or a call that hides its inside."""
     return column(operands_of(expression, *_KINKS))
 
 

@@ -110,6 +110,13 @@ class ProblemValues:
         """Each state's operator, as a grid on [0, 1] takes it."""
         return self.operators.on_unit_interval(self.duration)
 
+    @property
+    def state_delays(self) -> Array:
+        """Those of the lags that read a state."""
+        return self.delays[
+            np.array([lag.variable in self.model.states for lag in self.model.lags], dtype=bool)
+        ]
+
     def period_ends(self, control: int) -> Array:
         """The times at which a held control may change. The start and the horizon are not among them."""
         return self.holds[control].ends(self.duration)

@@ -146,8 +146,7 @@ def pulse_times(values: ProblemValues) -> Array:
     if not values.operators.any_instant:
         return np.empty(0)
     model = values.model
-    of_states = np.array([lag.variable in model.states for lag in model.lags], dtype=bool)
-    delays = np.unique(values.delays[of_states])
+    delays = np.unique(values.state_delays)
 
     newest = np.r_[values.inner_times, [values.duration] * bool(model.atoms_of("final"))]
     found = merge(np.array([0.0, values.duration]), newest)

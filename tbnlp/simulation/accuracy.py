@@ -20,10 +20,10 @@ OBJECTIVE = 0
 
 _SMALLEST_TOL = 1e-14
 """A smaller relative error than this would be lost in rounding."""
-_ROUNDING = 1e-11
+ROUNDING = 1e-11
 """Added to each error, as a share of its figure. Two runs can agree more closely than either is right."""
-_FINAL_FLOOR = 1e-3
-"""A final value may happen to be near 0. Its size is at least this share of the state's root mean square."""
+FINAL_FLOOR = 1e-3
+"""A final value may happen to be near 0. Its size is at least this share of the state's usual size."""
 _WARN_ABOVE = 1e-3
 """A smaller relative error gets no warning even if it misses the tolerance, since no plot would show it."""
 
@@ -96,7 +96,7 @@ def _cap_errors(values: ProblemValues) -> Array:
 def _figure_errors(best_figures: Array, coarser: Trajectory, least_errors: Array | float) -> Array:
     with np.errstate(all="ignore"):
         gaps = np.abs(best_figures - figures(coarser))
-        errors = np.maximum(gaps, least_errors) + _ROUNDING * np.abs(best_figures)
+        errors = np.maximum(gaps, least_errors) + ROUNDING * np.abs(best_figures)
     # Nothing is known of the error of a figure that had no value on the coarser run.
     errors[np.isnan(errors) & np.isfinite(best_figures)] = np.inf
     return errors
@@ -105,7 +105,7 @@ def _figure_errors(best_figures: Array, coarser: Trajectory, least_errors: Array
 def _relative_error(run: Trajectory, final_errors: Array, curve_errors: Array) -> float:
     """The largest error of a state as a share of its size: at the horizon, or along its whole curve."""
     typical = root_mean_square(run.own_variables[:, : len(final_errors)], run.weights)
-    final_sizes = np.maximum(np.abs(run.states.values[-1]), _FINAL_FLOOR * typical)
+    final_sizes = np.maximum(np.abs(run.states.values[-1]), FINAL_FLOOR * typical)
     peaks = np.abs(run.states.values).max(axis=0)
     errors = joined(final_errors, curve_errors)
     sizes = joined(final_sizes, peaks)

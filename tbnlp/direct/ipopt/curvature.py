@@ -30,10 +30,8 @@ def downhill(program: Program, arguments: Arguments, point: NlpPoint) -> Array |
     is_active = _is_active(point.g, point.multipliers.of_rows, arguments.g_bounds)
     hessian = program.hessian(point.x, arguments.p, point.multipliers.of_rows)[is_free][:, is_free]
     jacobian = program.jacobian(point.x, arguments.p)[is_active][:, is_free]
-    metric = np.ones(len(point.x))
-    metric[program.layout.variables] = 0
-    # A period's nodes share a place, so their sizes add up.
-    np.add.at(metric, program.layout.variables, program.cell_sizes[:, None])
+    cell_sizes = program.cell_sizes_at(program.layout.variables)
+    metric = np.where(cell_sizes > 0, cell_sizes, 1)
     roots = np.sqrt(metric[is_free])
     try:
         projected = _projection(roots**2, jacobian)

@@ -141,10 +141,9 @@ class _Sweep:
         self._controls = controls
         lower, upper = (bound[controls] for bound in warm.x_bounds)
         self._bounds = Bounds(lower + _room_at(lower), upper - _room_at(upper))
-        cell_sizes = np.zeros(len(warm.x))  # A period's nodes share a place, so their sizes add up.
-        np.add.at(cell_sizes, program.layout.unknowns.controls, program.cell_sizes[:, None])
-        self._weights = np.minimum(cell_sizes[controls], 1)
-        self._mix = Anderson(_MIXED_PASSES, _DAMPING, np.sqrt(cell_sizes[controls]))
+        cell_sizes = program.cell_sizes_at(program.layout.unknowns.controls)[controls]
+        self._weights = np.minimum(cell_sizes, 1)
+        self._mix = Anderson(_MIXED_PASSES, _DAMPING, np.sqrt(cell_sizes))
 
         self._hessian = hessian
         self._defined = _definitions(program)

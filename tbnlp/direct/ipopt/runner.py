@@ -77,17 +77,16 @@ class Ipopt:
             return by_ipopt(arguments, options.FOR_POLISHED_START, np.zeros_like(guarded))
         with np.errstate(all="ignore"):
             iterate = nlp.iterate_at(
-                *polished,
+                polished.point,
+                polished.objective,
                 barrier=_complementarity(arguments, polished.point),
                 status=statuses.SOLVED,
                 iterations=0,
             )
         self._unconfirmed[iterate.solution] = nlp.program, arguments
-        return (
-            iterate
-            if start.is_minimum
-            else replace(iterate, escapes=_escapes(nlp, arguments, polished.point))
-        )
+        if start.is_minimum:
+            return iterate
+        return replace(iterate, escapes=_escapes(nlp, arguments, polished.point))
 
     def confirms(self, iterate: Iterate) -> bool:
         """Whether IPOPT found this optimum, or takes it as one without a step."""

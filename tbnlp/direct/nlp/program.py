@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from tbnlp.arrays import Array, joined
+from tbnlp.arrays import Array, Places, joined
 from tbnlp.direct.nlp.equations import Equations
 from tbnlp.direct.nlp.matrices import OBJECTIVE, G, Matrices, Timing
 from tbnlp.direct.nlp.substitution import Substitution
@@ -63,6 +63,15 @@ class Program:
     @cached_property
     def symbolic(self) -> SymbolicNlp:
         return SymbolicNlp(self.equations, self.grid, self.matrices)
+
+    def cell_sizes_at(self, places: Places) -> Array:
+        """For each unknown, the size of its cells among these places, which have a row for each node.
+
+        A period's nodes share a place, so their sizes add up.
+        """
+        sizes = np.zeros(self.layout.unknown_count)
+        np.add.at(sizes, places, self.cell_sizes[:, None])
+        return sizes
 
     def stationarity(self, x: Array, p: Array, multipliers: Array) -> Stationarity:
         """How far a point is from meeting the NLP's conditions of first order."""

@@ -109,19 +109,19 @@ class WindowForm:
     def base(self, step: int, carry: Carry) -> Array:
         """Of one step. It has a row for each node, or without memory one for all."""
         base = carry.smooth
-        for (states, initial, recalling, _, _), integrals in zip(self._recalls, carry.integrals, strict=True):
-            of_memory = initial + recalling[step] @ integrals
-            if len(initial) == len(carry.smooth):
+        for recall, integrals in zip(self._recalls, carry.integrals, strict=True):
+            of_memory = recall.initial + recall.recalling[step] @ integrals
+            if len(recall.initial) == len(carry.smooth):
                 return of_memory
             base = np.full((STAGES, len(carry.smooth)), base)
-            base[:, states] = of_memory
+            base[:, recall.states] = of_memory
         return base
 
     def carried(self, step: int, carry: Carry, own_part: Array, end: Array) -> Carry:
         """The carry after a step with this own part, and these states at its end."""
         integrals = []
-        for (states, _, _, decay, storing), before in zip(self._recalls, carry.integrals, strict=True):
-            integrals.append(decay[step] * before + storing[step] @ own_part[:, states])
+        for recall, before in zip(self._recalls, carry.integrals, strict=True):
+            integrals.append(recall.decay[step] * before + recall.storing[step] @ own_part[:, recall.states])
         if self._is_instant:
             last_rates = np.einsum("ik,ki->i", self._inverse_weights[step, :, -1], own_part)
             end = end - self.instant_weights * last_rates

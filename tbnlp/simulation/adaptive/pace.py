@@ -64,10 +64,7 @@ class Pace:
         # An instant state must find its root before each step.
         self._steps = self._most_steps = 1 if values.operators.any_instant else most_steps
         # A step of a window cannot read another through a lag.
-        lags = zip(values.model.lags, values.delays.tolist(), strict=True)
-        self._longest_window = min(
-            (delay for lag, delay in lags if lag.variable in values.model.states), default=math.inf
-        )
+        self._longest_window = _OF_DELAY * float(values.state_delays.min(initial=math.inf))
 
     def window(self, start: float, shortest: float, landmarks: Landmarks) -> Array:
         """The edges of the next steps. None is meant to be shorter than `shortest`."""
@@ -76,7 +73,7 @@ class Pace:
         steps = 1 if start == 0 and self.follows_refusal else self._steps
         while len(edges) <= steps and edges[-1] < self._horizon and min(length, self.wanted) > shortest:
             end = landmarks.end_of_step(edges[-1], length)
-            if not edges[-1] < end <= start + _OF_DELAY * self._longest_window:
+            if not edges[-1] < end <= start + self._longest_window:
                 break
             length = min(length * self._ratio(edges[-1], end), self._horizon)
             edges.append(end)

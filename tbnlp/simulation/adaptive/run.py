@@ -21,7 +21,7 @@ from tbnlp.simulation.adaptive.step import Stepper, Steps
 
 _SHORTEST = 1e-14
 """The shortest step, as a share of the time that has passed. Below it, rounding merges the nodes."""
-SHORTEST_AT_START = 1e-24
+_SHORTEST_AT_START = 1e-24
 """The shortest step as a share of the horizon. With memory a state starts as t^b, which takes tiny steps."""
 _LARGEST_LOGARITHM = 700
 """A little above this, the exponential overflows."""
@@ -41,7 +41,7 @@ class AdaptiveRun:
         self._values = values = equations.values
         self._tries_left = most_tries
         self._near = near
-        self._shortest_at_start = SHORTEST_AT_START * values.duration
+        self._shortest_at_start = _SHORTEST_AT_START * values.duration
         self._landmarks = Landmarks(equations, tol, stops)
         self._headway = Headway(values.duration, has_switch=bool(values.model.translator.jumps.of_variables))
         self._form = IntegralForm(values.operators, values.initial, self._shortest_at_start, values.duration)

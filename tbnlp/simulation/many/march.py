@@ -30,6 +30,8 @@ from tbnlp.simulation.forcing import Controls
 
 _MOST_ITERATIONS = 8
 """A set that needs more has outrun this mesh."""
+_OF_ROOT = 0.1
+"""Newton's method stops at this share of the root of the tolerance. Its next change would be the square."""
 _TINY = 1e-300
 """The size of a state that is 0, so that nothing is divided by 0."""
 
@@ -48,8 +50,7 @@ class March:
         self._mesh = mesh
         self._lengths = np.diff(mesh)
         self._shares = times_inside(mesh, NODES, horizon=1)
-        self._last_change = np.sqrt(tol) / 10
-        """The next change would be about the square of this."""
+        self._last_change = _OF_ROOT * np.sqrt(tol)
         self._known = np.array(
             [_known_points(*each, self._shares) for each in zip(sets, controls, strict=True)]
         )
@@ -71,14 +72,12 @@ class March:
         for step, length in enumerate(self._lengths.tolist()):
             recalled = self._initial[:, None] + self._stretch[:, None] * memory.recalled(step)
             base = np.where(self._orders[:, None] < 1, recalled, start[:, None])
-            own_stretch = length**self._orders
-            weights = (self._stretch * own_stretch)[..., None, None] * self._weights
+            own_stretch = self._stretch * length**self._orders
+            weights = own_stretch[..., None, None] * self._weights
             states[:, step] = start[:, None] if guess is None else guess[:, step]
             states[:, step, 0] = start
             own_part = self._solve(self._points(step, states), base, weights, states[:, step, 1:])
-            rates = (
-                np.einsum("sijk,ski->sji", self._inverses, own_part) / (self._stretch * own_stretch)[:, None]
-            )
+            rates = np.einsum("sijk,ski->sji", self._inverses, own_part) / own_stretch[:, None]
             memory.store(step, rates)
             start = states[:, step, -1]
         return states
@@ -122,14 +121,12 @@ class March:
         sets, unknowns = len(states), states[0].size
         points[..., self._model.columns.states] = states
         rates, jacobians = self._model.derived(_linearised)(points.reshape(sets * STAGES, -1), NO_NUMBERS)
-        residual = np.einsum("sijk,ski->sij", weights, rates.reshape(states.shape)) - own_part.transpose(
-            0, 2, 1
-        )
+        wanted = np.einsum("sijk,ski->sij", weights, rates.reshape(states.shape))
+        residual = wanted - own_part.transpose(0, 2, 1)
         # The unknowns run over the states and then the nodes, so that the last axis here is a long one.
         slopes = jacobians.reshape(*states.shape, -1).transpose(0, 2, 3, 1).reshape(sets, -1, 1, unknowns)
-        matrices = np.eye(unknowns) - (np.tile(weights, states.shape[-1]) * slopes).reshape(
-            sets, unknowns, unknowns
-        )
+        own_part_slopes = np.tile(weights, states.shape[-1]) * slopes
+        matrices = np.eye(unknowns) - own_part_slopes.reshape(sets, unknowns, unknowns)
         # Each row is divided by its state's size, or pivoting would let a large state swamp a small one.
         scales = np.repeat(np.maximum(sizes[:, 0], np.abs(residual).max(axis=-1)), STAGES, axis=1)[..., None]
         try:

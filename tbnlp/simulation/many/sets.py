@@ -20,7 +20,7 @@ from tbnlp.properties.breaks import breakpoints
 from tbnlp.results.piecewise import Piecewise, in_pieces, lagrange
 from tbnlp.results.resampling import in_users_states
 from tbnlp.results.trajectory import Trajectory
-from tbnlp.simulation.accuracy import checked_tolerance
+from tbnlp.simulation.accuracy import FINAL_FLOOR, ROUNDING, checked_tolerance
 from tbnlp.simulation.adaptive import SimulationError
 from tbnlp.simulation.adaptive.equations import reads_time
 from tbnlp.simulation.adaptive.integrator import Integrator, trajectory_of
@@ -43,12 +43,9 @@ _MOST_HALVINGS = 3
 """Each doubles the cost, and after three that is about the cost of a run of its own."""
 _STEPS_FOR_PULSES = 100
 """Once halved, their nodes are as close as the samples with which a single run looks for a short pulse."""
-_ROUNDING = 1e-11
-"""Added to each error, as in `simulate`."""
-_FINAL_FLOOR = 1e-3
-"""A final value may happen to be near 0. Its size is at least this share of the state's peak."""
 _TINY = 1e-300
 _TO_HALVES = lagrange(START_AND_NODES, np.array([START_AND_NODES, 1 + START_AND_NODES]) / 2)
+"""Takes a step's states to those of its two halves."""
 
 
 class Simulated(NamedTuple):
@@ -140,11 +137,8 @@ def _together(group: Mapping[int, Simulation], tol: float) -> dict[int, Simulate
 
 def _shared_mesh(pilot: Trajectory, *, may_pulse: bool) -> Array | None:
     """The pilot's on [0, 1], with no step longer than the delay of a state. None if it has too many steps."""
-    values, model = pilot.values, pilot.values.model
-    delays = [
-        delay for lag, delay in zip(model.lags, values.delays, strict=True) if lag.variable in model.states
-    ]
-    longest = min([values.duration / (_STEPS_FOR_PULSES if may_pulse else 1), *delays])
+    values = pilot.values
+    longest = values.state_delays.min(initial=values.duration / (_STEPS_FOR_PULSES if may_pulse else 1))
     if longest * _MOST_STEPS < values.duration:
         return None
     mesh = in_pieces(pilot.states.mesh, np.ceil(np.diff(pilot.states.mesh) / longest).astype(int))
@@ -171,10 +165,9 @@ def _halving(
             errors = _relative_errors(guess, fine, mesh, pilot.values.model.logarithmic)
             is_done = errors <= tol
             for k in np.flatnonzero(is_done).tolist():
-                run = trajectory_of(
-                    sets[rows[k]], _curve(sets[rows[k]], mesh, fine[k]), group[rows[k]].controls
-                )
-                yield rows[k], Simulated(in_users_states(run), float(errors[k]) + _ROUNDING)
+                row = rows[k]
+                run = trajectory_of(sets[row], _curve(sets[row], mesh, fine[k]), group[row].controls)
+                yield row, Simulated(in_users_states(run), float(errors[k]) + ROUNDING)
             rows, coarse = np.array(rows)[~is_done].tolist(), fine[~is_done]
             if not rows or len(mesh) > _MOST_STEPS:
                 return
@@ -187,7 +180,7 @@ def _relative_errors(rough: Array, best: Array, mesh: Array, is_logarithm: Mask)
     gaps, sizes = np.abs(best - rough), np.abs(best)
     peaks = np.where(is_logarithm, 1, sizes.max(axis=(1, 2)) + _TINY)
     of_curves = np.sqrt(np.diff(mesh) @ ((gaps / peaks[:, None, None]) ** 2).mean(axis=2))
-    final_sizes = np.where(is_logarithm, 1, np.maximum(sizes[:, -1, -1], _FINAL_FLOOR * peaks))
+    final_sizes = np.where(is_logarithm, 1, np.maximum(sizes[:, -1, -1], FINAL_FLOOR * peaks))
     return np.maximum(of_curves, gaps[:, -1, -1] / final_sizes).max(axis=1)
 
 

@@ -221,9 +221,8 @@ class Refinement:
             return None
 
         # Coupled switches can gain more than H shows at fixed costates. A change beyond both estimates tells.
-        shortfall = abs(iterate.objective_in_limit - before.iterate.objective_in_limit) / (
-            before.error + optimum.error
-        )
+        change = abs(iterate.objective_in_limit - before.iterate.objective_in_limit)
+        shortfall = change / (before.error + optimum.error)
         if not shortfall > 1:
             return optimum
         factor = min(_SHORTFALL_SAFETY * shortfall, _MOST_SHORTFALL)
