@@ -25,13 +25,13 @@ class Trial:
         model = plain.values.model
         hamiltonian = model.derived(Hamiltonian)
         functionals = plain.functionals()
-        bodies = hamiltonian.terms(plain.points(plain.t), plain.values.p).paths
 
         # No simple control meets an equality, so those do not count.
         constraints = zip(hamiltonian.functional_constraints, functionals.gaps, strict=True)
         is_broken = [gap * condition.sense > 0 for condition, gap in constraints]
-        paths = zip(hamiltonian.paths, bodies.T, strict=True)
-        is_broken += [np.any(gaps * path.sense > 0) for path, gaps in paths if path.condition]
+        if hamiltonian.path_constraints:
+            gaps = hamiltonian.by_path(hamiltonian.terms(plain.points(plain.t), plain.values.p).paths)
+            is_broken += [np.any(gaps[each.key] * each.sense > 0) for each in hamiltonian.path_constraints]
         cost = model.sense * float(functionals.objective)
         return cls(
             is_undefined=not np.isfinite(cost),

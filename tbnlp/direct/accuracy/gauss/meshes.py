@@ -10,7 +10,7 @@ from tbnlp.direct.accuracy.gauss.indicator import Indication
 from tbnlp.direct.nlp.footprint import Footprint
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import marked_mesh, merge, state_jumps
-from tbnlp.results.piecewise import nearest_points
+from tbnlp.results.piecewise import in_pieces, nearest_points
 from tbnlp.schemes.projection import NODES_PER_ELEMENT
 
 GRADING = 0.2
@@ -66,11 +66,9 @@ def layers(count: int) -> Array:
     return GRADING ** np.arange(1, 1 + count)
 
 
-def split(mesh: Array, pieces: Array) -> Array:
-    """The mesh with each element cut into its number of equal pieces."""
-    elements = zip(pairwise(mesh), pieces, strict=True)
-    cuts = [np.linspace(left, right, count + 1)[1:-1] for (left, right), count in elements if count > 1]
-    return with_points(mesh, np.concatenate([[], *cuts]))
+def split(mesh: Array, pieces: Places) -> Array:
+    """`in_pieces`, but with no sliver."""
+    return with_points(mesh, in_pieces(mesh, pieces))
 
 
 def halved(mesh: Array) -> Array:
