@@ -114,6 +114,13 @@ def test_values_outside_the_bounds_are_reported_and_not_clipped(write, level):
         assert areas(write(f"t,u,v\n0,{level},0\n2,{level},0\n")) == pytest.approx([2 * level, 0])
 
 
+@pytest.mark.parametrize("after", [2, 1], ids=["kink", "jump"])
+def test_a_single_row_outside_the_bounds_is_reported(after):
+    with pytest.warns(tbnlp.AccuracyWarning, match="it is 1.0001 at t = 1"):
+        run = tbnlp.simulate(PAIR, {"u": ([0, 1, after, 2], [0, 1.0001, 0, 0])})
+    assert run.sample("u", [1 - 1e-9]) == pytest.approx(1.0001)
+
+
 def test_a_table_in_another_unit_of_time_warns(write):
     with pytest.warns(tbnlp.AccuracyWarning, match="from 0 to 24, and only 0 to 2 is used") as caught:
         assert areas(write("t,u,v\n0,0,1\n24,1,1\n")) == pytest.approx([1 / 12, 2])

@@ -118,6 +118,18 @@ def test_a_cheaper_curve_that_leaves_its_bounds_is_refuted():
     assert check_of(report, "bound u.max").gap == pytest.approx(0.2)
 
 
+ROWS = np.linspace(0, 2, 150)
+
+
+@pytest.mark.parametrize("u", ["max(0, sin(5*t))", "(1 - t/2)^1.5", (ROWS, (1 - ROWS / 2) ** 1.5)])
+def test_a_curve_that_keeps_its_bounds_is_not_said_to_leave_them(u):
+    bounded = STEERED.replace(controls={"u": [0, 1]}, minimize="integral(u^2 - x)")
+    run = tbnlp.simulate(bounded, {"u": u}, tol=1e-3)
+    levels = run.at(np.linspace(0, 2, 10_001))["u"]
+    assert 0 <= levels.min() <= levels.max() <= 1
+    assert failed(tbnlp.verify(run)).isdisjoint({"bound u.min", "bound u.max"})
+
+
 def test_a_cheaper_curve_that_misses_its_target_is_refuted():
     report = tbnlp.verify(tbnlp.simulate(HOMING, {"u": ([0, 1], [-0.9, -0.9])}))
     assert failed(report) == {"control u", "constraint home"}

@@ -36,6 +36,10 @@ class Bounds(NamedTuple):
     def span(self) -> Array:
         return self.upper - self.lower
 
+    def widened_to(self, rows: Array) -> "Bounds":
+        """Bounds that hold these rows too. A control at its baseline may lie outside its own."""
+        return Bounds(np.minimum(self.lower, rows.min(axis=0)), np.maximum(self.upper, rows.max(axis=0)))
+
 
 @dataclass(frozen=True, eq=False)
 class ProblemValues:

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from tbnlp.errors import AccuracyWarning
 from tbnlp.files.disk import PathLike
 from tbnlp.interrupts import interruptible
@@ -39,6 +41,8 @@ def simulate(
     estimated = simulation.run()
     solution = shortfall(estimated.solution, estimated.relative_error, tol)
     run = solution.trajectory
+    # Near a kink or an end, a polynomial can pass a bound that the given control keeps.
+    run = replace(run, controls=replace(run.controls, limits=np.array(given.reach(run.t))))
     instant = InstantNotes.of(run)
     notes = [*given.notes, *given.outside_bounds(run.t), *unheld_notes(run), *pole_notes(run)]
     notes += instant.warnings
@@ -51,6 +55,7 @@ def simulate(
     )
     return replace(
         solution,
+        trajectory=run,
         errors=solution.errors | instant.errors,
         notes=(*solution.notes, *notes, *instant.notes, *guessed),
     )

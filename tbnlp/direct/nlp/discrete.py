@@ -13,7 +13,7 @@ from tbnlp.arrays import Array, Mask, joined
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.hamiltonian import Functionals, Hamiltonian, Terms
 from tbnlp.model.points import clock
-from tbnlp.model.values import Bounds, ProblemValues
+from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import marked_mesh
 from tbnlp.properties.instant import after_first_jump
 from tbnlp.results.piecewise import Piecewise, loosened, with_own_starts
@@ -138,7 +138,7 @@ class DiscreteSolution:
             ends_of_lines = self._lines_apart(u, may_jump=np.full(u.shape[1], True))
             ends_of_lines[:, 0, held] = ends_of_lines[:, 1, held]
             points, u = loosened(points, ends_of_lines)
-        limits = widened_to(self.values.control_bounds, self.controls)
+        limits = self.values.control_bounds.widened_to(self.controls)
         return Piecewise(self.values.duration * self.grid.mesh, points, u, np.array(limits))
 
     @cached_property
@@ -151,8 +151,3 @@ class DiscreteSolution:
         after_marks = self.grid.edges_at(self._marks)
         ends[after_marks, 0] = np.where(may_jump, ends[after_marks, 1], ends[after_marks, 0])
         return ends
-
-
-def widened_to(bounds: Bounds, rows: Array) -> Bounds:
-    """Bounds that hold these rows too. A control at its baseline may lie outside its own."""
-    return Bounds(np.minimum(bounds.lower, rows.min(axis=0)), np.maximum(bounds.upper, rows.max(axis=0)))

@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from tbnlp.arrays import Array, finite_or_zero
-from tbnlp.direct.nlp.discrete import DiscreteSolution, widened_to
+from tbnlp.direct.nlp.discrete import DiscreteSolution
 from tbnlp.direct.nlp.iterate import Iterate
 from tbnlp.direct.nlp.starting_point import StartingPoint
 from tbnlp.formulas.compiled import RowFunction, column
@@ -138,8 +138,8 @@ def _extrapolated(last: Iterate, before: Iterate, rest: float, model: Model) -> 
 
     new, old = last.solution, before.solution
     values = ProblemValues.of(model, limit_of(new.values.p, old.values.p))
-    bounds = widened_to(Bounds(values.lower, values.upper), new.variables)
-    state_bounds = widened_to(values.state_bounds, new.states)
+    bounds = Bounds(values.lower, values.upper).widened_to(new.variables)
+    state_bounds = values.state_bounds.widened_to(new.states)
     solution = DiscreteSolution(
         new.grid,
         values,

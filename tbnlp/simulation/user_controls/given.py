@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import Array, joined
 from tbnlp.errors import ProblemError, suggest
 from tbnlp.formulas.tree import canonical
 from tbnlp.model.problem import Problem, active_controls, values_of
 from tbnlp.model.value_checks import check_inner_times
-from tbnlp.model.values import ProblemValues
+from tbnlp.model.values import Bounds, ProblemValues
 from tbnlp.simulation.user_controls.curves import (
     ROUNDED,
     Curve,
@@ -75,6 +75,14 @@ class GivenControls:
         """Refuse a control that has no value at an end of the horizon, where no step reads it."""
         self.at(np.array([0, self.values.duration]))
 
+    def reach(self, times: Array) -> Bounds:
+        """The controls' bounds, widened to all that they take at these times and at the rows of tables."""
+        extremes = np.full((2, len(self._names)), self.values.baseline)
+        for name, curve in self._curves.items():
+            levels = curve.at(self._with_rows(times, curve))
+            extremes[:, self._names.index(name)] = np.nanmin(levels), np.nanmax(levels)
+        return self.values.control_bounds.widened_to(extremes)
+
     def outside_bounds(self, times: Array) -> list[str]:
         """A sentence for each given control that leaves its bounds, unless it stays at its baseline."""
         bounds = self.values.control_bounds
@@ -82,17 +90,22 @@ class GivenControls:
         for name, curve in self._curves.items():
             k = self._names.index(name)
             lower, upper = bounds.lower[k], bounds.upper[k]
-            levels = curve.at(times)
+            own_times = self._with_rows(times, curve)
+            levels = curve.at(own_times)
             excess = np.maximum(lower - levels, levels - upper)
             leaves_bounds = excess.max() > _ROUNDED_BOUND * np.abs(levels).max()
             if leaves_bounds and np.any(levels != self.values.baseline[k]):
                 worst = excess.argmax()
                 notes.append(
                     f"The control {name} is outside its bounds [{lower:g}, {upper:g}]: "
-                    f"it is {levels[worst]:.9g} at t = {self.values.time_text(times[worst])}. "
+                    f"it is {levels[worst]:.9g} at t = {self.values.time_text(own_times[worst])}. "
                     "It is used as given, not clipped."
                 )
         return notes
+
+    def _with_rows(self, times: Array, curve: Curve) -> Array:
+        """A table has its extremes at its kinks, or just before one where it jumps."""
+        return joined(times, curve.kinks, np.nextafter(curve.kinks, -np.inf)).clip(0, self.values.duration)
 
     def _known_name(self, spelling: object) -> str:
         name = canonical(str(spelling))
