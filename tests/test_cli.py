@@ -158,7 +158,7 @@ def test_a_console_that_is_not_utf_8(python, tmp_path):
     "call",
     [
         "solve(p.replace(constraints={'cap': 'u1 + u2 <= 1'}), steps=20000, progress=lambda s: "
-        "'5000' in s and ready())",
+        "'1250' in s and ready())",
         "sweep(p, steps=50000, progress=ready)",
         "scan(p, {'w1': range(10**6, 10**6 + 5000)}, progress=lambda done, _: done and ready())",
     ],

@@ -147,10 +147,10 @@ def test_units_do_not_change_the_control(factor, unit, weight, order):
     ("keys", "message"),
     [
         (
-            {"constraints": {"few": "final(I) <= 1", "easy": "integral(u) <= 9"}},
+            {"order": 1, "constraints": {"few": "final(I) <= 1", "easy": "integral(u) <= 9"}},
             r"^The constraint 'few' \(final\(I\) <= 1\)",
         ),
-        ({"constraints": {"cap": "I <= 176 - 20*t"}}, "'cap'.* at t = "),
+        ({"order": 1, "constraints": {"cap": "I <= 176 - 20*t"}}, "'cap'.* at t = "),
         ({"constraints": {"cap": "I <= 100"}}, "'cap'.*initial values"),
         ({"minimize": "integral(log(I - 200) + u^2)"}, r"log\(I - 200\) gives NaN at t = .*I = 17"),
     ],

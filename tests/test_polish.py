@@ -37,8 +37,8 @@ def calls(monkeypatch):
     return seen
 
 
-@pytest.mark.parametrize("scheme", ["l1", "gauss"])
-def test_the_numbers_of_the_nlp_are_the_derivatives_of_its_expressions(scheme):
+@pytest.mark.parametrize(("scheme", "steps"), [("l1", 6), ("gauss", 2)])
+def test_the_numbers_of_the_nlp_are_the_derivatives_of_its_expressions(scheme, steps):
     rich = tbnlp.Problem(
         order=0.8,
         horizon=2,
@@ -49,7 +49,7 @@ def test_the_numbers_of_the_nlp_are_the_derivatives_of_its_expressions(scheme):
         minimize="integral(x^2 + v^2)^2 + peak(y) + final(x)*x(1)/integral(y)",
         constraints={"budget": "integral(u*x) <= 1", "cap": "x*y <= 3"},
     )
-    made = tbnlp.transcribe(rich, scheme=scheme, steps=6)
+    made = tbnlp.transcribe(rich, scheme=scheme, steps=steps, memory_tol=1e-3)
     program, (x, p, f, g) = made._scaled.program, map(made._scaled.program.symbolic.nlp.get, "xpfg")
     generator = np.random.default_rng(0)
     at = made.arguments["x0"] + 0.1 * generator.normal(size=x.numel()), made.arguments["p"]

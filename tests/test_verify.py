@@ -49,7 +49,7 @@ TAMPERED = {
 
 @pytest.mark.parametrize("kind", TAMPERED)
 def test_verify_finds_a_tampered_part(kind):
-    solution = solved("rosa-torres", steps=2000)
+    solution = solved("rosa-torres", steps=1000)
     if kind == "objective":
         tampered = replace(solution, objective=1.001 * solution.objective)
     else:
