@@ -87,6 +87,13 @@ def test_a_tolerance_needs_few_elements(key, most):
     assert solved(f"hard/{key}", tol=1e-6).steps <= most
 
 
+@pytest.mark.parametrize("nudge", [0, 32, 43])
+def test_rounding_does_not_choose_the_local_optimum(nudge):
+    """From its first start IPOPT is lost, and a nudge in twenty then leads it to an optimum 24% higher."""
+    lander = problem("hard/moon-lander").set(g=9.81 * (1 + 1e-7 * nudge))
+    assert tbnlp.solve(lander, tol=1e-3).objective == pytest.approx(HARD["hard/moon-lander"], rel=3e-3)
+
+
 def test_the_default_takes_more_steps_before_it_takes_gauss():
     solution = tbnlp.solve(regulator(30))
     assert (solution.method, solution.steps > 500) == ("l1", True)

@@ -150,7 +150,7 @@ def test_a_stiff_state_follows_its_forcing(order):
 def test_no_step_passes_a_pole_or_an_overflow(rate, order, earliest, latest):
     with pytest.raises(tbnlp.SolveError, match="The simulation stopped") as caught:
         tbnlp.simulate(scalar(rate, order=order))
-    assert earliest <= float(re.search(r"at t = ([^,]+),", str(caught.value))[1]) <= latest
+    assert earliest <= float(re.search(r"at t = ([-+.\de]*\d)", str(caught.value))[1]) <= latest
 
 
 def test_a_short_pulse_is_seen():

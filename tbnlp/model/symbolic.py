@@ -20,7 +20,7 @@ from tbnlp.formulas.graph import divisors, has_kinks
 from tbnlp.formulas.parser import parse
 from tbnlp.formulas.tree import Node
 from tbnlp.model import operators
-from tbnlp.model.conditions import Condition, bounds_of, constraints_of
+from tbnlp.model.conditions import EQUAL, Condition, bounds_of, constraints_of
 from tbnlp.model.data.references import check_references
 from tbnlp.model.data.schema import Data, stated_for_variables
 from tbnlp.model.data.slots import free_ranges
@@ -113,6 +113,7 @@ class Model:
         ]
         if self.logarithms:
             self.conditions = [condition.in_logarithms(translator.inputs) for condition in self.conditions]
+        self.has_equalities = any(condition.sense == EQUAL for condition in self.conditions)
         self.atoms = translator.atoms
         self.end_weights = list(translator.end_weights)
 

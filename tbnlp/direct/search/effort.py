@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from tbnlp.direct.nlp.iterate import Iterate
-from tbnlp.direct.nlp.statuses import HaltedError
+from tbnlp.direct.nlp.statuses import LOST, HaltedError
 from tbnlp.errors import OutOfMemoryError, SolveError
 
 
@@ -17,11 +17,12 @@ class GaveUpError(SolveError):
 
 
 class Effort:
-    """The iterations and the work of all runs so far."""
+    """The iterations and the work of all runs so far, and how many of them were lost."""
 
     def __init__(self) -> None:
         self.iterations = 0
         self.work = 0
+        self.lost_runs = 0
         self._most_work = math.inf
 
     @property
@@ -45,6 +46,7 @@ class Effort:
     def add(self, run: Iterate) -> None:
         self.iterations += run.iterations
         self.work += run.iterations * run.grid.node_count
+        self.lost_runs += run.status in LOST
 
 
 @contextmanager

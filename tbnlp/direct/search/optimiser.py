@@ -4,7 +4,7 @@ import copy
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from tbnlp.direct.nlp.iterate import Iterate
 from tbnlp.direct.nlp.scaled import ScaledNlp
 from tbnlp.direct.nlp.starting_point import Manner, StartingPoint
 from tbnlp.direct.search import roots
-from tbnlp.direct.search.effort import Effort
+from tbnlp.direct.search.effort import Effort, may_fail
 from tbnlp.direct.search.failure import failure
 from tbnlp.direct.search.growth import Growth
 from tbnlp.direct.search.kink_sides import around_kinks, sits_on_kink
@@ -70,19 +70,20 @@ class Optimiser:
         self._has_tried_ridges = False
 
     def solve(self, grid: Grid, starts: Iterable[StartingPoint], *, tries: int) -> Iterate:
-        """The first converged iterate from these starts, or then the simple ones. Else the first failure."""
+        """The first converged iterate from these starts, or then the simple ones. Else the first failure.
+
+        One that was found by luck must stand against the next start.
+        """
         failures: list[Iterate] = []
-        tried: list[StartingPoint] = []
-        for start in self.adopted(chain(starts, self._simple_starts())):
-            if any(start.repeats(other) for other in tried):
-                continue
-            tried.append(start)
+        untried = islice(_without_repeats(self.adopted(chain(starts, self._simple_starts()))), tries)
+        for start in untried:
+            lost_before = self.effort.lost_runs
             iterate = self._with_remedies(grid, start)
             if iterate.converged:
-                return self._off_saddles(iterate)
+                was_lost = self.effort.lost_runs > lost_before and not start.is_warm
+                optimum = self._off_saddles(iterate)
+                return self._against_next_start(optimum, untried) if was_lost else optimum
             failures.append(iterate)
-            if len(failures) >= tries:
-                break
         # A start at which a formula has no value says least about the problem.
         return next((failed for failed in failures if failed.status != statuses.NOT_FINITE), failures[0])
 
@@ -163,6 +164,20 @@ class Optimiser:
             )
         return solve(self.values, start)
 
+    def _against_next_start(self, optimum: Iterate, untried: Iterator[StartingPoint]) -> Iterate:
+        """Where IPOPT was lost on its way, rounding has decided which local optimum it found.
+
+        A constant control would later expose a poor one, but none meets an equality. So another start must.
+        """
+        start = next(untried, None) if self.values.model.has_equalities else None
+        if start is None or not optimum.converged:
+            return optimum
+        with may_fail():
+            other = self._off_saddles(self._under(self._remedy, optimum.grid, start))
+            if other.converged and other.improves_on(optimum):
+                return other
+        return optimum
+
     def _off_ridges(self, iterate: Iterate) -> Iterate:
         """Go down from a start on which IPOPT stayed only because it lies on a kink."""
         before = self._remedy
@@ -192,3 +207,11 @@ class Optimiser:
                 return replace(iterate, escapes=())
             iterate = best
         return iterate
+
+
+def _without_repeats(starts: Iterable[StartingPoint]) -> Iterator[StartingPoint]:
+    seen: list[StartingPoint] = []
+    for start in starts:
+        if not any(start.repeats(other) for other in seen):
+            seen.append(start)
+            yield start

@@ -10,7 +10,6 @@ from tbnlp.arrays import Array
 from tbnlp.direct.nlp.starting_point import Manner, StartingPoint
 from tbnlp.direct.search.line import LINE_STEPS, line_to_end_conditions
 from tbnlp.direct.search.trial import Trial
-from tbnlp.model.conditions import EQUAL
 from tbnlp.model.data.slots import FreeConstant
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.points import clock
@@ -140,8 +139,7 @@ class Starts:
     def cheaper_than(self, cost: float) -> Trial | None:
         """The best simulation so far, if it meets every constraint and has less than this cost."""
         best = min(filter(None, self._trials.values()), default=None)
-        has_equalities = any(condition.sense == EQUAL for condition in self._model.conditions)
-        if best is None or has_equalities:
+        if best is None or self._model.has_equalities:
             return None
         is_admissible = not (best.is_undefined or best.broken_constraints or best.negative_denominators)
         return best if is_admissible and best.cost < cost else None
