@@ -12,12 +12,10 @@ from collections import deque
 
 import numpy as np
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import TINY, Array
 
 _RIDGE = 1e-11
 """Added to the unit diagonal of the normal equations, which turn singular as the changes become parallel."""
-_TINY = 1e-300
-"""Keeps a change of 0 from dividing by 0."""
 
 
 class Anderson:
@@ -50,7 +48,7 @@ class Anderson:
 
 def _least_squares(rows: Array, target: Array) -> Array:
     """The c for which c @ rows is nearest to the target, from the normal equations of rows of length 1."""
-    lengths = np.linalg.norm(rows, axis=1) + _TINY
+    lengths = np.linalg.norm(rows, axis=1) + TINY
     directions = rows / lengths[:, None]
     normal_matrix = directions @ directions.T + _RIDGE * np.eye(len(rows))
     return np.linalg.solve(normal_matrix, directions @ target) / lengths

@@ -1,4 +1,4 @@
-"""The types of arrays that all of tbnlp uses."""
+"""The types of arrays that all of tbnlp uses, and small helpers for them."""
 
 from typing import Any, TypeAlias
 
@@ -13,6 +13,9 @@ Mask: TypeAlias = NDArray[np.bool_]
 
 Places: TypeAlias = NDArray[np.intp]
 """Positions in another array."""
+
+TINY = 1e-300
+"""Stands for a size or weight of 0 where it is divided by. It turns 0/0 into 0, and changes nothing else."""
 
 
 def finite_or_zero(numbers: Array) -> Array:

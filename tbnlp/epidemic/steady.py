@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 
-from tbnlp.arrays import Array, Mask
+from tbnlp.arrays import TINY, Array, Mask
 from tbnlp.epidemic.autonomous import AutonomousFormulas
 from tbnlp.errors import ProblemError, suggest
 from tbnlp.formulas.tree import canonical
@@ -29,8 +29,6 @@ AT_REST = 1e-10
 
 _LEAST_SIZE = 1e-3
 """A state that starts empty still needs a size to be measured by. It gets this share of the largest."""
-_TINY = 1e-300
-"""Keeps an equation that has no terms at all from 0/0."""
 
 _LAW_SAMPLES_PER_STATE = 3
 _SPARE_LAW_SAMPLES = 10
@@ -194,7 +192,7 @@ class SteadySystem:
         with np.errstate(all="ignore"):
             # A term that is a power of a state is about as large as its slope times that state.
             terms = np.abs(residuals) + (np.abs(jacobian) * np.abs(states)[:, None]).sum(axis=2)
-            terms_at_usual_sizes = np.abs(jacobian) @ self.sizes + _TINY
+            terms_at_usual_sizes = np.abs(jacobian) @ self.sizes + TINY
             terms = np.where(terms == 0, terms_at_usual_sizes, terms)
             return _Residuals(residuals / terms, jacobian / terms[:, :, None])
 

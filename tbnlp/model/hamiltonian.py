@@ -21,7 +21,7 @@ import numpy as np
 
 from tbnlp.arrays import Array, Mask, joined
 from tbnlp.formulas.compiled import RowFunctions, column
-from tbnlp.model.conditions import AT_MOST, Condition
+from tbnlp.model.conditions import AT_MOST, EQUAL, Condition
 from tbnlp.model.symbolic import Model, Query
 
 
@@ -144,6 +144,7 @@ class Hamiltonian:
             c for c in model.conditions if c.at_all_times and c.variable not in model.controls
         ]
         """The conditions of those paths: all that must hold at all times, but the controls' bounds."""
+        self.has_path_equality = any(path.sense == EQUAL for path in self.paths)
 
         self.integrands = column(atom.body for atom in self.integrals)
         self.path_bodies = column(path.body for path in self.paths)

@@ -5,12 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tbnlp.arrays import Array, Places
+from tbnlp.arrays import TINY, Array, Places
 from tbnlp.model.data.schema import Data
 from tbnlp.model.points import SAME_TIME
-
-_TINY = 1e-300
-"""A period without a sample has no weight, and must not be divided by."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +56,7 @@ def period_of(times: Array, ends: Array) -> Places:
 
 def period_means(rows: Array, weights: Array, periods: Places) -> Array:
     """Each entry replaced by the weighted mean of those in its period."""
-    return (np.bincount(periods, weights * rows) / np.bincount(periods, weights).clip(min=_TINY))[periods]
+    return (np.bincount(periods, weights * rows) / np.bincount(periods, weights).clip(min=TINY))[periods]
 
 
 def _inside(times: Array, duration: float) -> Array:

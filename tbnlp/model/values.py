@@ -117,9 +117,8 @@ class ProblemValues:
     @property
     def state_delays(self) -> Array:
         """Those of the lags that read a state."""
-        return self.delays[
-            np.array([lag.variable in self.model.states for lag in self.model.lags], dtype=bool)
-        ]
+        is_of_state = np.array([lag.variable in self.model.states for lag in self.model.lags], dtype=bool)
+        return self.delays[is_of_state]
 
     def period_ends(self, control: int) -> Array:
         """The times at which a held control may change. The start and the horizon are not among them."""

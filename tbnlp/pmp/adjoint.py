@@ -15,7 +15,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import TINY, Array
 from tbnlp.formulas.compiled import RowFunctions
 from tbnlp.minimiser import ControlCost
 from tbnlp.model.hamiltonian import Hamiltonian
@@ -27,9 +27,6 @@ from tbnlp.results.trajectory import Trajectory
 from tbnlp.simulation.forcing import Tether
 from tbnlp.simulation.trapezoid.forward import Forward
 from tbnlp.simulation.trapezoid.mesh import Shift, trapezoid_weights
-
-_TINY = 1e-300
-"""Added to a denominator, it turns 0/0 into 0."""
 
 
 class Transversality(NamedTuple):
@@ -208,7 +205,7 @@ def _share_negative(times: Array, values: Array) -> Array:
 
     def time_below_zero(at_nodes: Array) -> Array:
         depth = np.maximum(-at_nodes, 0) + np.maximum(-at_middles, 0)
-        return half_steps * depth / (np.abs(at_nodes) + np.abs(at_middles) + _TINY)
+        return half_steps * depth / (np.abs(at_nodes) + np.abs(at_middles) + TINY)
 
     after_nodes = np.r_[time_below_zero(values[:-1]), 0]
     before_nodes = np.r_[0, time_below_zero(values[1:])]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbnlp.arrays import Array, Mask, finite_or_zero
+from tbnlp.arrays import TINY, Array, Mask, finite_or_zero
 from tbnlp.model.linearised import Linearised, linearised_rates
 from tbnlp.model.points import SAME_TIME
 from tbnlp.model.values import ProblemValues
@@ -37,7 +37,6 @@ _REAL = 1e-6
 """Rounding splits a double eigenvalue by 1e-8 of its size. Within this share of the axis, one is real."""
 _NEAR_LIMIT = 0.95
 """The states steepen without bound as the feedback nears 1, so a run stops a little short of it."""
-_TINY = 1e-300
 
 _MEND = 'Raise the order, or use operator = "caputo".'
 
@@ -110,7 +109,7 @@ def _newton(x: Array, y: Array, weights: Array, linearise: Linearise) -> Array |
         size = np.abs(change).max()
         if not size <= max(_CONTRACTION * last_size, _SETTLED * terms.max()):
             return None
-        x, last_size = x + change, size + _TINY
+        x, last_size = x + change, size + TINY
     return None
 
 

@@ -10,7 +10,7 @@ the pull, how strong it must be, and what it has cost. `positive` marks the stat
 
 import numpy as np
 
-from tbnlp.arrays import Array, Mask
+from tbnlp.arrays import TINY, Array, Mask
 from tbnlp.model.linearised import affordable, largest_real_parts, linearised_rates
 from tbnlp.results.trajectory import Trajectory, root_mean_square
 
@@ -24,8 +24,6 @@ _OFF_ROOT = 10
 """A pull that acts within a tenth of the horizon is enough to lift a state off a root."""
 _ABSENT = 1e-12
 """Below this share of its peak, a state of the NLP is rounding."""
-_TINY = 1e-300
-"""The size of a state that is 0, so that nothing is divided by 0."""
 
 
 def strength_for(guide: Trajectory, positive: Mask, *, has_root: bool = False) -> float | None:
@@ -49,7 +47,7 @@ def stays_near(run: Trajectory, guide: Trajectory, positive: Mask) -> bool:
     states = run.states(run.t)
     sizes = np.where(positive, np.abs(states), np.abs(states).max(axis=0))
     # A gap in a logarithm is a share of the state already.
-    sizes = np.where(guide.values.model.logarithmic, 1, np.maximum(sizes, _TINY))
+    sizes = np.where(guide.values.model.logarithmic, 1, np.maximum(sizes, TINY))
     gaps = root_mean_square((guide.states(run.t) - states) / sizes, run.weights)
     return bool(np.all(gaps <= NEAR))
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import TINY, Array
 from tbnlp.direct.nlp.iterate import Iterate
 from tbnlp.direct.nlp.sensitivity import priced
 from tbnlp.model.conditions import Condition
@@ -32,7 +32,6 @@ _STRAYED = 10 * tether.NEAR
 """States that are off by less than this share show the grid's error, and no instability."""
 _ROUNDING = 1e-12
 """A state below this share of the largest one is 0 but for rounding, and has no digits to lose."""
-_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -169,7 +168,7 @@ def _compared(iterate: Iterate, run: Trajectory, priced_defects: float = 0.0) ->
 def _differences_in_states(answer: Trajectory, replay: Trajectory) -> dict[str, Difference]:
     distances = answer.distance(replay)
     sizes = np.maximum(*(root_mean_square(run.states(answer.t), answer.weights) for run in (answer, replay)))
-    sizes = np.maximum(sizes, _ROUNDING * sizes.max() + _TINY)
+    sizes = np.maximum(sizes, _ROUNDING * sizes.max() + TINY)
     return {
         name: Difference(distances[name], size)
         for name, size in zip(replay.values.model.states, sizes, strict=True)

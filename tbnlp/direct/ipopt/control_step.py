@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbnlp.arrays import Array, Mask
+from tbnlp.arrays import TINY, Array, Mask
 from tbnlp.model.values import Bounds
 
 _MOST_ITERATIONS = 6
 """Each finds which controls are at their bounds. If they still change, the next pass goes on from there."""
 _MOST_HALVINGS = 12
 """Where many controls leave their bounds at once, Newton's step can be a thousand times too long."""
-_TINY = 1e-300
 
 
 class Linearisation(NamedTuple):
@@ -43,7 +42,7 @@ class ControlStep(NamedTuple):
 
 def control_step(u: Array, bounds: Bounds, model: Linearisation) -> ControlStep:
     """From the controls u."""
-    curvatures = np.maximum(model.curvatures, _TINY)
+    curvatures = np.maximum(model.curvatures, TINY)
 
     def under(multipliers: Array) -> ControlStep:
         pulls = model.slopes + (multipliers - model.multipliers) @ model.gap_slopes

@@ -7,7 +7,6 @@ from tbnlp.direct.ipopt import polish
 from tbnlp.direct.ipopt.guards import COLD_GUARD
 from tbnlp.direct.nlp.program import Program
 from tbnlp.direct.nlp.starting_point import Manner
-from tbnlp.model.conditions import EQUAL
 
 Options = Mapping[str, Any]
 
@@ -109,8 +108,7 @@ def all_options(program: Program, for_start: Options) -> dict[str, Any]:
     inventory = program.inventory
     options = {**_COMMON, **for_start, "compl_inf_tol": final_barrier(program, for_start)}
     # An equality at all times may repeat an end condition, and then stall MUMPS for minutes.
-    has_equality = any(path.sense == EQUAL for path in inventory.hamiltonian.paths)
-    options["perturb_always_cd"] = "yes" if has_equality else "no"
+    options["perturb_always_cd"] = "yes" if inventory.hamiltonian.has_path_equality else "no"
     # MUMPS scales by a weighted matching. Along exponential growth those scales explode, and it stalls for
     # minutes. They are kept only where they help: with a fractional memory, and near a root.
     if not (any(form.has_memory for form in program.forms) or inventory.model.translator.roots):

@@ -63,8 +63,7 @@ class Polished(NamedTuple):
 def applies(inventory: Inventory) -> bool:
     """Whether every unknown is a control or follows from the controls, and no constraint must always bind."""
     hamiltonian = inventory.hamiltonian
-    has_equality = any(path.sense == EQUAL for path in hamiltonian.paths)
-    return not (inventory.free_constants or hamiltonian.peaks or has_equality)
+    return not (inventory.free_constants or hamiltonian.peaks or hamiltonian.has_path_equality)
 
 
 def polished(program: Program, warm: Arguments, progress: Progress) -> Polished | None:

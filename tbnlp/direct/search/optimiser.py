@@ -72,7 +72,8 @@ class Optimiser:
     def solve(self, grid: Grid, starts: Iterable[StartingPoint], *, tries: int) -> Iterate:
         """The first converged iterate from these starts, or then the simple ones. Else the first failure.
 
-        One that was found by luck must stand against the next start.
+        Where IPOPT was lost on its way from a cold start, rounding has decided which local optimum it found.
+        A constant control would later expose a poor one, but none meets an equality. So the next start must.
         """
         failures: list[Iterate] = []
         untried = islice(_without_repeats(self.adopted(chain(starts, self._simple_starts()))), tries)
@@ -80,9 +81,11 @@ class Optimiser:
             lost_before = self.effort.lost_runs
             iterate = self._with_remedies(grid, start)
             if iterate.converged:
-                was_lost = self.effort.lost_runs > lost_before and not start.is_warm
+                was_lost = self.effort.lost_runs > lost_before
                 optimum = self._off_saddles(iterate)
-                return self._against_next_start(optimum, untried) if was_lost else optimum
+                if was_lost and not start.is_warm and self.values.model.has_equalities:
+                    return self._against_next_start(optimum, untried)
+                return optimum
             failures.append(iterate)
         # A start at which a formula has no value says least about the problem.
         return next((failed for failed in failures if failed.status != statuses.NOT_FINITE), failures[0])
@@ -165,11 +168,8 @@ class Optimiser:
         return solve(self.values, start)
 
     def _against_next_start(self, optimum: Iterate, untried: Iterator[StartingPoint]) -> Iterate:
-        """Where IPOPT was lost on its way, rounding has decided which local optimum it found.
-
-        A constant control would later expose a poor one, but none meets an equality. So another start must.
-        """
-        start = next(untried, None) if self.values.model.has_equalities else None
+        """The better of this optimum and the one from the next start, on the same grid."""
+        start = next(untried, None)
         if start is None or not optimum.converged:
             return optimum
         with may_fail():

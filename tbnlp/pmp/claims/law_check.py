@@ -6,7 +6,7 @@ value differs from it is judged by what that value costs.
 
 import numpy as np
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import TINY, Array
 from tbnlp.pmp.claims.agreement import Agreement
 from tbnlp.pmp.claims.jumps import Jump, Lines, find_jumps, spread_over
 from tbnlp.pmp.claims.operations import LongFloat, is_finite
@@ -15,8 +15,6 @@ from tbnlp.pmp.claims.trial import SAME_CONTROL, Trial, with_costates
 _SETTLED = 8
 """The samples of each kind that are settled with many digits. A law that agrees in value needs none, so
 more can be afforded than for an equation."""
-_TINY = 1e-300
-"""Keeps the relative gap between two zeros from 0/0."""
 
 
 class LawCheck:
@@ -40,7 +38,7 @@ class LawCheck:
         """Some samples at which the law is not the best control that was found."""
         claimed = self._values(self._rows)
         best = self._trial.best_controls[:, self._control]
-        gaps = np.nan_to_num(np.abs(claimed - best) / (np.abs(claimed) + np.abs(best) + _TINY), nan=1)
+        gaps = np.nan_to_num(np.abs(claimed - best) / (np.abs(claimed) + np.abs(best) + TINY), nan=1)
         differing = np.flatnonzero(self._trial.is_settled & (gaps > SAME_CONTROL))
         # The widest gaps show a fault soonest, unless they are all ties. So some others are tried too.
         widest = differing[np.argsort(-gaps[differing])[:_SETTLED]]

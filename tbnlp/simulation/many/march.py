@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import TINY, Array
 from tbnlp.formulas.compiled import NO_NUMBERS, NO_SYMBOLS, RowFunctions
 from tbnlp.model.linearised import Linearised
 from tbnlp.model.operators import Caputo
@@ -32,8 +32,6 @@ _MOST_ITERATIONS = 8
 """A set that needs more has outrun this mesh."""
 _OF_ROOT = 0.1
 """Newton's method stops at this share of the root of the tolerance. Its next change would be the square."""
-_TINY = 1e-300
-"""The size of a state that is 0, so that nothing is divided by 0."""
 
 
 class March:
@@ -105,7 +103,7 @@ class March:
             if not len(unsettled):
                 break
             states = at_nodes[unsettled]
-            sizes = np.where(self._model.logarithmic, 1, np.abs(states).max(axis=1, keepdims=True) + _TINY)
+            sizes = np.where(self._model.logarithmic, 1, np.abs(states).max(axis=1, keepdims=True) + TINY)
             own = states - base[unsettled]
             change = self._newton_change(points[unsettled], states, own, weights[unsettled], sizes)
             own_part[unsettled] = own + change

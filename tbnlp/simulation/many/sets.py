@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tbnlp.arrays import Array, Mask, joined
+from tbnlp.arrays import TINY, Array, Mask, joined
 from tbnlp.errors import Error, OutOfMemoryError, ProblemError
 from tbnlp.interrupts import interruptible
 from tbnlp.model.problem import Problem
@@ -43,7 +43,6 @@ _MOST_HALVINGS = 3
 """Each doubles the cost, and after three that is about the cost of a run of its own."""
 _STEPS_FOR_PULSES = 100
 """Once halved, their nodes are as close as the samples with which a single run looks for a short pulse."""
-_TINY = 1e-300
 _TO_HALVES = lagrange(START_AND_NODES, np.array([START_AND_NODES, 1 + START_AND_NODES]) / 2)
 """Takes a step's states to those of its two halves."""
 
@@ -178,7 +177,7 @@ def _halving(
 def _relative_errors(rough: Array, best: Array, mesh: Array, is_logarithm: Mask) -> Array:
     """For each set, the largest of a state: in the mean square as a share of its peak, or at the horizon."""
     gaps, sizes = np.abs(best - rough), np.abs(best)
-    peaks = np.where(is_logarithm, 1, sizes.max(axis=(1, 2)) + _TINY)
+    peaks = np.where(is_logarithm, 1, sizes.max(axis=(1, 2)) + TINY)
     of_curves = np.sqrt(np.diff(mesh) @ ((gaps / peaks[:, None, None]) ** 2).mean(axis=2))
     final_sizes = np.where(is_logarithm, 1, np.maximum(sizes[:, -1, -1], FINAL_FLOOR * peaks))
     return np.maximum(of_curves, gaps[:, -1, -1] / final_sizes).max(axis=1)

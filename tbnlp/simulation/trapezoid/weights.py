@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import TINY, Array
 from tbnlp.model.operators import Operator
 from tbnlp.simulation.modes import kernel_modes
 
@@ -21,8 +21,6 @@ _LOG_STEP = 0.4
 """The spacing of the modes. The kernel is then right to about 1e-10."""
 _SERIES_BELOW = 1e-5
 """Below this a moment's closed form cancels, and two terms of its series are right to about 1e-10."""
-_TINY = 1e-300
-"""Stands for a decay of 0, at which a closed form would divide by 0."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +126,7 @@ def _kernel_moments(gap: Array, length: Array, operator: Operator) -> _Moments:
 
 def _exponential_moments(z: Array) -> _Moments:
     """The integrals of exp(-z s) and of s exp(-z s) over [0, 1]. s runs backward from the end of a step."""
-    z = np.maximum(z, _TINY)
+    z = np.maximum(z, TINY)
     whole = -np.expm1(-z) / z
     closed_form = (whole - np.exp(-z)) / z
     series = 0.5 - z / 3

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tbnlp.arrays import Array, Mask
+from tbnlp.arrays import TINY, Array, Mask
 from tbnlp.direct.accuracy.gauss.between_nodes import FINE_POINTS, BetweenNodes, interpolated
 from tbnlp.direct.accuracy.gauss.spikes import spike_errors
 from tbnlp.direct.nlp.discrete import FIRST, LAST, NODES
@@ -42,7 +42,6 @@ _LEAST_SIZE = 1e-3
 
 It has this share of the variables'.
 """
-_TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -207,7 +206,7 @@ class _Indicator:
         jumps = np.pad(np.abs(left_ends[1:] - right_ends[:-1]), [(1, 1), (0, 0)])
         roughness = top_coefficients(u) + np.minimum(jumps[:-1], jumps[1:])
 
-        anywhere = np.where(np.isfinite(bounds.span), np.inf, _TINY + np.abs(u).max(axis=0))
+        anywhere = np.where(np.isfinite(bounds.span), np.inf, TINY + np.abs(u).max(axis=0))
         may_be_singular = self._cost.linear & ~by_element(self._bound_sides(u)).any(axis=1)
         radius = np.repeat(np.where(may_be_singular, _TRUST * roughness, anywhere), FINE_POINTS, axis=0)
         here = self._between.run.controls(self._times)
