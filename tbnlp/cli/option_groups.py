@@ -6,16 +6,21 @@ argument with a group's name shows the group's options in that place, and is han
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from typing import Annotated, Any
 
 import tbnlp
 from tbnlp.cli.options import Command, assignments, numbers, option
+from tbnlp.errors import ProblemError
 
 Changes = Callable[["tbnlp.Problem"], "tbnlp.Problem"]
 """What a command gets as `changes`: a function that makes them."""
 SolveOptions = dict[str, Any]
 """What a command gets as `method`: the keywords of `solve` that were given."""
+
+_BEFORE_ASSIGNMENT = re.compile(r",(?=\s*\w+\s*=)")
+"""A comma between two NAME=VALUE. One within a formula is none."""
 
 
 def changes(
@@ -35,7 +40,20 @@ def changes(
     only: Annotated[
         list[str] | None, option("--only", "NAMES", "Optimise only these controls, as in u1,u3; or none.")
     ] = None,
+    across: Annotated[
+        list[str] | None,
+        option("--across", "NAME=VALUE,...", "A scenario that the same controls must serve. Repeatable."),
+    ] = None,
+    risk: Annotated[
+        str | None, option("--risk", "mean|worst", "How the scenarios count. The default is mean.")
+    ] = None,
+    weights: Annotated[
+        str | None, option("--weights", "W1,W2", "Those of the scenarios in the mean.")
+    ] = None,
 ) -> Changes:
+    if not across and (risk or weights):
+        raise ProblemError("--risk, --weights: these need scenarios. Give each with --across.")
+    scenarios = [assignments("--across", _BEFORE_ASSIGNMENT.split(text)) for text in across or ()]
     replaced: dict[str, Any] = {}
     if minimize is not None:
         replaced["minimize"] = minimize
@@ -51,6 +69,11 @@ def changes(
             problem = problem.replace(**replaced)
         if only is not None:
             problem = problem.only(*_control_names(only, problem))
+        if scenarios:
+            shares: Any = weights and weights.split(
+                ","
+            )  # `across` reads numbers in text, as a file has them.
+            problem = problem.across(scenarios, risk=risk or "mean", weights=shares)
         return problem
 
     return apply

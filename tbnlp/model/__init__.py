@@ -3,11 +3,12 @@
 problem         `Problem`, which users hold
 values          its numbers, which `value_checks` checks, and its `fixed_controls`
 response        how its instant states follow a control, and the curvature that this gives H
+ceiling         a free parameter that stands for the worst of several functionals
 freedom         what its free constants move, which `numbers` shows by having each number as a formula
 hamiltonian     H and the functionals, on which both routes rest, and beside it the `linearised` dynamics
 symbolic        `Model`: the formulas, with the numbers as symbols, and their `conditions`
 translation     from formulas to CasADi expressions of `points`
 operators       the derivative of each state
 holds           the periods of each held control
-data            the problem as plain data, and its file
+data            the problem as plain data, its file, and its copies for several scenarios
 """

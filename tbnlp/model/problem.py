@@ -1,7 +1,7 @@
 """The problem: plain data, checked when it is made."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +13,8 @@ from tbnlp.files.disk import PathLike, write_file
 from tbnlp.formulas.tree import canonical
 from tbnlp.model.data import problem_file, schema
 from tbnlp.model.data.operator_names import CAPUTO, operator_name, spelt_as
-from tbnlp.model.data.readers import Reader
+from tbnlp.model.data.readers import Reader, entries_of_list, unexpected
+from tbnlp.model.data.scenarios import checked_weights, joint_data
 from tbnlp.model.data.schema import Data
 from tbnlp.model.data.slots import SHADOWED_START, START, free_ranges, is_taken, slots, start_slot
 from tbnlp.model.fixed_controls import FixedControls
@@ -34,7 +35,7 @@ _SHORT_FORMS = {"states": schema.expand_state, "controls": schema.expand_control
 class Problem:
     """An optimal control problem. The keywords are the keys of a problem file.
 
-    A problem never changes: `set`, `replace` and `only` return a new one.
+    A problem never changes: `set`, `replace`, `only` and `across` return a new one.
     """
 
     def __init__(self, /, **keys: Any) -> None:
@@ -148,6 +149,32 @@ class Problem:
             if name not in chosen:
                 claimed_laws.pop(name, None)
         return from_dict(data, self._functions)
+
+    def across(
+        self,
+        scenarios: Sequence[Mapping[str, Any]],
+        *,
+        risk: str = "mean",
+        weights: Sequence[float] | None = None,
+    ) -> "Problem":
+        """The problem of one control for several scenarios, each of which has values for `set`.
+
+        Scenario k has its own states, such as I_k, and the measure objective_k. The objective is their
+        weighted "mean", or the "worst" of them. Constraints hold in all.
+        """
+        listed = entries_of_list(scenarios, "across")
+        if not listed or not all(isinstance(scenario, Mapping) for scenario in listed):
+            expected = "a list of scenarios, as in [{'beta': 0.1}, {'beta': 0.2}]"
+            raise unexpected(scenarios, "across", expected=expected)
+        shares = checked_weights(weights, risk, len(listed))
+        each = []
+        for number, scenario in enumerate(listed, start=1):
+            try:
+                each.append(self.set(scenario)._data)
+            except ProblemError as error:
+                raise ProblemError(f"across, scenario {number}, {error}") from None
+        named = {canonical(str(name)) for scenario in listed for name in scenario}
+        return from_dict(joint_data(each, named, risk, shares), self._functions)
 
     def save(self, path: PathLike) -> Path:
         """Write the problem as a TOML file."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from tbnlp.arrays import Array, finite_or_zero, joined
 from tbnlp.errors import AccuracyWarning, number_between
+from tbnlp.model.ceiling import ceiling_of
 from tbnlp.model.problem import Problem
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.cap_errors import cap_error, cap_error_of_measures
@@ -65,6 +66,7 @@ def compared(
 
     Those of its `figures` are no smaller than `least_errors`.
     """
+    coarser, best = coarser.with_tight_ceiling(), best.with_tight_ceiling()
     model = best.values.model
     best_figures = figures(best)
     values = _Figures.of(best_figures, len(model.states))
@@ -72,6 +74,9 @@ def compared(
     errors = _Figures.of(_figure_errors(best_figures, coarser, least_errors), len(model.states))
     curve_errors = coarser.distance(best)
     measure_errors = dict(zip(model.measures.names, errors.measures.tolist(), strict=True))
+    constant_errors = dict.fromkeys(["horizon", *model.free_slots], 0.0)
+    if ceiling := model.derived(ceiling_of):
+        constant_errors[ceiling.name] = errors.objective
     has_objective = model.objective_formula is not None
     solution = Solution(
         problem=problem,
@@ -79,7 +84,7 @@ def compared(
         objective=values.objective if has_objective else math.nan,
         error=errors.objective if has_objective else math.nan,
         measures=dict(zip(model.measures.names, values.measures.tolist(), strict=True)),
-        errors={**curve_errors, **measure_errors, **dict.fromkeys(["horizon", *model.free_slots], 0.0)},
+        errors={**curve_errors, **measure_errors, **constant_errors},
         trajectory=best,
     )
     state_errors = np.array([curve_errors[name] for name in model.states])

@@ -10,6 +10,7 @@ import numpy as np
 from tbnlp.errors import AccuracyWarning
 from tbnlp.files.disk import PathLike
 from tbnlp.interrupts import interruptible
+from tbnlp.model.ceiling import ceiling_of
 from tbnlp.model.problem import Problem
 from tbnlp.results.instant_notes import InstantNotes
 from tbnlp.results.schedule import unheld_notes
@@ -48,10 +49,11 @@ def simulate(
     notes += instant.warnings
     for note in notes:
         warnings.warn(note, AccuracyWarning, stacklevel=3)
+    ceiling = values.model.derived(ceiling_of)
     guessed = (
         f"The free {name} was not optimised, and is at its guess."
         for name in values.chosen
-        if name != "horizon"
+        if name != "horizon" and not (ceiling and name == ceiling.name)
     )
     return replace(
         solution,

@@ -147,7 +147,17 @@ class SecondOpinion:
             return decisive(self._reconsidered_constant(check, free_constants[check.name]))
         if check.ok is False and self._agrees_in(check):
             return Check(check.name, check.gap, detail="the replay differs, but a finer solve agrees")
+        if check.ok is False and self._is_costate_at_kink(check):
+            return Check(check.name, check.gap, detail="at a kink it has no one value")
         return check
+
+    def _is_costate_at_kink(self, check: Check) -> bool:
+        """Where the two sides of a max tie, a costate mixes both. Then the finer optimum's fails too."""
+        model = self._subject.model
+        if check.name not in map(names.of_costate, model.states) or not model.derived(is_kinked):
+            return False
+        finer_check = self.examination.checks.get(check.name)
+        return finer_check is not None and not finer_check.ok
 
     @cached_property
     def _agreements(self) -> dict[str, _Agreement]:
