@@ -20,6 +20,7 @@ _HOMES = {
     "simulate": "tbnlp.simulation.simulate",
     "solve": "tbnlp.direct.solve",
     "sweep": "tbnlp.pmp.sweep",
+    "thresholds": "tbnlp.epidemic.thresholds",
     "transcribe": "tbnlp.direct.transcription",
     "verify": "tbnlp.studies.verify",
 }
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from tbnlp.direct.transcription import transcribe
     from tbnlp.epidemic.equilibria import equilibria
     from tbnlp.epidemic.r0 import r0, r0_indices
+    from tbnlp.epidemic.thresholds import thresholds
     from tbnlp.model.problem import Problem, load
     from tbnlp.pmp.sweep import sweep
     from tbnlp.results.solution import Solution, load_solution
@@ -70,6 +72,7 @@ __all__ = [
     "simulate",
     "solve",
     "sweep",
+    "thresholds",
     "transcribe",
     "verify",
 ]

@@ -100,6 +100,19 @@ CASES = UNCONSTRAINED | CONSTRAINED
 OPTIMA = PAPERS | AT_ORDER_ONE | CASES
 REFERENCE_ERROR = 1e-7  # Some known optima have only seven digits.
 
+BACKWARD = tbnlp.Problem(
+    title="Treatment that saturates",
+    horizon=10,
+    parameters={"beta": 1, "gamma": 1, "cure": 3, "beds": 0.05},
+    states={"S": 0.9, "I": 0.1},
+    definitions={"net": "beta*S*I - gamma*I - cure*beds*I/(beds + I)"},
+    dynamics={"S": "-net", "I": "net"},
+    epidemic={"infected": ["I"], "new_infections": {"I": "beta*S*I"}},
+)
+"""R0 is beta/4. An endemic state has beta (1 - I)(0.05 + I) = 0.2 + I."""
+BACKWARD_FOLD = (2.7 + math.sqrt(2.7**2 - 4 * 1.1025)) / (2 * 1.1025)
+"""The beta at which that quadratic has a double root."""
+
 
 @cache
 def problem(key):

@@ -3,6 +3,7 @@ from known import HERE, problem
 
 import tbnlp
 from tbnlp import AccuracyWarning, Problem, ProblemError
+from tbnlp.epidemic.r0_formula import r0_formula
 
 SHI = {"rho2": 0.1, "delta": 0.368, "p": 0.5}
 SIRS = Problem(
@@ -60,15 +61,17 @@ def test_equilibria_of_the_papers():
     assert tbnlp.equilibria(problem("yildiz")) == []
 
 
-def test_stability_is_not_judged_with_delays():
-    assert [found.stable for found in tbnlp.equilibria(problem("elhia"))] == [None, None]
+def test_stability_with_delays():
+    assert [found.stable for found in tbnlp.equilibria(problem("elhia"))] == [False, True]
     assert [found.stable for found in tbnlp.equilibria(problem("elhia").set(tau1=0, tau2=0))] == [False, True]
 
 
-def test_stability_is_not_judged_with_several_orders():
-    states = {"x": {"initial": 1, "order": 0.4}, "y": {"initial": 1, "order": 0.9}}
+@pytest.mark.parametrize(("order", "stable"), [(0.5, True), (0.9, False)])
+def test_stability_with_several_orders(order, stable):
+    """The roots are the tenth powers of those of (w^4 - 1)(w^(10 order) - 1) + 1."""
+    states = {"x": {"initial": 1, "order": 0.4}, "y": {"initial": 1, "order": order}}
     (found,) = tbnlp.equilibria(Problem(horizon=1, states=states, dynamics={"x": "x - y", "y": "x + y"}))
-    assert found.stable is None
+    assert found.stable is stable
     assert found.eigenvalues == pytest.approx([1 - 1j, 1 + 1j])
 
 
@@ -203,3 +206,21 @@ def test_r0_warns_of_an_infected_state_that_is_not_listed():
     )
     with pytest.warns(AccuracyWarning, match="I can grow while every state in this list is 0"):
         tbnlp.r0(unlisted)
+
+
+@pytest.mark.parametrize("name", ["rosa-torres", "shi", "yildiz"])
+def test_the_formula_of_r0_holds_at_other_values(name):
+    made = problem(name)
+    formula = r0_formula(made)
+    moved = made.set({key: value * (0.9 + k / 300) for k, (key, value) in enumerate(made.parameters.items())})
+    controls = dict.fromkeys(made.controls, 0.3)
+    run = tbnlp.simulate(moved, controls)
+    assert run[formula][0] == pytest.approx(tbnlp.r0(moved, controls), rel=1e-9)
+
+
+def test_analyze_prints_r0_as_a_formula(cli):
+    SEIR.save("seir.toml")
+    assert "= beta*k*(1 - u)/((gamma + mu)*(k + mu))\n" in cli("analyze", "seir.toml").stdout
+    assert r0_formula(SIRS) == "S*beta/gamma, at S = 1000"
+    assert r0_formula(problem("hard/r0-aquatic-stage")).startswith("bite*sqrt(")
+    assert r0_formula(SEIR.across([{"beta": k} for k in range(1, 6)])) is None

@@ -1,13 +1,15 @@
-"""The command analyze: R0 and the equilibria."""
+"""The command analyze: R0, the equilibria and their thresholds."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import tbnlp
 from tbnlp.cli.option_groups import Changes, with_option_groups
-from tbnlp.cli.options import Control, Json, Out, Source, assignments, open_problem
+from tbnlp.cli.options import Control, Json, Out, Source, assignments, open_problem, option, ranges
 from tbnlp.cli.output import Output, Writer
 from tbnlp.files.disk import write_file
 from tbnlp.files.text import aligned, csv_text
@@ -21,6 +23,7 @@ class _R0Report(NamedTuple):
 
     lines: list[str]
     r0: float | None
+    formula: str | None
     notes: list[str]
     indices: Mapping[str, float]
     writers: Mapping[str, Writer]
@@ -28,36 +31,70 @@ class _R0Report(NamedTuple):
 
 @with_option_groups
 def analyze(
-    source: Source, changes: Changes, control: Control = None, out: Out = None, as_json: Json = False
+    source: Source,
+    changes: Changes,
+    control: Control = None,
+    threshold: Annotated[
+        list[str] | None,
+        option("--threshold", "NAME=MIN:MAX", "Find where stability changes in this range. Repeatable."),
+    ] = None,
+    out: Out = None,
+    as_json: Json = False,
 ) -> None:
     """Print R0, its sensitivity indices, and the equilibria with their stability."""
     problem = changes(open_problem(source))
     controls = assignments("--control", control)
+    followed = ranges("--threshold", threshold)
     output = Output(as_json, out, ["indices.csv", "plot.png"])
     equilibria = tbnlp.equilibria(problem, controls)
     report = _r0_report(problem, controls)
 
     equilibrium_lines = [f"  {equilibrium}" for equilibrium in equilibria] or ["  none was found"]
+    lines = [*report.lines, "Equilibria", *equilibrium_lines]
+    thresholds = []
+    notes = list(report.notes)
+    for name, ends in followed.items():
+        with _warnings_as_notes() as doubts:
+            found = tbnlp.thresholds(problem, name, ends, controls=controls)
+        lines.append(f"Thresholds for {name} from {' to '.join(ends)}")
+        lines += [f"  {each}" for each in found] or ["  none was found"]
+        lines += [f"  Warning: {doubt}" for doubt in doubts]
+        thresholds += found
+        notes += doubts
     data = {
         "r0": report.r0,
+        "r0_formula": report.formula,
         "indices": report.indices,
         "equilibria": [_plain_data(equilibrium) for equilibrium in equilibria],
-        "notes": report.notes,
+        "thresholds": [asdict(each) for each in thresholds],
+        "notes": notes,
     }
-    output.finish("\n".join([*report.lines, "Equilibria", *equilibrium_lines]), data, report.writers)
+    output.finish("\n".join(lines), data, report.writers)
+
+
+@contextmanager
+def _warnings_as_notes() -> Iterator[list[str]]:
+    """The list is filled when the block ends."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True, action="always", category=tbnlp.AccuracyWarning) as caught:
+        yield notes
+    notes += [str(warning.message) for warning in caught if warning.category is tbnlp.AccuracyWarning]
 
 
 def _r0_report(problem: "tbnlp.Problem", controls: Mapping[str, str]) -> _R0Report:
+    from tbnlp.epidemic.r0_formula import r0_formula
+
     if "epidemic" not in problem.to_dict():
         lines = ["R0 needs an [epidemic] table, and this problem has none."]
-        return _R0Report(lines, r0=None, notes=[], indices={}, writers={})
+        return _R0Report(lines, r0=None, formula=None, notes=[], indices={}, writers={})
 
-    with warnings.catch_warnings(record=True, action="always", category=tbnlp.AccuracyWarning) as caught:
+    with _warnings_as_notes() as notes:
         r0 = tbnlp.r0(problem, controls)
-    notes = [str(warning.message) for warning in caught if warning.category is tbnlp.AccuracyWarning]
-    lines = [f"R0 = {r0:.8g}", *(f"  Warning: {note}" for note in notes)]
+    formula = r0_formula(problem, controls)
+    lines = [f"R0 = {r0:.8g}", *([f"   = {formula}"] if formula else [])]
+    lines += [f"  Warning: {note}" for note in notes]
     if r0 == 0:  # An index divides by R0.
-        return _R0Report(lines, r0, notes, indices={}, writers={})
+        return _R0Report(lines, r0, formula, notes, indices={}, writers={})
 
     indices = tbnlp.r0_indices(problem, controls)
     lines.append("Sensitivity indices of R0, where not 0")
@@ -66,7 +103,7 @@ def _r0_report(problem: "tbnlp.Problem", controls: Mapping[str, str]) -> _R0Repo
         "indices.csv": partial(write_file, content=csv_text([("name", "index"), *indices.items()])),
         "plot.png": indices.plot,
     }
-    return _R0Report(lines, r0, notes, indices, writers)
+    return _R0Report(lines, r0, formula, notes, indices, writers)
 
 
 def _plain_data(equilibrium: "Equilibrium") -> dict[str, Any]:

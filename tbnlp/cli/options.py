@@ -56,6 +56,15 @@ def assignments(flag: str, texts: Iterable[str] | None) -> dict[str, str]:
     return found
 
 
+def ranges(flag: str, texts: Iterable[str] | None) -> dict[str, list[str]]:
+    """The two ends by their names, from the texts NAME=MIN:MAX of a repeatable option."""
+    found = {name: text.split(":") for name, text in assignments(flag, texts).items()}
+    for name, ends in found.items():
+        if len(ends) != 2:
+            raise ProblemError(f"{flag} {name}: got {':'.join(ends)!r:.60}, expected MIN:MAX, as in 0:5.")
+    return found
+
+
 def given_controls(file: Path | None, control: list[str] | None) -> Path | dict[str, str] | None:
     """What `simulate` takes, from --controls or --control. It is None where neither was given."""
     if file and control:

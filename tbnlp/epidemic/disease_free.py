@@ -54,7 +54,7 @@ class DiseaseFree:
     def stable(self) -> list[Array]:
         """Those that are stable without the disease. The one to which the initial values lead is first."""
         stable = [x for x in self.states if self._is_stable(x)]
-        if len(stable) > 1 and all(map(self._is_isolated, stable)):
+        if len(stable) > 1 and all(map(self.is_isolated, stable)):
             stable.sort(key=lambda x: not self._system.is_among(x, self._settled, self._rows))
         return stable
 
@@ -74,7 +74,7 @@ class DiseaseFree:
         """The directions, as rows, in which the equations leave x open."""
         return self._open_in(x, self._unknowns)
 
-    def _is_isolated(self, x: Array) -> bool:
+    def is_isolated(self, x: Array) -> bool:
         """Whether x is fixed in every state that the equations read."""
         return len(self._open_in(x, self._rows)) == 0
 

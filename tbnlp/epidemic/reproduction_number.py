@@ -26,10 +26,10 @@ _DECADES = 0.5
 
 
 class ReproductionNumber:
-    """`value` is R0 at the chosen disease-free state. Where it has none, making this raises ProblemError."""
+    """`value` is R0 at the disease-free `state`. Where it has none, making this raises ProblemError."""
 
     def __init__(self, system: SteadySystem) -> None:
-        if not system.is_infected.any():
+        if not system.is_epidemic:
             raise ProblemError(
                 'epidemic: R0 needs this table. Add [epidemic] with infected = ["E", "I"] and '
                 'new_infections = { E = "beta*S*I" }, in your own names.'
@@ -37,14 +37,14 @@ class ReproductionNumber:
         self._system = system
         self._names = np.array(system.values.model.states)
         self._disease_free = DiseaseFree(system)
-        self._state = _required(self._disease_free.chosen)
-        self._matrices = NextGeneration(system, self._state)
+        self.state = _required(self._disease_free.chosen)
+        self._matrices = NextGeneration(system, self.state)
         self.value = self._matrices.radius
         self._refuse_ambiguity()
 
     def continued_to(self, other: SteadySystem) -> float:
         """R0 for slightly other values, at the disease-free state that continues this one."""
-        state = _required(DiseaseFree(other).near(self._state))
+        state = _required(DiseaseFree(other).near(self.state))
         return NextGeneration(other, state).radius
 
     def doubts(self) -> Iterator[str]:
@@ -57,8 +57,8 @@ class ReproductionNumber:
         yield from self._guessed_parameters()
 
     def _refuse_ambiguity(self) -> None:
-        for direction in self._disease_free.open_directions(self._state):
-            beside = NextGeneration(self._system, self._state + _PROBE * direction).radius
+        for direction in self._disease_free.open_directions(self.state):
+            beside = NextGeneration(self._system, self.state + _PROBE * direction).radius
             if abs(beside - self.value) > _UNCHANGED * self.value:
                 raise ProblemError(
                     "epidemic: there are many disease-free equilibria, and R0 differs among them. "
@@ -92,7 +92,7 @@ class ReproductionNumber:
             return
         mend = "Check disease_free." if self._disease_free.is_given else "No stable one was found."
         yield (
-            f"epidemic: R0 is taken at {self._text(self._state)}, which is unstable even without the "
+            f"epidemic: R0 is taken at {self._text(self.state)}, which is unstable even without the "
             f"disease, so R0 is no threshold. {mend}"
         )
 
@@ -111,7 +111,7 @@ class ReproductionNumber:
         if others:
             yield (
                 f"epidemic: several disease-free states are stable. R0 is {self.value:.6g} at "
-                f"{self._text(self._state)}, which was taken; and {'; '.join(others)}. {GIVE_THE_STATE}"
+                f"{self._text(self.state)}, which was taken; and {'; '.join(others)}. {GIVE_THE_STATE}"
             )
 
     def _guessed_parameters(self) -> Iterator[str]:

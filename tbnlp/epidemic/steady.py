@@ -37,6 +37,8 @@ _LAW_DECADES = 0.3
 """Those samples lie within about a factor 2 of the sizes, so that none of them outweighs the others."""
 _CONSERVED = 1e-11
 """A combination of the rates that stays below this share of them is 0 but for rounding."""
+_IN_A_LAW = 1e-9
+"""A state whose term is below this share of a conserved quantity is there only by rounding."""
 
 _NEWTON_STEPS = 80
 """A start that has not arrived by then is given up. One that only halves its gap needs 47 for `_SOLVED`."""
@@ -95,6 +97,7 @@ class SteadySystem:
         self.values = values
         self.formulas: AutonomousFormulas = values.model.derived(AutonomousFormulas)
         self.is_infected = self.formulas.is_infected
+        self.is_epidemic = bool(self.is_infected.any())
         self.is_read = self.formulas.is_read
         self._conserves = conserves
 
@@ -141,6 +144,35 @@ class SteadySystem:
         rate_sizes[rate_sizes == 0] = 1
         laws = null_space(rates / rate_sizes, rcond=_CONSERVED).T / rate_sizes
         return laws / (np.abs(laws) @ self.sizes)[:, None]
+
+    @cached_property
+    def is_conserved(self) -> Mask:
+        """Whether each state has a part in a conservation law."""
+        return np.any(np.abs(self.conservation_laws * self.sizes) > _IN_A_LAW, axis=0)
+
+    @cached_property
+    def is_kept(self) -> Mask:
+        """The states of an equilibrium: all but those that only count."""
+        return self.is_read | self.is_conserved
+
+    def by_name(self, x: Array) -> dict[str, float]:
+        """Those states."""
+        return {self.values.model.states[k]: float(x[k]) for k in np.flatnonzero(self.is_kept)}
+
+    def admits(self, x: Array) -> bool:
+        """Whether they are within their bounds, and in an epidemic not negative."""
+        lower, upper = self.values.state_bounds
+        if self.is_epidemic:
+            lower = np.maximum(lower, 0)
+        return bool(np.all(((lower <= x) & (x <= upper))[self.is_kept]))
+
+    def with_slope_toward(self, other: "SteadySystem", distance: float, x: Array, rows: Mask) -> Linearised:
+        """These rates and the laws at x. The Jacobian has a last column for the number that `other` moves."""
+        here, there = self.linearised_at(x), other.linearised_at(x)
+        laws, initial = self.conservation_laws, self.values.initial
+        changes = np.r_[(there.rates - here.rates)[rows], laws @ (initial - other.values.initial)]
+        jacobian = np.column_stack([np.vstack([here.jacobian[rows], laws]), changes / distance])
+        return Linearised(np.r_[here.rates[rows], laws @ (x - initial)], jacobian)
 
     def is_at_rest(self, x: Array, rows: Mask) -> bool:
         """Whether these rates vanish at x. The conservation laws need not hold."""

@@ -1,5 +1,6 @@
 """A problem: its data, its formulas in CasADi, and its numbers. From the top down:
 
+ranges          the range that a user gives for one of its numbers
 problem         `Problem`, which users hold
 values          its numbers, which `value_checks` checks, and its `fixed_controls`
 response        how its instant states follow a control, and the curvature that this gives H

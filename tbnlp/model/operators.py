@@ -132,6 +132,12 @@ class Operator(ABC):
         margins = np.abs(np.angle(eigenvalues * np.conj(slack))) - self.kernel_order * np.pi / 2
         return np.where(slack == 0, 0, margins)
 
+    def frequency(self, z: complex) -> float:
+        """That at which D x = z x oscillates, for a z whose margin of stability is 0."""
+        slack = abs(1 - self.instant_weight * z)
+        with np.errstate(all="ignore"):
+            return float(np.divide(self.integral_weight * abs(z), slack) ** (1 / self.kernel_order))
+
     def growth_rates(self, eigenvalues: Array) -> Array:
         """For each real z, the r such that a solution of D x = z x changes in about the time 1/r."""
         return _growth_rates(eigenvalues, self.instant_weight, self.integral_weight, self.kernel_order)

@@ -1,0 +1,157 @@
+"""R0 as a formula of the parameters and controls, where that is short.
+
+It is the spectral radius of F V^-1, as in `tbnlp.epidemic.next_generation`, worked out in SymPy. The formula
+is given only if it evaluates to the number that was found without SymPy.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from tbnlp.arrays import Array
+from tbnlp.epidemic.disease_free import DiseaseFree
+from tbnlp.epidemic.reproduction_number import ReproductionNumber
+from tbnlp.epidemic.steady import SteadySystem, constant_controls
+from tbnlp.errors import ProblemError
+from tbnlp.formulas.parser import parse
+from tbnlp.model.data.renaming import renamed
+from tbnlp.model.problem import Problem, values_of
+from tbnlp.pmp.derivation.algebra import Algebra, symbol
+from tbnlp.pmp.derivation.functions import Expr
+from tbnlp.pmp.derivation.notation import formula_text
+from tbnlp.pmp.derivation.shortening import shortest
+
+_MOST_STATES = 12
+_MOST_ENTRIES = 14
+"""Of a matrix that is inverted, not counting zeros. With more states or entries, no formula is short."""
+_MOST_TO_FACTOR = 120
+"""Operations. Beyond them SymPy can take minutes."""
+_LONGEST = 400
+"""Characters: a few lines of a terminal."""
+_SAME = 1e-8
+"""The share by which the formula may miss the number."""
+
+
+class _TooLong(Exception):
+    """There is no short formula."""
+
+
+def r0_formula(problem: Problem, controls: Mapping[str, Any] | None = None) -> str | None:
+    """In the language of problem files. A state in it stands for its disease-free level, which is added."""
+    system = SteadySystem(values_of(problem), constant_controls(problem, controls))
+    if len(system.sizes) > _MOST_STATES:
+        return None
+    number = ReproductionNumber(system)
+    try:
+        formula = _Symbolic(system, number.state).radius()
+        text = formula_text(formula)
+        levels = dict(zip(system.values.model.states, number.state.tolist(), strict=True))
+        in_numbers = {name: f"({value:.17g})" for name, value in (levels | system.controls).items()}
+        value = system.values.number(renamed(text, in_numbers), "R0")
+    except (_TooLong, ProblemError):
+        return None
+    if len(text) > _LONGEST or not math.isclose(value, number.value, rel_tol=_SAME):
+        return None
+    left_in = [f"{name} = {level:.7g}" for name, level in levels.items() if formula.has(symbol(name))]
+    return f"{text}, at {', '.join(left_in)}" if left_in else text
+
+
+class _Symbolic:
+    def __init__(self, system: SteadySystem, state: Array) -> None:
+        self._system = system
+        self._state = state
+        self._data = system.values.model.data
+        self._algebra = Algebra(self._data, costates=())
+        self._states = np.array([symbol(name) for name in system.values.model.states])
+        self._rates = np.array([self._at_rest(rate) for rate in self._data["dynamics"].values()])
+
+    def radius(self) -> Expr:
+        """Only the states into which new infections go count, and for one or two there is a closed form."""
+        is_infected = self._system.is_infected
+        infected = self._states[is_infected].tolist()
+        stated = self._data["epidemic"]["new_infections"]
+        new = sp.Matrix([self._at_rest(stated.get(state.name, 0)) for state in infected])
+        transitions = new - sp.Matrix(self._rates[is_infected].tolist())
+        without_disease = dict.fromkeys(infected, sp.S.Zero)
+        levels = self._disease_free(without_disease)
+        infections, transitions = (
+            each.jacobian(infected).xreplace(without_disease).applyfunc(lambda z: _tidy(z.xreplace(levels)))
+            for each in (new, transitions)
+        )
+        entered = [k for k in range(len(infected)) if any(entry != 0 for entry in infections.row(k))]
+        if not entered:
+            return sp.S.Zero
+        stays = _solved(transitions, sp.eye(len(infected))[:, entered])
+        generation = (infections[entered, :] * stays).applyfunc(_tidy)
+        if len(entered) == 1 or _has_rank_one(infections[entered, :]):
+            return _tidy(generation.trace())
+        if generation.is_upper or generation.is_lower:
+            return sp.Max(*generation.diagonal(), evaluate=False)
+        if len(entered) > 2:
+            raise _TooLong
+        (own, across), (back, other) = generation.tolist()
+        if own == other == 0:
+            return sp.sqrt(_tidy(across * back)).replace(sp.Abs, sp.Id)  # Rates are not negative.
+        return (own + other + sp.sqrt((own - other) ** 2 + 4 * across * back)) / 2
+
+    def _at_rest(self, formula: float | str) -> Expr:
+        algebra = self._algebra
+        expression = algebra.written_out(algebra.translate(parse(formula, "epidemic")))
+        return expression.xreplace({lag: symbol(lag.name) for lag in algebra.lags(expression)})
+
+    def _disease_free(self, without_disease: dict[Expr, Expr]) -> dict[Expr, Expr]:
+        """The levels that are stated, and those that linear equations fix. Other states stay symbols."""
+        stated = self._data["epidemic"].get("disease_free", {})
+        levels = {symbol(name): self._at_rest(level) for name, level in stated.items()}
+        system = self._system
+        is_unknown = system.is_read & ~system.is_infected & ~system.formulas.has_disease_free_level
+        rates = (rate.xreplace(without_disease | levels) for rate in self._rates[is_unknown])
+        open_rates = dict(zip(self._states[is_unknown], rates, strict=True))
+        while drained := [state for state, rate in open_rates.items() if _only_drains(rate, state)]:
+            emptied = dict.fromkeys(drained, sp.S.Zero)
+            levels |= emptied
+            open_rates = {s: rate.xreplace(emptied) for s, rate in open_rates.items() if s not in emptied}
+        unknowns = list(open_rates)
+        if not unknowns or not DiseaseFree(system.without_conservation()).is_isolated(self._state):
+            return levels
+        equations = sp.Matrix(list(open_rates.values()))
+        slopes = equations.jacobian(unknowns)
+        if slopes.has(*unknowns):
+            return levels
+        solution = _solved(-slopes, equations.xreplace(dict.fromkeys(unknowns, sp.S.Zero)))
+        return levels | dict(zip(unknowns, map(_tidy, solution), strict=True))
+
+
+def _only_drains(rate: Expr, state: Expr) -> bool:
+    """Whether the rate is a constant times its own state, as that of the recovered is without the disease."""
+    return rate != 0 and rate.xreplace({state: sp.S.Zero}) == 0 and not rate.diff(state).has(state)
+
+
+def _has_rank_one(matrix: Expr) -> bool:
+    """As where each new case goes to one of several states, by fixed shares."""
+    if sp.count_ops(matrix) > _MOST_TO_FACTOR * matrix.rows:
+        return False
+    first = matrix.row(0)
+    lead = next(k for k, entry in enumerate(first) if entry != 0)
+    minors = (first[lead] * row - row[lead] * first for row in map(matrix.row, range(1, matrix.rows)))
+    return all(sp.cancel(entry) == 0 for minor in minors for entry in minor)
+
+
+def _solved(matrix: Expr, right: Expr) -> Expr:
+    """By Cramer's rule. Each entry stays whole, so that brackets such as (gamma + mu) are kept."""
+    if len(matrix.values()) > _MOST_ENTRIES:
+        raise _TooLong
+    stand_ins = {entry: sp.Dummy() for entry in matrix.values()}
+    plain = matrix.applyfunc(lambda entry: stand_ins.get(entry, entry))
+    inverse = (plain.adjugate(method="berkowitz") / plain.det(method="berkowitz")).applyfunc(sp.factor)
+    return inverse.xreplace({stand_in: entry for entry, stand_in in stand_ins.items()}) * right
+
+
+def _tidy(expression: Expr) -> Expr:
+    forms = [expression, sp.factor_terms(expression), sp.factor_terms(sp.together(expression))]
+    if sp.count_ops(expression) <= _MOST_TO_FACTOR:
+        forms.append(sp.factor(expression))
+    return shortest(*forms)

@@ -1,0 +1,138 @@
+"""The local stability of one equilibrium.
+
+Near it, a disturbance y obeys D y = J y, where J is the Jacobian of the rates. With one operator D and no
+delay, the eigenvalues of J tell whether y decays: see `Operator.stability_margins`. Otherwise the roots of
+`tbnlp.epidemic.characteristic` do. Disturbances that change a conserved quantity lead to another population,
+and are left out.
+"""
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from tbnlp.arrays import Array
+from tbnlp.epidemic.characteristic import ON_THE_BOUNDARY, UNCOUNTED, ZERO, Characteristic, Roots
+from tbnlp.epidemic.steady import SteadySystem, null_vectors
+from tbnlp.formulas.compiled import RowFunction
+from tbnlp.model.linearised import Linearised
+from tbnlp.model.points import clock
+from tbnlp.model.symbolic import Model
+from tbnlp.properties.instant import has_feedback
+
+
+class Stability:
+    """That of the equilibrium x. `eigenvalues` are those of J, with every delay at 0."""
+
+    def __init__(self, system: SteadySystem, x: Array) -> None:
+        self._system = system
+        self._kept = kept = system.is_kept
+        self._operators = system.values.operators.of(kept)
+        self._laws = system.conservation_laws[:, kept]
+        self._jacobian = system.linearised_at(x).jacobian[np.ix_(kept, kept)]
+        self._delayed = self._by_delay(x)
+        self._has_slopes = bool(np.isfinite([self._jacobian, *self._delayed.values()]).all())
+        self.eigenvalues = np.array([complex(np.nan)])
+        if self._has_slopes:
+            conserving = null_vectors(self._laws)
+            self.eigenvalues = np.sort_complex(np.linalg.eigvals(conserving.T @ self._jacobian @ conserving))
+
+    @property
+    def is_stable(self) -> bool | None:
+        """Whether every disturbance decays. None where the linear terms do not tell."""
+        if self.roots.growing:
+            return False
+        return None if self.roots.growing is None or self.roots.is_marginal else True
+
+    @property
+    def is_beyond_counting(self) -> bool:
+        """Whether delayed terms are felt at frequencies too high for all roots to be counted."""
+        return self._has_slopes and bool(self._delayed) and self.roots.growing is None
+
+    @property
+    def has_odd_growth(self) -> bool:
+        """Whether J has an odd number of positive eigenvalues. This changes where a root passes through 0."""
+        return bool(np.count_nonzero((self.eigenvalues.real > 0) & ~self._is_zero) % 2)
+
+    @property
+    def _is_zero(self) -> Array:
+        return np.abs(self.eigenvalues) <= ZERO * np.abs(self._jacobian).max()
+
+    @cached_property
+    def roots(self) -> Roots:
+        if not self._has_slopes:
+            return UNCOUNTED
+        if not self._delayed and len(set(self._operators)) == 1:
+            return self._from_eigenvalues()
+        characteristic = Characteristic(self._jacobian, self._delayed, self._operators, self._laws)
+        try:
+            return characteristic.roots(has_zero_root=bool(self._is_zero.any()))
+        except np.linalg.LinAlgError:  # A root lies exactly on the contour.
+            return UNCOUNTED
+
+    def _from_eigenvalues(self) -> Roots:
+        if len(self.eigenvalues) == 0:
+            return UNCOUNTED
+        operator = self._operators[0]
+        margins = np.where(self._is_zero, 0, operator.stability_margins(self.eigenvalues))
+        nearest = self.eigenvalues[np.where(self._is_zero, np.inf, np.abs(margins)).argmin()]
+        return Roots(
+            growing=int(np.count_nonzero(margins <= -ON_THE_BOUNDARY)),
+            is_marginal=bool(np.any(np.abs(margins) < ON_THE_BOUNDARY)),
+            leans_out=bool(np.any(margins < 0)),
+            frequency=operator.frequency(nearest),
+        )
+
+    def _by_delay(self, x: Array) -> dict[float, Array]:
+        """The part of J that comes through each delay above 0."""
+        system = self._system
+        values, model = system.values, system.values.model
+        lags = [k for k in system.formulas.state_lags if values.delays[k] > 0]
+        if not lags:
+            return {}
+        variables = np.r_[x, list(system.controls.values())]
+        point = np.r_[clock(np.zeros(1)).ravel(), variables[model.columns.owners]]
+        slopes = model.derived(_slopes_in_lags).once(point, values.p)
+        parts = {float(values.delays[k]): np.zeros((len(x), len(x))) for k in lags}
+        for k in lags:
+            parts[float(values.delays[k])][:, model.lagged[k]] += slopes[:, k]
+        return {delay: part[np.ix_(self._kept, self._kept)] for delay, part in parts.items()}
+
+    @property
+    def note(self) -> str:
+        """Where the verdict misleads, or is missing for a reason that a user cannot see."""
+        if not self._has_slopes:
+            return ""
+        return " ".join(filter(None, [self._feedback_note(), self._count_note(), self._law_note()]))
+
+    def _feedback_note(self) -> str:
+        """Past a feedback of 1, a disturbance decays only on a root that no state reaches."""
+        operators = self._operators
+        present = self._jacobian - sum(self._delayed.values())
+        disturbed = np.ones(len(present))
+        if not has_feedback(1, operators.instant_weights, disturbed, Linearised(disturbed, present)):
+            return ""
+        return (
+            f"But it has a rate of growth above 1/c = {1 / operators.instant_weights.max():.4g}, where the "
+            f"{operators[0].title} derivative turns growth into decay. "
+            "A state near it jumps away or has no solution."
+        )
+
+    def _count_note(self) -> str:
+        if not self.is_beyond_counting:
+            return ""
+        return "Its delayed terms are felt at frequencies too high for all roots to be counted."
+
+    def _law_note(self) -> str:
+        """Then l . f = 0 does not give d(l . x)/dt = 0."""
+        in_laws = self._system.is_conserved[self._kept]
+        if len(set(self._operators.of(in_laws))) < 2:
+            return ""
+        return (
+            "States of different orders do not keep their sum, so a solution may settle at another size of "
+            "the population."
+        )
+
+
+def _slopes_in_lags(model: Model) -> RowFunction:
+    return RowFunction(model.point, model.p, ca.jacobian(model.dynamics, model.z), is_matrix=True)
