@@ -14,7 +14,6 @@ import numpy as np
 import peers
 
 import tbnlp
-from tbnlp.simulation.many.sets import simulate_many
 
 _CHANGE = 0.05
 _LEAST_TURNS, _LEAST_SECONDS = 5, 5
@@ -23,6 +22,7 @@ _BASELINE = 0.7
 _LOW_TREATMENT = 0.2
 """Under this the states move, so that an error of their integration shows."""
 _SETS = 1000
+_UNCERTAIN = {"beta": [2e-4, 8e-4], "k": [0.1, 0.2]}
 _EQUAL_ERROR = 1e-8
 _MOST_PEER_STEPS = 20_000
 
@@ -41,8 +41,10 @@ def simulating(order):
     return lambda factor: tbnlp.simulate(problem.set(beta=factor * peers.BETA))
 
 
-def many_sets(factor):
-    return simulate_many(ROSA, {"beta": factor * peers.BETA * np.linspace(1 - _CHANGE, 1 + _CHANGE, _SETS)})
+def draws(controls=None):
+    return lambda factor: tbnlp.uncertainty(
+        ROSA, _UNCERTAIN | {"mu": [0.013, 0.015 * factor]}, runs=_SETS, controls=controls
+    )
 
 
 def lsoda(way):
@@ -70,10 +72,21 @@ def pairs():
         ),
         "The same at order 0.9": (simulating(0.9), lsoda(peers.by_odeint)),
         "`simulate` at order 1, over LSODA by `solve_ivp`": (simulating(1), lsoda(peers.by_solve_ivp)),
-        f"{_SETS} simulations at order 0.9 in one call, over one": (many_sets, simulating(0.9)),
+        **of_draws(),
         "A ring of 50 patches at `tol=1e-6`, over a ring of 5": (
             solving(_ring(50), "beta", tol=1e-6),
             solving(_ring(5), "beta", tol=1e-6),
+        ),
+    }
+
+
+def of_draws():
+    best = tbnlp.solve(ROSA, tol=1e-6)
+    return {
+        f"{_SETS} draws of `uncertainty` on `rosa-torres`, over one simulation": (draws(), simulating(0.9)),
+        "The same under the optimal controls": (
+            draws(best),
+            lambda factor: tbnlp.simulate(ROSA.set(beta=factor * peers.BETA), best),
         ),
     }
 

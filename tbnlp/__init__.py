@@ -22,6 +22,7 @@ _HOMES = {
     "sweep": "tbnlp.pmp.sweep",
     "thresholds": "tbnlp.epidemic.thresholds",
     "transcribe": "tbnlp.direct.transcription",
+    "uncertainty": "tbnlp.studies.uncertainty",
     "verify": "tbnlp.studies.verify",
 }
 """Each is imported at its first use, so that a command loads only what it needs."""
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from tbnlp.studies.audit import audit, derive
     from tbnlp.studies.compare import compare
     from tbnlp.studies.scan import scan
+    from tbnlp.studies.uncertainty import uncertainty
     from tbnlp.studies.verify import verify
 else:
 
@@ -74,5 +76,6 @@ __all__ = [
     "sweep",
     "thresholds",
     "transcribe",
+    "uncertainty",
     "verify",
 ]

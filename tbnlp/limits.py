@@ -26,6 +26,8 @@ PERIODS = 4000
 """The periods of a held control: ten years of days. Each takes a step or an element of its own."""
 
 ROWS = 100_000
-"""The rows of a scan or a comparison."""
+"""The rows of a scan or a comparison, and the draws of an uncertainty analysis."""
+SEED = 2**63
+"""A seed of random numbers."""
 MEMORY_BYTES = 16_000_000_000
 """About what the NLP on one grid may take, on a machine that has as much."""

@@ -7,7 +7,12 @@ from scipy.special import erfcx
 
 import tbnlp
 from tbnlp.simulation.many import sets
-from tbnlp.simulation.many.sets import simulate_many
+
+
+def simulate_many(made, table, controls=None):
+    rows = (dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True))
+    first = made.set({name: column[0] for name, column in table.items()})
+    return sets.simulate_many([first.set(row) for row in rows], controls)
 
 
 def scalar(rate, **keys):
@@ -24,7 +29,7 @@ def finals(results):
 def alone(monkeypatch):
     """The sets that were simulated on their own."""
     seen, simulate = [], sets._alone
-    monkeypatch.setattr(sets, "_alone", lambda simulation: seen.append(simulation) or simulate(simulation))
+    monkeypatch.setattr(sets, "_alone", lambda *arguments: seen.append(arguments) or simulate(*arguments))
     return seen
 
 
@@ -67,13 +72,14 @@ def test_a_short_pulse_is_found_wherever_a_set_has_it():
 
 
 def test_a_set_that_fails_has_its_error_in_its_place():
-    table = {"k": [0.1, 0.2, 2, 0.3, 0.4, 0.5], "order": [1, 1, 1, 1, 7, 1]}
-    results = simulate_many(scalar("k*x^2"), table)
+    table = {"k": [0.1, 0.2, 2, 0.3, 0.4, 0.5], "horizon": [1, 1, 1, 1, 7, 1]}
+    results = simulate_many(scalar("k*x^2 + u", controls={"u": {}}), table, {"u": ([0, 1], [0, 0])})
     assert isinstance(results.pop(4), tbnlp.ProblemError)
     assert isinstance(results.pop(2), tbnlp.SolveError)
     assert finals(results) == pytest.approx(1 / (1 - np.array([0.1, 0.2, 0.3, 0.5])), rel=1e-7)
 
 
-def test_the_columns_must_have_one_length():
-    with pytest.raises(tbnlp.ProblemError, match="same number of values"):
-        simulate_many(scalar("-k*x"), {"k": [1, 2], "x": [1]})
+def test_a_pole_in_a_measure_is_told():
+    made = scalar("-k*x", measures={"steep": "integral(1/(x - 0.5)^2)"})
+    results = simulate_many(made, {"k": [0.1, 0.2, 0.3, 1]})
+    assert ["may be infinite" in " ".join(result.notes) for result in results] == [False] * 3 + [True]

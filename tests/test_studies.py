@@ -11,8 +11,8 @@ from known import HERE, problem
 
 import tbnlp
 from tbnlp import ProblemError
-from tbnlp.studies.batch import Number
 from tbnlp.studies.compare import frontier
+from tbnlp.studies.outcome import Number
 
 ROSA = problem("rosa-torres")
 GRID = {"B": [0.3, 0.1, 0.2], "order": [1, 0.9]}

@@ -47,6 +47,7 @@ _COMMANDS: dict[str, Command] = {
     "derive": checking.derive,
     "audit": checking.audit,
     "scan": studying.scan,
+    "uncertainty": studying.uncertainty,
     "compare": studying.compare,
     "analyze": analysing.analyze,
     "reproduce": studying.reproduce,

@@ -97,7 +97,7 @@ def method(
         str | None, option("--memory-tol", "X", "The error of the compressed memory; 0 keeps all.")
     ] = None,
     starts: Annotated[str | None, option("--starts", "N", "Try this many starting points.")] = None,
-    seed: Annotated[str | None, option("--seed", "N", "The seed of those starting points.")] = None,
+    seed: Annotated[str | None, option("--seed", "N", "The seed of whatever is drawn at random.")] = None,
 ) -> SolveOptions:
     given = numbers(steps=steps, tol=tol, memory_tol=memory_tol, starts=starts, seed=seed)
     if scheme is not None:

@@ -21,7 +21,9 @@ def option(flag: str, metavar: str, text: str) -> Any:
 Source = Annotated[str, typer.Argument(metavar="PROBLEM", help="A bundled name or a problem file.")]
 Out = Annotated[Path | None, option("--out", "DIR", "Write the results into this folder.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
-ControlsFile = Annotated[Path | None, option("--controls", "FILE", "A table of time and the controls.")]
+ControlsFile = Annotated[
+    Path | None, option("--controls", "FILE", "A table of time and the controls, or a solution.json.")
+]
 Control = Annotated[list[str] | None, option("--control", "NAME=VALUE", "Fix a control. Repeatable.")]
 
 

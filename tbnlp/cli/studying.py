@@ -1,9 +1,9 @@
-"""The commands that solve many times: scan, compare and reproduce."""
+"""The commands that run a problem many times: scan, uncertainty, compare and reproduce."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -11,11 +11,13 @@ import tbnlp
 from tbnlp import limits
 from tbnlp.cli import options
 from tbnlp.cli.option_groups import Changes, SolveOptions, with_option_groups
-from tbnlp.cli.options import Json, Out, Source, open_problem, option
+from tbnlp.cli.options import Control, ControlsFile, Json, Out, Source, open_problem, option
 from tbnlp.cli.output import Output, Writer
 from tbnlp.cli.progress import progress
 from tbnlp.cli.workers import workers
 from tbnlp.errors import ProblemError, whole_number
+from tbnlp.files.disk import write_file
+from tbnlp.files.text import csv_text
 
 if TYPE_CHECKING:
     from tbnlp.results.table import Table
@@ -23,8 +25,8 @@ if TYPE_CHECKING:
 _RANGE_DIGITS = 14
 """A range's values are rounded to these digits, so that 0.30000000000000004 is the 0.3 that was meant."""
 
-Jobs = Annotated[int, option("--jobs", "N", "Solve in this many processes.")]
-Dask = Annotated[str | None, option("--dask", "ADDRESS", "Solve on the Dask cluster of this scheduler.")]
+Jobs = Annotated[int, option("--jobs", "N", "Work in this many processes.")]
+Dask = Annotated[str | None, option("--dask", "ADDRESS", "Work on the Dask cluster of this scheduler.")]
 
 
 @with_option_groups
@@ -35,15 +37,23 @@ def scan(
     ],
     changes: Changes,
     method: SolveOptions,
+    job: Annotated[
+        str, option("--job", "JOB", "What to do at each point: solve (default), simulate, r0 or equilibria.")
+    ] = "solve",
+    controls: ControlsFile = None,
+    control: Control = None,
     jobs: Jobs = 1,
     dask: Dask = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Solve over a grid of values. With --out, the same command resumes after an interruption."""
+    """Solve or analyse over a grid of values. With --out, the same command resumes after an interruption."""
     problem = changes(open_problem(source))
     grid = {name: _axis(problem, name, text) for name, text in options.assignments("--over", over).items()}
-    study = partial(tbnlp.scan, problem, grid, out=out, **method)
+    given = options.given_controls(controls, control)
+    if given is not None:
+        method["controls"] = given
+    study = partial(tbnlp.scan, problem, grid, job=job, out=out, **method)
     _run_study("scan", study, jobs=jobs, dask=dask, out=out, as_json=as_json)
 
 
@@ -61,6 +71,35 @@ def _axis(problem: "tbnlp.Problem", name: str, text: str) -> list[str] | list[fl
     first, last, count = (values_of(problem).number(part, place) for part in text.split(":"))
     count = whole_number(f"{place}, the count in first:last:count", count, least=2, most=limits.ROWS)
     return [float(f"{value:.{_RANGE_DIGITS}g}") for value in np.linspace(first, last, count)]
+
+
+@with_option_groups
+def uncertainty(
+    source: Source,
+    vary: Annotated[
+        list[str], option("--vary", "NAME=MIN:MAX", "A number that is uniform on this range. Repeatable.")
+    ],
+    changes: Changes,
+    method: SolveOptions,
+    runs: Annotated[str | None, option("--runs", "N", "The number of draws. The default is 1000.")] = None,
+    job: Annotated[
+        str, option("--job", "JOB", "What to do with each draw: simulate (default) or solve.")
+    ] = "simulate",
+    controls: ControlsFile = None,
+    control: Control = None,
+    jobs: Jobs = 1,
+    dask: Dask = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Show how results spread over a Latin hypercube, and rank the causes by PRCC. With --out, it resumes."""
+    problem = changes(open_problem(source))
+    ranges = options.ranges("--vary", vary)
+    method |= options.numbers(runs=runs)
+    given = options.given_controls(controls, control)
+    study = partial(tbnlp.uncertainty, problem, ranges, job=job, controls=given, out=out, **method)
+    more = {"prcc.csv": lambda draws, path: write_file(path, csv_text(draws.prcc_rows()))}
+    _run_study("uncertainty", study, jobs=jobs, dask=dask, out=out, as_json=as_json, more_files=more)
 
 
 @with_option_groups
@@ -84,16 +123,28 @@ def compare(
 
 
 def _run_study(
-    name: str, study: Callable[..., "Table"], *, jobs: int, dask: str | None, out: Path | None, as_json: bool
+    name: str,
+    study: Callable[..., "Table"],
+    *,
+    jobs: int,
+    dask: str | None,
+    out: Path | None,
+    as_json: bool,
+    more_files: Mapping[str, Callable[[Any, Path], object]] | None = None,
 ) -> None:
-    """Call a study with `executor` and `progress`, print its table, and save that under the study's name."""
+    """Call a study with `executor` and `progress`, print its table, and save that under the study's name.
+
+    `more_files` has, by each file's name, what writes it from the table.
+    """
     from tbnlp.results.table import every_row_failed
 
     csv_file, latex_file = f"{name}.csv", f"{name}.tex"
-    output = Output(as_json, out, [csv_file, latex_file, "plot.png"])
+    more_files = more_files or {}
+    output = Output(as_json, out, [csv_file, latex_file, "plot.png", *more_files])
     with workers(jobs, dask) as executor, progress("solved") as update:
         table = study(executor=executor, progress=update)
     writers: dict[str, Writer] = {csv_file: table.save, latex_file: table.save, "plot.png": table.plot}
+    writers |= {file: partial(write, table) for file, write in more_files.items()}
     output.finish(table, table.to_dict(), writers)
     if every_row_failed(table):
         raise tbnlp.SolveError("Every row failed.")

@@ -29,6 +29,7 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
+from tbnlp import limits
 from tbnlp.direct.course.attempts import Attempts, StartOptions
 from tbnlp.direct.course.choice import Choice, as_asked, by_default
 from tbnlp.direct.course.doubts import WarnedNote, doubts_about
@@ -47,7 +48,6 @@ from tbnlp.results.solution import Solution
 
 _MOST_STARTS = 10_000
 """More would take hours, and are rather a slip of the keyboard."""
-_LARGEST_SEED = 2**63
 
 
 def solve(
@@ -109,7 +109,7 @@ class Solver:
     ) -> None:
         self._options = GridOptions.checked(scheme, steps, tol, memory_tol)
         self._starts = whole_number("starts", starts, 1, _MOST_STARTS)
-        self._seed = whole_number("seed", seed, 0, _LARGEST_SEED)
+        self._seed = whole_number("seed", seed, 0, limits.SEED)
         self._ipopt = Ipopt(ipopt, progress)
 
     @interruptible()

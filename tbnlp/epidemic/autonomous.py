@@ -35,11 +35,11 @@ class AutonomousFormulas:
         self.linearised_new_infections = self._linearised(self.new_infections)
 
         stated = epidemic.get("disease_free", {})
-        levels = (
+        self.stated_levels = column(
             translator.constant(stated.get(name, 0.0), f"epidemic.disease_free.{name}")
             for name in model.states
         )
-        self.disease_free_levels = RowFunction(NO_SYMBOLS, translator.p, column(levels))
+        self.disease_free_levels = RowFunction(NO_SYMBOLS, translator.p, self.stated_levels)
         """From p, the values under `disease_free`. A state that has none gets 0."""
         self.has_disease_free_level: Mask = np.isin(model.states, list(stated))
 

@@ -12,6 +12,7 @@ from tbnlp.epidemic.new_infections import states_with_foreign_terms
 from tbnlp.epidemic.next_generation import GIVE_THE_STATE, ROUNDING, NextGeneration
 from tbnlp.epidemic.steady import SteadySystem
 from tbnlp.errors import ProblemError
+from tbnlp.model.symbolic import Model
 
 _PROBE = 1e-3
 """Where disease-free states form a line, R0 is also taken this share of the states further along it."""
@@ -29,11 +30,7 @@ class ReproductionNumber:
     """`value` is R0 at the disease-free `state`. Where it has none, making this raises ProblemError."""
 
     def __init__(self, system: SteadySystem) -> None:
-        if not system.is_epidemic:
-            raise ProblemError(
-                'epidemic: R0 needs this table. Add [epidemic] with infected = ["E", "I"] and '
-                'new_infections = { E = "beta*S*I" }, in your own names.'
-            )
+        require_epidemic(system.values.model)
         self._system = system
         self._names = np.array(system.values.model.states)
         self._disease_free = DiseaseFree(system)
@@ -127,6 +124,14 @@ class ReproductionNumber:
     def _text(self, state: Array) -> str:
         shown = np.flatnonzero(self._system.is_read & ~self._system.is_infected)
         return ", ".join(f"{self._names[k]} = {state[k]:.7g}" for k in shown)
+
+
+def require_epidemic(model: Model) -> None:
+    if not model.data.get("epidemic", {}).get("infected"):
+        raise ProblemError(
+            'epidemic: R0 needs this table. Add [epidemic] with infected = ["E", "I"] and '
+            'new_infections = { E = "beta*S*I" }, in your own names.'
+        )
 
 
 def _required(state: Array | None) -> Array:

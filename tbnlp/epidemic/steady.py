@@ -57,7 +57,7 @@ _LARGEST_STATE = 1e100
 
 _NOT_ISOLATED = 1e-10
 """The equations leave a direction open if their slope along it is below this share of the largest."""
-_SAME_SHARE = 1e-7
+SAME_SHARE = 1e-7
 """Two zeros that differ by this share are one. At a double zero, `_SOLVED` leaves its square root."""
 _SAME_NEAR_ZERO = 1e-11
 """The share of a state's size that is allowed besides, for states at or near 0."""
@@ -211,7 +211,7 @@ class SteadySystem:
 
     def is_among(self, x: Array, zeros: list[Array], rows: Mask) -> bool:
         """Whether x differs from one of the zeros, in these states, by only what Newton's method leaves."""
-        allowed = _SAME_SHARE * np.abs(x) + _SAME_NEAR_ZERO * self.sizes
+        allowed = SAME_SHARE * np.abs(x) + _SAME_NEAR_ZERO * self.sizes
         return any(np.all((np.abs(x - zero) <= allowed)[rows]) for zero in zeros)
 
     def _residuals(self, states: Array, rows: Mask) -> _Residuals:

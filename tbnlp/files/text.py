@@ -31,6 +31,8 @@ _MOST_DIGITS = 12
 """Of the 16 digits of a float, the last few hold the rounding of a long computation."""
 _LARGEST_IN_FULL = 1e7
 """A smaller number is written in full, as 120000 for 1.2e+05."""
+_LEAST_P_VALUE = 0.001
+"""A smaller one rests on the far tail of a distribution that holds only roughly."""
 _STARTS_OF_FORMULAS = ("=", "+", "-", "@")
 """A spreadsheet runs a cell that starts with one of these."""
 
@@ -60,6 +62,11 @@ def with_error(value: float, error: float) -> str:
     rounded = float(f"{error:.2g}")
     shown = f"{rounded:g}" if math.isfinite(error) else "unknown"
     return f"{supported(value, error)} ± {shown}"
+
+
+def p_text(p_value: float) -> str:
+    """A p-value as a paper gives it."""
+    return f"p < {_LEAST_P_VALUE}" if p_value < _LEAST_P_VALUE else f"p = {p_value:.2g}"
 
 
 def one_line(text: object) -> str:

@@ -42,6 +42,7 @@ class Problem:
         self._data = schema.normalise(keys)
         self._functions = _callables(self._data.get("functions", []), keys.get("functions"))
         self._model = Model(self._data, self._functions)
+        self._structure = _Structure.of(self._data)
         self._values = checked_values(self._model, self._data)
 
     @property
@@ -101,13 +102,14 @@ class Problem:
         """
         if not isinstance(changes, Mapping | None):
             raise ProblemError(f"set: got {changes!r}, expected names and values, as in set(B=0.5).")
-        data = self.to_dict()
+        # No table is ever changed in place, so the copy shares those that stay as they are.
+        data = dict(self._data)
         named = {canonical(str(written)): value for written, value in {**(changes or {}), **more}.items()}
         if not is_taken(data, "operator"):
             _drop_outdated_normalization(data, named)
         for name, value in named.items():
             _set_slot(data, name, value)
-        if _Structure.of(data) != _Structure.of(self._data):
+        if _Structure.of(data) != self._structure:
             return from_dict(data, self._functions)
         return self._with_numbers(data)
 
@@ -264,9 +266,10 @@ def _drop_outdated_normalization(data: Data, changes: Mapping[str, Any]) -> None
 def _set_slot(data: Data, name: str, value: Any) -> None:
     """Write one change of `set` into the data."""
     if name in data["states"]:
-        data["states"][name]["initial"] = schema.scalar(value, f"states.{name}")
+        state = data["states"][name] | {"initial": schema.scalar(value, f"states.{name}")}
+        data["states"] = data["states"] | {name: state}
     elif name in data.get("parameters", ()):
-        data["parameters"][name] = schema.number_or_range(value, f"parameters.{name}")
+        data["parameters"] = data["parameters"] | {name: schema.number_or_range(value, f"parameters.{name}")}
     elif name in ("order", "horizon"):
         data[name] = schema.number_or_range(value, name)
     elif name == START and name in settable(data):
@@ -304,9 +307,10 @@ class _Structure(NamedTuple):
 
     @classmethod
     def of(cls, data: Data) -> "_Structure":
-        formulas = {name: value for name, value in slots(data).items() if isinstance(value, str)}
+        stated = slots(data)
+        formulas = {name: value for name, value in stated.items() if isinstance(value, str)}
         of_operator = {key: data[key] for key in _OF_OPERATOR if key in data}
-        return cls(list(slots(data)), free_ranges(data), formulas, of_operator, may_be_instant(data))
+        return cls(list(stated), free_ranges(data), formulas, of_operator, may_be_instant(data))
 
 
 def _in_long_form(changes: Data) -> Data:

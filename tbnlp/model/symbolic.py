@@ -223,10 +223,11 @@ class Query:
         self.needs_own_rule = [
             key not in model.atoms and may_be_rough(atom.body) for key, atom in translator.atoms.items()
         ]
-        self._point = point
+        self.point, self.p, self.functionals = point, p, functionals
+        """The symbols and the expressions of those functions."""
 
     @cached_property
     def is_polynomial(self) -> list[bool]:
         """For each atom, whether its body is one in all that varies with time."""
-        of_atoms = (divisors(atom.body, self._point) for atom in self.atoms)
+        of_atoms = (divisors(atom.body, self.point) for atom in self.atoms)
         return [each is not None and each.is_empty() for each in of_atoms]

@@ -26,6 +26,7 @@ _COLOURS = (BLUE, VERMILION, "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E
 """Okabe and Ito's colours survive colour blindness."""
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (2, 1)), (0, (1, 3)))
 """Each colour has its own dashes, which survive grey print."""
+STYLE_COUNT = len(_COLOURS)
 LINE_WIDTH = 1.7
 LEVEL_LINE: dict[str, Any] = {"color": "0.45", "linestyle": ":", "linewidth": 1}
 """The style of a bound or a threshold, which must not be taken for a curve."""

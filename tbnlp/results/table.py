@@ -1,4 +1,4 @@
-"""The table that a study returns, with a row for each solve."""
+"""The table that a study returns, with a row for each of its points."""
 
 import json
 import math
@@ -121,7 +121,7 @@ class Table:
             return str(value)
         if heading in self._inputs:
             return f"{value:.8g}"
-        if heading == self._own["error"]:
+        if heading == self._own.get("error"):
             return f"{value:.2g}"
         return text.supported(value, errors[heading])
 

@@ -119,8 +119,16 @@ def _relative_error(run: Trajectory, final_errors: Array, curve_errors: Array) -
 
 def shortfall(solution: Solution, relative: float, tol: float) -> Solution:
     """The solution, with a warning and a note if its relative error is well above the tolerance."""
+    notes = shortfall_notes(solution, relative, tol)
+    for note in notes:
+        warnings.warn(note, AccuracyWarning, stacklevel=4)
+    return replace(solution, notes=notes) if notes else solution
+
+
+def shortfall_notes(solution: Solution, relative: float, tol: float) -> tuple[str, ...]:
+    """That note, or none."""
     if tol == np.inf or relative <= max(tol, _WARN_ABOVE):
-        return solution
-    note = f"The {solution.method} reached a relative error of only {relative:.1g} in {solution.steps} steps."
-    warnings.warn(note, AccuracyWarning, stacklevel=4)
-    return replace(solution, notes=(note,))
+        return ()
+    return (
+        f"The {solution.method} reached a relative error of only {relative:.1g} in {solution.steps} steps.",
+    )

@@ -13,10 +13,8 @@ from tbnlp.interrupts import interruptible
 from tbnlp.model.ceiling import ceiling_of
 from tbnlp.model.problem import Problem
 from tbnlp.results.instant_notes import InstantNotes
-from tbnlp.results.schedule import unheld_notes
 from tbnlp.results.solution import Solution
 from tbnlp.simulation.accuracy import checked_tolerance, shortfall
-from tbnlp.simulation.poles import pole_notes
 from tbnlp.simulation.single import Simulation
 from tbnlp.simulation.trapezoid.extrapolation import checked_steps
 
@@ -24,17 +22,17 @@ from tbnlp.simulation.trapezoid.extrapolation import checked_steps
 @interruptible()
 def simulate(
     problem: Problem,
-    controls: Mapping[str, Any] | PathLike | None = None,
+    controls: Mapping[str, Any] | PathLike | Solution | None = None,
     *,
     steps: int | None = None,
     tol: float = 1e-7,
 ) -> Solution:
     """Integrate the dynamics by Radau collocation, with steps that adapt to the solution.
 
-    `controls` maps names to a number, a formula of t, (times, values) or a schedule, or is the path of a file
-    of curves. Controls not given stay at baseline, and free constants at their guesses. The steps are halved
-    until the states' relative error is below `tol`. With `steps`, no two nodes are more than horizon / steps
-    apart.
+    `controls` maps names to a number, a formula of t, (times, values) or a schedule, or is a solution, or the
+    path of a file. Controls not given stay at baseline, and free constants at their guesses or the
+    solution's values. The steps are halved until the states' relative error is below `tol`. With `steps`, no
+    two nodes are more than horizon / steps apart.
     """
     tol = checked_tolerance(tol)
     simulation = Simulation(problem, controls, steps=None if steps is None else checked_steps(steps), tol=tol)
@@ -45,15 +43,14 @@ def simulate(
     # Near a kink or an end, a polynomial can pass a bound that the given control keeps.
     run = replace(run, controls=replace(run.controls, limits=np.array(given.reach(run.t))))
     instant = InstantNotes.of(run)
-    notes = [*given.notes, *given.outside_bounds(run.t), *unheld_notes(run), *pole_notes(run)]
-    notes += instant.warnings
+    notes = [*simulation.doubts(run), *instant.warnings]
     for note in notes:
         warnings.warn(note, AccuracyWarning, stacklevel=3)
     ceiling = values.model.derived(ceiling_of)
     guessed = (
         f"The free {name} was not optimised, and is at its guess."
         for name in values.chosen
-        if name != "horizon" and not (ceiling and name == ceiling.name)
+        if name not in ("horizon", *given.chosen, ceiling and ceiling.name)
     )
     return replace(
         solution,

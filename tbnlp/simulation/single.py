@@ -14,11 +14,13 @@ from tbnlp.model.problem import Problem
 from tbnlp.model.symbolic import Model
 from tbnlp.properties.singular_ends import refuse_infinite_states
 from tbnlp.results.resampling import in_users_states
+from tbnlp.results.schedule import unheld_notes
 from tbnlp.results.trajectory import Trajectory
 from tbnlp.simulation.accuracy import Estimated, compared
 from tbnlp.simulation.adaptive import SimulationError
 from tbnlp.simulation.adaptive.integrator import Integrator
 from tbnlp.simulation.forcing import Controls
+from tbnlp.simulation.poles import pole_notes
 from tbnlp.simulation.trapezoid.extrapolation import MOST_STEPS, converge, resolution
 from tbnlp.simulation.trapezoid.forward import Forward
 from tbnlp.simulation.trapezoid.mesh import first_mesh, halved
@@ -78,6 +80,13 @@ class Simulation:
                 raise
         # A state that slides along its own switch has no smooth piece to adapt to. Even steps average it.
         return self._by_trapezoid(more_nodes=np.empty(0))
+
+    def doubts(self, run: Trajectory) -> list[str]:
+        """A sentence on each fault of the controls, and on each functional that may be infinite."""
+        return [*self.control_doubts(run), *pole_notes(run)]
+
+    def control_doubts(self, run: Trajectory) -> list[str]:
+        return [*self.given.notes, *self.given.outside_bounds(run.t), *unheld_notes(run)]
 
     def _adaptive(self) -> Estimated:
         """Errors that are small in each step can grow afterwards. So the run is repeated on halved steps."""

@@ -7,17 +7,14 @@ A study names its variants, has them solved, and makes a table of the outcomes:
     table = tabulate(problem, [variant.values for variant in variants], outcomes)
 
 `tabulate` is in `tbnlp.studies.tabulate`, and `tbnlp.studies.compare` is a whole study of this kind.
-`tbnlp.studies.scan` uses `Batch.solve_chains`, so that each point starts from its neighbour's solution.
+`tbnlp.studies.scan` uses `Batch.outcomes`, so that each point starts from its neighbour's solution.
 """
 
 import inspect
-import math
-import pickle
-import threading
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor
-from dataclasses import dataclass, field
+from concurrent.futures import Executor
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -27,7 +24,8 @@ from tbnlp.errors import Error, ProblemError, SolveError, suggest
 from tbnlp.model.problem import Problem, values_of
 from tbnlp.properties.posedness import require_objective
 from tbnlp.results.solution import Solution
-from tbnlp.studies.chains import Link, run_here, run_on
+from tbnlp.studies.chains import ONE_AT_A_TIME, Link, run_chains
+from tbnlp.studies.outcome import Outcome
 
 Progress = Callable[[int, int], object]
 """Is called with the number of variants that are done, and their total."""
@@ -74,81 +72,6 @@ class WithControls:
         return problem.only(*self.names)
 
 
-@dataclass(frozen=True)
-class Number:
-    """A value with its estimated error. Errors add, to first order."""
-
-    value: float
-    error: float
-
-    def __neg__(self) -> "Number":
-        return Number(-self.value, self.error)
-
-    def __sub__(self, other: "Number") -> "Number":
-        return Number(self.value - other.value, self.error + other.error)
-
-    def __truediv__(self, other: "Number") -> "Number":
-        if other.value == 0:
-            return UNDEFINED
-        ratio = self.value / other.value
-        return Number(ratio, (self.error + abs(ratio) * other.error) / abs(other.value))
-
-
-UNDEFINED = Number(math.nan, math.nan)
-"""What a failed solve or a division by 0 gives. It carries through arithmetic, and prints as a blank cell."""
-
-
-def tabulated_constants(problem: Problem) -> list[str]:
-    """The free constants that get a column.
-
-    The tables of a free horizon have none, unless a measure adds it.
-    """
-    return [name for name in values_of(problem).chosen if name != "horizon"]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Outcome:
-    """What a study keeps of one solve. `errors` are those of the measures, and `failure` is a reason.
-
-    The free parameters, and a free order, count among the measures.
-    """
-
-    objective: float
-    error: float
-    measures: dict[str, float] = field(default_factory=dict)
-    errors: dict[str, float] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    failure: str | None = None
-
-    @classmethod
-    def of(cls, solution: Solution) -> "Outcome":
-        values = solution.trajectory.values
-        measures = {
-            name: values.chosen[name] for name in tabulated_constants(solution.problem)
-        } | solution.measures
-        return cls(
-            objective=solution.objective,
-            error=solution.error,
-            measures=measures,
-            errors={name: solution.errors[name] for name in measures},
-            notes=solution.notes,
-        )
-
-    @classmethod
-    def failed(cls, error: Error) -> "Outcome":
-        """Its numbers are all undefined."""
-        on_one_line = " ".join(str(error).split())
-        return cls(objective=UNDEFINED.value, error=UNDEFINED.error, failure=on_one_line)
-
-    @property
-    def objective_with_error(self) -> Number:
-        return Number(self.objective, self.error)
-
-    def measure(self, name: str) -> Number:
-        """A measure with its error. It is undefined where the solve failed."""
-        return Number(self.measures.get(name, UNDEFINED.value), self.errors.get(name, UNDEFINED.error))
-
-
 class _Workbench(NamedTuple):
     """What a process keeps between the variants of a batch: a problem's model, and a solver's NLPs."""
 
@@ -158,23 +81,28 @@ class _Workbench(NamedTuple):
 
 _workbenches: dict[str, _Workbench] = {}
 """That of the batch on which this process worked last, under the batch's key."""
-_ONE_SOLVE_AT_A_TIME = threading.Lock()
-"""MUMPS and CasADi's symbols are not safe under threads."""
 
 
 class Batch:
     """A problem and the checked options of `solve`. It travels to workers, and each keeps its own NLPs.
 
-    `settings` are the options that decide a result, with their defaults filled in.
+    `settings` are the options that decide a result, with their defaults filled in. `describe` chooses what
+    is kept of a solution.
     """
 
-    def __init__(self, problem: Problem, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        options: Mapping[str, Any],
+        describe: Callable[[Solution], Outcome] = Outcome.of,
+    ) -> None:
         require_objective(values_of(problem).model)
         known = [*inspect.signature(Solver).parameters, "guess"]
         for name in options:
             if name not in known:
                 raise ProblemError(f"{name}: solve has no such option. {suggest(name, known)}")
         self.problem = problem
+        self._describe = describe
         self._options = dict(options)
         self._guess: Solution | None = self._options.pop("guess", None)
         self._key = uuid.uuid4().hex
@@ -192,51 +120,32 @@ class Batch:
         report = progress or ignore_progress
         outcomes = {}
         report(0, len(chains))
-        for variant, outcome in self.solve_chains(chains, executor):
+        for variant, outcome in self.outcomes(chains, executor):
             outcomes[variant] = outcome
             report(len(outcomes), len(chains))
         return [outcomes[variant] for variant in variants]
 
-    def solve_chains(
+    def outcomes(
         self, chains: Sequence[Sequence[AnyVariant]], executor: Executor | None
     ) -> Iterator[tuple[AnyVariant, Outcome]]:
         """Each variant with its outcome, as it comes.
 
         Within a chain each starts from the last solution before it, so they may differ only in numbers.
         """
-        self._check_executor(executor)
         try:
-            if executor is None:
-                yield from run_here(self._solve_one, chains)
-            else:
-                yield from run_on(executor, self._solve_one, chains)
+            yield from run_chains(executor, self._solve_one, chains)
         finally:
             _workbenches.pop(self._key, None)
 
-    def _check_executor(self, executor: object) -> None:
-        if not isinstance(executor, Executor | None):
-            raise ProblemError(
-                f"executor: got {executor!r:.60}, expected a concurrent.futures.Executor. "
-                "For Dask, pass client.get_executor()."
-            )
-        if isinstance(executor, ProcessPoolExecutor):
-            try:
-                pickle.dumps(self)
-            except (pickle.PicklingError, AttributeError, TypeError) as error:
-                raise ProblemError(
-                    f"executor: a worker cannot be sent this ({error}). "
-                    "Define functions at the top of a module."
-                ) from None
-
     def _solve_one(self, variant: Variant, neighbour: Solution | None) -> Link[Outcome, Solution]:
         """This is what runs on a worker."""
-        with _ONE_SOLVE_AT_A_TIME:
+        with ONE_AT_A_TIME:
             workbench = self._workbench()
             try:
                 solution = self._optimum(workbench.solver, variant.applied_to(workbench.problem), neighbour)
             except Error as error:
                 return Link(Outcome.failed(error), passed_on=neighbour)
-        return Link(Outcome.of(solution), passed_on=solution)
+            return Link(self._describe(solution), passed_on=solution)
 
     def _workbench(self) -> _Workbench:
         """A worker is sent a new copy of the batch with each variant, and knows it again by its key."""

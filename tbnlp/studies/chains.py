@@ -4,15 +4,20 @@ Within a chain the tasks run in order, and each is handed what the one before it
 share nothing, so they can run side by side. Nothing here knows what a task is.
 """
 
+import pickle
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
 from typing import Generic, NamedTuple, TypeVar
 
-from tbnlp.errors import Error
+from tbnlp.errors import Error, ProblemError
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 Passed = TypeVar("Passed")
+
+ONE_AT_A_TIME = threading.Lock()
+"""A task holds this while it runs, since MUMPS and CasADi's symbols are not safe under threads."""
 
 _WAKE_SECONDS = 0.2
 """A wait can keep Python from handling Ctrl-C, so none lasts longer than this."""
@@ -25,10 +30,33 @@ class Link(NamedTuple, Generic[Result, Passed]):
     passed_on: Passed | None
 
 
-def run_here(
+def run_chains(
+    executor: Executor | None,
+    run: Callable[[Task, Passed | None], Link[Result, Passed]],
+    chains: Sequence[Sequence[Task]],
+) -> Iterator[tuple[Task, Result]]:
+    """Each task with its result, as it finishes. Without an executor they run here."""
+    if executor is None:
+        return _run_here(run, chains)
+    if not isinstance(executor, Executor):
+        raise ProblemError(
+            f"executor: got {executor!r:.60}, expected a concurrent.futures.Executor. "
+            "For Dask, pass client.get_executor()."
+        )
+    if isinstance(executor, ProcessPoolExecutor):
+        try:
+            pickle.dumps(run)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise ProblemError(
+                f"executor: a worker cannot be sent this ({error}). Define functions at the top of a module."
+            ) from None
+    return _run_on(executor, run, chains)
+
+
+def _run_here(
     run: Callable[[Task, Passed | None], Link[Result, Passed]], chains: Sequence[Sequence[Task]]
 ) -> Iterator[tuple[Task, Result]]:
-    """Each task with its result, one chain after the other."""
+    """One chain after the other."""
     for chain in chains:
         passed_on = None
         for task in chain:
@@ -37,12 +65,12 @@ def run_here(
             yield task, link.result
 
 
-def run_on(
+def _run_on(
     executor: Executor,
     run: Callable[[Task, Passed | None], Link[Result, Passed]],
     chains: Sequence[Sequence[Task]],
 ) -> Iterator[tuple[Task, Result]]:
-    """Each task with its result, as it finishes. Every chain has one task with the executor at a time."""
+    """Every chain has one task with the executor at a time."""
     # For each future, what is left of its chain. The first of that is the future's own task.
     unfinished: dict[Future[Link[Result, Passed]], Sequence[Task]] = {}
 

@@ -15,8 +15,9 @@ from tbnlp.model.problem import Problem, active_controls, values_of
 from tbnlp.model.symbolic import Query
 from tbnlp.results.table import Table, own_name
 from tbnlp.simulation.simulate import simulate
-from tbnlp.studies.batch import Batch, Number, Outcome, Progress, WithControls, tabulated_constants
+from tbnlp.studies.batch import Batch, Progress, WithControls
 from tbnlp.studies.cost_effectiveness import frontier
+from tbnlp.studies.outcome import Number, Outcome, tabulated_constants
 from tbnlp.studies.tabulate import Cell, tabulate
 
 

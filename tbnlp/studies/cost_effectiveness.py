@@ -14,7 +14,7 @@ from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from tbnlp.studies.batch import UNDEFINED, Number
+from tbnlp.studies.outcome import UNDEFINED, Number
 
 _TIE = 1e-6
 """Costs or effects agree if they differ by less than this share of the largest of their kind.

@@ -1,4 +1,4 @@
-"""Solve a problem over a grid of values."""
+"""Solve, simulate or analyse a problem over a grid of values."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -14,17 +14,25 @@ from tbnlp.files.disk import PathLike
 from tbnlp.formulas.tree import canonical
 from tbnlp.interrupts import interruptible
 from tbnlp.model.data.operator_names import operator_name
-from tbnlp.model.data.readers import scalar
+from tbnlp.model.data.readers import one_of, scalar
 from tbnlp.model.problem import Problem, not_settable, settable, values_of
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import marked_mesh
 from tbnlp.results.table import Table
-from tbnlp.studies.batch import Batch, Progress, WithValues, ignore_progress
-from tbnlp.studies.journal import Journal
+from tbnlp.studies.batch import Batch, Progress, WithValues
+from tbnlp.studies.jobs import Equilibria, Job, ReproductionNumbers, Simulations
+from tbnlp.studies.journal import outcomes_of
+from tbnlp.studies.scan_tables import EquilibriumTable, R0Table, SimulatedTable
 from tbnlp.studies.tabulate import tabulate
 
 Axes = dict[str, list[Any]]
 """The distinct values of each name that is scanned: numbers, or texts that describe the operator."""
+
+_WITHOUT_OPTIMISING: dict[str, type[Simulations | ReproductionNumbers | Equilibria]] = {
+    "simulate": Simulations,
+    "r0": ReproductionNumbers,
+    "equilibria": Equilibria,
+}
 
 _PROBE = 1e-3
 """The change by which a number is tried. Any change serves that rounding does not swallow."""
@@ -35,34 +43,38 @@ def scan(
     problem: Problem,
     grid: Mapping[str, Iterable[Any]],
     *,
+    job: str = "solve",
     executor: Executor | None = None,
     out: PathLike | None = None,
     progress: Progress | None = None,
     **options: Any,
 ) -> Table:
-    """Solve at every combination of the values, which are for anything that `set` takes.
+    """Do a job at every combination of the values, which are for anything that `set` takes.
 
-    The last varies fastest.
+    The last varies fastest. The `job` is "solve", "simulate", "r0" or "equilibria", and other keywords go to
+    the function of that name.
 
     A point that fails is a row that says why. With the folder `out`, finished points are kept as they come,
-    and the same call resumes. `progress` is called with the points done and their total. Other keywords go
-    to `solve`.
+    and the same call resumes. `progress` is called with the points done and their total.
     """
-    batch = Batch(problem, options)
+    work: Job
+    if one_of("solve", *_WITHOUT_OPTIMISING)(job, "job") == "solve":
+        work = Batch(problem, options)
+    else:
+        _WITHOUT_OPTIMISING[job].refuse_unknown(options, job)
+        work = _WITHOUT_OPTIMISING[job](problem, **options)
     axes = _checked_axes(problem, grid)
-    points = [WithValues(values) for values in _combinations(axes)]
-    journal = None if out is None else Journal(out, batch)
-    outcomes = journal.finished(points) if journal else {}
-    unsolved = [[point for point in chain if point not in outcomes] for chain in _chains(problem, axes)]
-
-    report = progress or ignore_progress
-    report(len(outcomes), len(points))
-    for point, outcome in batch.solve_chains(unsolved, executor):
-        if journal:
-            journal.write(point, outcome)
-        outcomes[point] = outcome
-        report(len(outcomes), len(points))
-    return tabulate(problem, [point.values for point in points], [outcomes[point] for point in points])
+    inputs = _combinations(axes)
+    by_point = outcomes_of(work, _chains(problem, axes), executor, out, progress)
+    outcomes = [by_point[WithValues(values)] for values in inputs]
+    match work:
+        case Simulations():
+            return SimulatedTable.of(work.problem, inputs, outcomes)
+        case ReproductionNumbers():
+            return R0Table.of(problem, inputs, outcomes)
+        case Equilibria():
+            return EquilibriumTable.of(problem, inputs, outcomes, work.controls)
+    return tabulate(problem, inputs, outcomes)
 
 
 def _checked_axes(problem: Problem, grid: object) -> Axes:

@@ -1,13 +1,13 @@
-"""The table of a study, from the outcomes of its solves."""
+"""The table of a study, from the outcomes of its points."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from tbnlp.model.problem import Problem, values_of
 from tbnlp.results.table import Table, own_names
-from tbnlp.studies.batch import Number, Outcome, tabulated_constants
+from tbnlp.studies.outcome import Number, Outcome, tabulated_constants
 
-Cell = Number | str | None
+Cell = Number | float | str | None
 """What a study can compute for a row. A number comes with its error, which decides its printed digits."""
 
 
@@ -28,25 +28,36 @@ def tabulate(
     measures = [*chosen, *values_of(problem).model.measures.names]
     headings = own_names(["objective", "error", *computed, "failure", "note"], [*input_names, *measures])
 
-    rows = []
-    errors = []
-    for k, (given, outcome) in enumerate(zip(inputs, outcomes, strict=True)):
-        cells = {
+    cells = [
+        {
             **given,
             headings["objective"]: outcome.objective_with_error,
             headings["error"]: outcome.error,
             **{name: outcome.measure(name) for name in measures},
             **{headings[name]: column[k] for name, column in computed.items()},
             headings["failure"]: outcome.failure,
-            headings["note"]: " ".join(outcome.notes) or None,
+            headings["note"]: outcome.note,
         }
-        rows.append({name: cell.value if isinstance(cell, Number) else cell for name, cell in cells.items()})
-        errors.append({name: cell.error for name, cell in cells.items() if isinstance(cell, Number)})
+        for k, (given, outcome) in enumerate(zip(inputs, outcomes, strict=True))
+    ]
+    has_objective = values_of(problem).model.objective_formula is not None
+    results = (headings["objective"], *measures) if has_objective else tuple(measures)
+    return filled(problem.title, cells, input_names, results, headings)
+
+
+def filled(
+    title: str,
+    cells: Sequence[Mapping[str, Cell]],
+    inputs: tuple[str, ...],
+    results: tuple[str, ...],
+    own: Mapping[str, str],
+) -> Table:
+    """The table with these cells in its rows. `Table` says what the last three are."""
     return Table(
-        rows=rows,
-        errors=errors,
-        title=problem.title,
-        _inputs=input_names,
-        _results=(headings["objective"], *measures),
-        _own=headings,
+        rows=[{name: c.value if isinstance(c, Number) else c for name, c in row.items()} for row in cells],
+        errors=[{name: c.error for name, c in row.items() if isinstance(c, Number)} for row in cells],
+        title=title,
+        _inputs=inputs,
+        _results=results,
+        _own=own,
     )

@@ -48,12 +48,12 @@ def start_slot(data: Data) -> str:
 
 def slots(data: Data) -> dict[str, float | str]:
     """The number or formula of each slot, in the order of p. A free constant is 0 until it has a guess."""
-    return {name: 0.0 if isinstance(entry, Mapping) else entry for name, entry in _stated(data).items()}
+    return {name: 0.0 if isinstance(entry, dict) else entry for name, entry in _stated(data).items()}
 
 
 def free_ranges(data: Data) -> dict[str, Mapping[str, float | str]]:
     """The `min`, `max` and `guess` of each free constant, as the user wrote them."""
-    return {name: entry for name, entry in _stated(data).items() if isinstance(entry, Mapping)}
+    return {name: entry for name, entry in _stated(data).items() if isinstance(entry, dict)}
 
 
 def place_of(data: Data, slot: str) -> str:

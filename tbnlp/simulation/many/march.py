@@ -32,6 +32,12 @@ _MOST_ITERATIONS = 8
 """A set that needs more has outrun this mesh."""
 _OF_ROOT = 0.1
 """Newton's method stops at this share of the root of the tolerance. Its next change would be the square."""
+_OF_TOL, _OF_SQUARE = 1e-4, 1e-3
+"""A linear solve may leave this share of the tolerance, or this share of the square of its residual."""
+_MOST_TERMS = 10
+"""More terms of a series would cost about as much as an elimination."""
+_FALLING = 0.7
+"""Each term must be below this share of the last, so that the rest of the series is about one term."""
 
 
 class March:
@@ -44,15 +50,17 @@ class March:
         self, sets: Sequence[ProblemValues], controls: Sequence[Controls], mesh: Array, tol: float
     ) -> None:
         self._first = first = sets[0]
-        self._model = first.model
+        self.model = first.model
         self._mesh = mesh
-        self._lengths = np.diff(mesh)
+        self.lengths = np.diff(mesh)
         self._shares = times_inside(mesh, NODES, horizon=1)
         self._last_change = _OF_ROOT * np.sqrt(tol)
-        self._known = np.array(
+        self._negligible = _OF_TOL * tol
+        self.known_points = np.array(
             [_known_points(*each, self._shares) for each in zip(sets, controls, strict=True)]
         )
-        self._p = np.array([values.p for values in sets])
+        self.p = np.array([values.p for values in sets])
+        self.durations = np.array([values.duration for values in sets])
         self._initial = np.array([values.initial for values in sets])
         self._orders = np.array([values.operators.kernel_orders for values in sets])
         self._stretch = np.array([values.operators.stretch(values.duration) for values in sets])
@@ -64,10 +72,10 @@ class March:
     def states(self, guess: Array | None = None) -> Array:
         """At the start and the nodes of each step. They are NaN from where a set has found no solution."""
         sets, count = self._initial.shape
-        states = np.empty((sets, len(self._lengths), len(START_AND_NODES), count))
-        memory = _Memory(self._orders, self._lengths)
+        states = np.empty((sets, len(self.lengths), len(START_AND_NODES), count))
+        memory = _Memory(self._orders, self.lengths)
         start = self._initial
-        for step, length in enumerate(self._lengths.tolist()):
+        for step, length in enumerate(self.lengths.tolist()):
             recalled = self._initial[:, None] + self._stretch[:, None] * memory.recalled(step)
             base = np.where(self._orders[:, None] < 1, recalled, start[:, None])
             own_stretch = self._stretch * length**self._orders
@@ -82,15 +90,17 @@ class March:
 
     def _points(self, step: int, states: Array) -> Array:
         """At the nodes of a step, and with p after each. Only the present states are left to fill in."""
-        model, first = self._model, self._first
-        points = np.concatenate([self._known[:, step], np.repeat(self._p[:, None], STAGES, axis=1)], axis=-1)
+        model, first = self.model, self._first
+        points = np.concatenate(
+            [self.known_points[:, step], np.repeat(self.p[:, None], STAGES, axis=1)], axis=-1
+        )
         for place, (lag, delay) in enumerate(
             zip(model.lags, first.delays, strict=True), model.columns.lags.start
         ):
             then = self._shares[step] - delay / first.duration
             if lag.variable in model.states and np.any(then > 0):
                 steps = np.minimum(self._mesh[1:].searchsorted(then[then > 0]), step - 1)
-                basis = lagrange(START_AND_NODES, (then[then > 0] - self._mesh[steps]) / self._lengths[steps])
+                basis = lagrange(START_AND_NODES, (then[then > 0] - self._mesh[steps]) / self.lengths[steps])
                 past = states[..., model.states.index(lag.variable)][:, steps]
                 points[:, then > 0, place] = (basis * past).sum(axis=-1)
         return points
@@ -103,7 +113,7 @@ class March:
             if not len(unsettled):
                 break
             states = at_nodes[unsettled]
-            sizes = np.where(self._model.logarithmic, 1, np.abs(states).max(axis=1, keepdims=True) + TINY)
+            sizes = np.where(self.model.logarithmic, 1, np.abs(states).max(axis=1, keepdims=True) + TINY)
             own = states - base[unsettled]
             change = self._newton_change(points[unsettled], states, own, weights[unsettled], sizes)
             own_part[unsettled] = own + change
@@ -116,22 +126,55 @@ class March:
     def _newton_change(
         self, points: Array, states: Array, own_part: Array, weights: Array, sizes: Array
     ) -> Array:
-        sets, unknowns = len(states), states[0].size
-        points[..., self._model.columns.states] = states
-        rates, jacobians = self._model.derived(_linearised)(points.reshape(sets * STAGES, -1), NO_NUMBERS)
-        wanted = np.einsum("sijk,ski->sij", weights, rates.reshape(states.shape))
-        residual = wanted - own_part.transpose(0, 2, 1)
-        # The unknowns run over the states and then the nodes, so that the last axis here is a long one.
-        slopes = jacobians.reshape(*states.shape, -1).transpose(0, 2, 3, 1).reshape(sets, -1, 1, unknowns)
-        own_part_slopes = np.tile(weights, states.shape[-1]) * slopes
-        matrices = np.eye(unknowns) - own_part_slopes.reshape(sets, unknowns, unknowns)
-        # Each row is divided by its state's size, or pivoting would let a large state swamp a small one.
-        scales = np.repeat(np.maximum(sizes[:, 0], np.abs(residual).max(axis=-1)), STAGES, axis=1)[..., None]
-        try:
-            change = np.linalg.solve(matrices / scales, residual.reshape(scales.shape) / scales)
-        except np.linalg.LinAlgError:
-            return np.full(states.shape, np.nan)
-        return change.reshape(residual.shape).transpose(0, 2, 1)
+        """It solves (1 - W J) change = residual, with the step's weights W and the Jacobians J."""
+        points[..., self.model.columns.states] = states
+        rates, jacobians = self.model.derived(_linearised)(
+            points.reshape(len(states) * STAGES, -1), NO_NUMBERS
+        )
+        jacobians = jacobians.reshape(*states.shape, -1)
+        residual = _integrated(weights, rates.reshape(states.shape)) - own_part
+        change = _by_series(weights, jacobians, residual, sizes, self._negligible)
+        return _by_elimination(weights, jacobians, residual, sizes) if change is None else change
+
+
+def _integrated(weights: Array, rates: Array) -> Array:
+    return np.einsum("sijk,ski->sji", weights, rates)
+
+
+def _by_series(
+    weights: Array, jacobians: Array, residual: Array, sizes: Array, negligible: float
+) -> Array | None:
+    """As the sum of (W J)^k residual, which is several times cheaper. None where the step is stiff."""
+    change, term = residual.copy(), residual
+    last_shares = np.abs(residual / sizes).max(axis=(1, 2))
+    # Newton's method leaves about the square of its change in any case.
+    enough = np.clip(_OF_SQUARE * last_shares**2, negligible, _OF_SQUARE)
+    for _ in range(_MOST_TERMS):
+        term = _integrated(weights, np.einsum("skij,skj->ski", jacobians, term))
+        change += term
+        shares = np.abs(term / sizes).max(axis=(1, 2))
+        if not np.all(shares <= _FALLING * last_shares):
+            return None
+        if np.all(shares <= enough):
+            return change
+        last_shares = shares
+    return None
+
+
+def _by_elimination(weights: Array, jacobians: Array, residual: Array, sizes: Array) -> Array:
+    sets, unknowns = len(residual), residual[0].size
+    # The unknowns run over the states and then the nodes, so that the last axis here is a long one.
+    by_state = residual.transpose(0, 2, 1)
+    slopes = jacobians.transpose(0, 2, 3, 1).reshape(sets, -1, 1, unknowns)
+    own_part_slopes = np.tile(weights, residual.shape[-1]) * slopes
+    matrices = np.eye(unknowns) - own_part_slopes.reshape(sets, unknowns, unknowns)
+    # Each row is divided by its state's size, or pivoting would let a large state swamp a small one.
+    scales = np.repeat(np.maximum(sizes[:, 0], np.abs(by_state).max(axis=-1)), STAGES, axis=1)[..., None]
+    try:
+        change = np.linalg.solve(matrices / scales, by_state.reshape(scales.shape) / scales)
+    except np.linalg.LinAlgError:
+        return np.full(residual.shape, np.nan)
+    return change.reshape(by_state.shape).transpose(0, 2, 1)
 
 
 class _Memory:

@@ -7,7 +7,7 @@ tolerance after a few more halvings is simulated on its own.
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,16 +15,19 @@ from tbnlp.arrays import TINY, Array, Mask, joined
 from tbnlp.errors import Error, OutOfMemoryError, ProblemError
 from tbnlp.interrupts import interruptible
 from tbnlp.model.problem import Problem
+from tbnlp.model.symbolic import Model
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import breakpoints
+from tbnlp.results.instant_notes import InstantNotes
 from tbnlp.results.piecewise import Piecewise, in_pieces, lagrange
 from tbnlp.results.resampling import in_users_states
 from tbnlp.results.trajectory import Trajectory
-from tbnlp.simulation.accuracy import FINAL_FLOOR, ROUNDING, checked_tolerance
+from tbnlp.simulation.accuracy import FINAL_FLOOR, ROUNDING, checked_tolerance, shortfall_notes
 from tbnlp.simulation.adaptive import SimulationError
 from tbnlp.simulation.adaptive.equations import reads_time
 from tbnlp.simulation.adaptive.integrator import Integrator, trajectory_of
 from tbnlp.simulation.adaptive.radau import STAGES, START_AND_NODES
+from tbnlp.simulation.many.figures import figures_of
 from tbnlp.simulation.many.march import March
 from tbnlp.simulation.single import Simulation
 from tbnlp.simulation.trapezoid.mesh import halved
@@ -33,8 +36,8 @@ _FEWEST_SETS = 4
 """For fewer, the adaptive run and the march cost more than they save."""
 _MOST_STATES = 12
 """With more, a step's dense factorisation outweighs the overhead that the sets would share."""
-_MOST_NUMBERS = 2_000_000
-"""Sets times nodes times columns in one march, which then holds some tens of MB."""
+_MOST_NUMBERS = 10_000_000
+"""Sets times nodes times columns in the finest march that may be needed, which then holds some 200 MB."""
 _MOST_SETS = 128
 """In one march. More would gain nothing, and leave the processor's cache."""
 _MOST_STEPS = 2000
@@ -43,64 +46,73 @@ _MOST_HALVINGS = 3
 """Each doubles the cost, and after three that is about the cost of a run of its own."""
 _STEPS_FOR_PULSES = 100
 """Once halved, their nodes are as close as the samples with which a single run looks for a short pulse."""
+_ROUGHEST_FIGURE = 1e-4
+"""The mesh does not follow the measures. One with a larger relative error may have a pulse or a pole."""
 _TO_HALVES = lagrange(START_AND_NODES, np.array([START_AND_NODES, 1 + START_AND_NODES]) / 2)
 """Takes a step's states to those of its two halves."""
 
 
 class Simulated(NamedTuple):
-    """The curves in the user's states, and the largest relative error of a state."""
+    """The curves in the user's states, and the largest relative error of a state.
+
+    `figures` are the objective, if there is one, in the first place, and then the measures. `errors` are
+    theirs. `notes` are the warnings that `simulate` would give.
+    """
 
     trajectory: Trajectory
     relative_error: float
+    figures: Array
+    errors: Array
+    notes: tuple[str, ...]
 
 
 @interruptible()
 def simulate_many(
-    problem: Problem,
-    table: Mapping[str, Sequence[float] | Array],
-    controls: Mapping[str, Any] | None = None,
-    *,
-    tol: float = 1e-7,
+    problems: Sequence[Problem], controls: object = None, *, steps: int | None = None, tol: float = 1e-7
 ) -> list[Simulated | Error]:
-    """A result for each row of `table`, which has a column of values for each name that `set` takes.
+    """A result for each problem. Those that `set` has made from one another can share their work.
 
-    A row that cannot be simulated has its error instead. `controls` and `tol` are as for `simulate`.
+    One that cannot be simulated has its error instead. The options are as for `simulate`.
     """
     tol = checked_tolerance(tol)
-    if len({len(column) for column in table.values()}) != 1:
-        raise ProblemError("table: expected one or more names, each with the same number of values.")
     results: dict[int, Simulated | Error] = {}
     alike: dict[Hashable, dict[int, Simulation]] = defaultdict(dict)
-    for row, numbers in enumerate(zip(*table.values(), strict=True)):
+    for row, problem in enumerate(problems):
         try:
-            # Each row starts from the last, whose model it shares even if a formula has become a number.
-            problem = problem.set(dict(zip(table, numbers, strict=True)))
-            simulation = Simulation(problem, controls, steps=None, tol=tol)
+            simulation = Simulation(problem, controls, steps=steps, tol=tol)
             alike[_roughness(simulation)][row] = simulation
         except ProblemError as error:
             results[row] = error
     for group in alike.values():
-        results |= _together(group, tol)
-        results |= {row: _alone(simulation) for row, simulation in group.items() if row not in results}
+        if steps is None:
+            results |= _together(group, tol)
+        results |= {row: _alone(simulation, tol) for row, simulation in group.items() if row not in results}
     return [results[row] for row in range(len(results))]
 
 
 def _roughness(simulation: Simulation) -> Hashable:
     """Sets that agree in this are rough at the same shares of their horizons."""
     values, controls = simulation.values, simulation.controls
-    breaks = breakpoints(values, echoes=0, most=0, jumps=controls.jumps)
-    times = joined(breaks, values.knots, controls.kinks, values.delays)
+    may_break = values.holds or len(values.inner_times) or not values.model.switches.is_empty
+    breaks = breakpoints(values, echoes=0, most=0) if may_break else ()
+    times = joined(breaks, controls.jumps, values.knots, controls.kinks, values.delays)
     return values.model, values.operators.any_instant, (times / values.duration).tobytes()
 
 
-def _alone(simulation: Simulation) -> Simulated | Error:
+def _alone(simulation: Simulation, tol: float) -> Simulated | Error:
     try:
         solution, relative_error = simulation.run()
+        run = solution.trajectory
+        instant = InstantNotes.of(run)
+        notes = (*shortfall_notes(solution, relative_error, tol), *simulation.doubts(run), *instant.warnings)
     except OutOfMemoryError:
         raise
     except Error as error:
         return error
-    return Simulated(solution.trajectory, relative_error)
+    errors = solution.errors | instant.errors
+    figures = joined(solution.objective, list(solution.measures.values()))
+    figure_errors = joined(solution.error, [errors[name] for name in solution.measures])
+    return Simulated(run, relative_error, figures, figure_errors, notes)
 
 
 def _together(group: Mapping[int, Simulation], tol: float) -> dict[int, Simulated]:
@@ -130,7 +142,9 @@ def _together(group: Mapping[int, Simulation], tol: float) -> dict[int, Simulate
     results: dict[int, Simulated] = {}
     with np.errstate(all="ignore"):
         for k in range(0, len(rows), size):
-            results.update(_halving({row: group[row] for row in rows[k : k + size]}, pilot, mesh, tol))
+            results.update(
+                _halving({row: group[row] for row in rows[k : k + size]}, pilot.values.model, mesh, tol)
+            )
     return results
 
 
@@ -144,30 +158,54 @@ def _shared_mesh(pilot: Trajectory, *, may_pulse: bool) -> Array | None:
     return mesh / values.duration if len(mesh) <= _MOST_STEPS else None
 
 
+class _Marched:
+    """The `states` and the `figures` of some sets on one mesh. `model` is that of the pilot."""
+
+    def __init__(
+        self, sets: Sequence[Simulation], model: Model, mesh: Array, tol: float, guess: Array | None
+    ) -> None:
+        self._values = [simulation.values.in_model(model) for simulation in sets]
+        self._controls = [simulation.controls for simulation in sets]
+        self._mesh = mesh
+        march = March(self._values, self._controls, mesh, tol)
+        self.states = march.states(guess)
+        self._runs: dict[int, Trajectory] = {}
+        self.figures = figures_of(march, self.states, self.run_of)
+
+    def run_of(self, k: int) -> Trajectory:
+        """That of the set at this place, in the user's states."""
+        if k not in self._runs:
+            values = self._values[k]
+            curve = _curve(values, self._mesh, self.states[k])
+            self._runs[k] = in_users_states(trajectory_of(values, curve, self._controls[k]))
+        return self._runs[k]
+
+
 def _halving(
-    group: Mapping[int, Simulation], pilot: Trajectory, mesh: Array, tol: float
+    group: Mapping[int, Simulation], model: Model, mesh: Array, tol: float
 ) -> Iterator[tuple[int, Simulated]]:
-    sets = {row: simulation.values.in_model(pilot.values.model) for row, simulation in group.items()}
-
-    def march(rows: list[int], guess: Array | None) -> Array:
-        return March([sets[row] for row in rows], [group[row].controls for row in rows], mesh, tol).states(
-            guess
-        )
-
     rows = list(group)
     try:
-        coarse = march(rows, guess=None)
+        coarse = _Marched([group[row] for row in rows], model, mesh, tol, guess=None)
+        rough_states, rough_figures = coarse.states, coarse.figures
         for _ in range(_MOST_HALVINGS):
             mesh = halved(mesh)
-            guess = (_TO_HALVES @ coarse[:, :, None]).reshape(len(rows), len(mesh) - 1, *coarse.shape[2:])
-            fine = march(rows, guess if np.isfinite(guess).all() else None)
-            errors = _relative_errors(guess, fine, mesh, pilot.values.model.logarithmic)
-            is_done = errors <= tol
+            guess = (_TO_HALVES @ rough_states[:, :, None]).reshape(len(rows), -1, *rough_states.shape[2:])
+            fine = _Marched(
+                [group[row] for row in rows], model, mesh, tol, guess if np.isfinite(guess).all() else None
+            )
+            relative = _relative_errors(guess, fine.states, mesh, model.logarithmic)
+            errors = np.abs(fine.figures - rough_figures) + ROUNDING * np.abs(fine.figures)
+            is_done = (relative <= tol) & np.all(errors <= _ROUGHEST_FIGURE * np.abs(fine.figures), axis=1)
             for k in np.flatnonzero(is_done).tolist():
-                row = rows[k]
-                run = trajectory_of(sets[row], _curve(sets[row], mesh, fine[k]), group[row].controls)
-                yield row, Simulated(in_users_states(run), float(errors[k]) + ROUNDING)
-            rows, coarse = np.array(rows)[~is_done].tolist(), fine[~is_done]
+                run = fine.run_of(k).with_tight_ceiling()
+                notes = tuple(group[rows[k]].control_doubts(run))
+                yield (
+                    rows[k],
+                    Simulated(run, float(relative[k]) + ROUNDING, fine.figures[k], errors[k], notes),
+                )
+            rows = np.array(rows)[~is_done].tolist()
+            rough_states, rough_figures = fine.states[~is_done], fine.figures[~is_done]
             if not rows or len(mesh) > _MOST_STEPS:
                 return
     except ProblemError:  # A control has no value somewhere. The runs of single sets tell for which.

@@ -1,11 +1,11 @@
-"""One control as a function of time, from a number, a formula of t, a table or a schedule.
+"""One control as a function of time, from a number, a formula of t, a table, a schedule or a solution.
 
 `place` is where the user gave it, such as `controls.u`, and starts each message.
 """
 
 import math
 from collections.abc import Callable, Sequence, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -22,6 +22,8 @@ from tbnlp.model.translation.translate import Translator
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import roots
 from tbnlp.results.schedule import Period
+from tbnlp.results.trajectory import Trajectory
+from tbnlp.simulation.forcing import Controls
 
 ROUNDED = 1e-5
 """How far a table's ends may miss those of the horizon, as a share of it: files hold few digits."""
@@ -140,6 +142,20 @@ def table_curve(table: Table, problem: ProblemValues, place: str) -> Curve:
         jumps=times[1:][is_repeated].tolist(),
         kinks=times[1:-1][bends].tolist(),
         notes=notes,
+    )
+
+
+def solution_curve(run: Trajectory, control: int, problem: ProblemValues, place: str) -> Curve:
+    """One control of a solution, by the solution's own polynomials."""
+    shift = run.values.start - problem.start
+    _check(Table(shift + run.t[[0, -1]], np.zeros(2)), problem, place)
+    limits = None if run.controls.limits is None else run.controls.limits[:, [control]]
+    curve = replace(run.controls, values=run.controls.values[:, [control]], limits=limits)
+    rough = Controls.of(curve)
+    return Curve(
+        at=lambda times: curve(times - shift).ravel(),
+        jumps=np.add(rough.jumps, shift).tolist(),
+        kinks=np.add(rough.kinks, shift).tolist(),
     )
 
 

@@ -8,10 +8,13 @@ import numpy as np
 
 from tbnlp.arrays import Array, joined
 from tbnlp.errors import ProblemError, suggest
+from tbnlp.files.disk import suffix_of
 from tbnlp.formulas.tree import canonical
 from tbnlp.model.problem import Problem, active_controls, values_of
 from tbnlp.model.value_checks import check_inner_times
 from tbnlp.model.values import Bounds, ProblemValues
+from tbnlp.results.methods import METHODS
+from tbnlp.results.solution import Solution, load_solution
 from tbnlp.simulation.user_controls.curves import (
     ROUNDED,
     Curve,
@@ -19,6 +22,7 @@ from tbnlp.simulation.user_controls.curves import (
     formula_curve,
     is_schedule,
     is_table,
+    solution_curve,
     table_curve,
 )
 from tbnlp.simulation.user_controls.table import read_controls
@@ -31,18 +35,21 @@ class GivenControls:
     """A function of time for each control. One that is not given stays at its baseline.
 
     `jumps` and `kinks` are the times of those of all controls, and `notes` are warnings about what was given.
-    `values` are the problem's own, but that a free horizon is the last time of the tables.
+    `values` are the problem's own, but that a free horizon is the last time of the tables. A solution
+    also brings its free constants, which are named in `chosen`.
     """
 
     def __init__(self, problem: Problem, controls: object) -> None:
         self._names = problem.controls
-        by_spelling = _by_name(problem, controls)
+        controls = read_once(problem, controls)
+        by_spelling = _of_solution(controls) if isinstance(controls, Solution) else controls
         tables = {
             spelling: self._table(spelling, given, values_of(problem))
             for spelling, given in by_spelling.items()
-            if is_table(given)
+            if not isinstance(given, Solution) and is_table(given)
         }
-        self.values = _ending_with(tables, values_of(problem))
+        self.chosen = chosen_by(controls, problem)
+        self.values = _ending_with(tables, values_of(problem).with_chosen(self.chosen))
         self.jumps: list[float] = []
         self.kinks: list[float] = []
         self.notes: list[str] = []
@@ -52,6 +59,8 @@ class GivenControls:
             place = f"controls.{spelling}"
             if spelling in tables:
                 curve = table_curve(tables[spelling], self.values, place)
+            elif isinstance(given, Solution):
+                curve = solution_curve(given.trajectory, _place_in(given, name), self.values, place)
             else:
                 curve = formula_curve(given, self.values, place)
             self._curves[name] = curve
@@ -143,13 +152,43 @@ def _ending_with(tables: Mapping[str, Table], values: ProblemValues) -> ProblemV
     return ended
 
 
-def _by_name(problem: Problem, controls: object) -> Mapping[str, Any]:
-    """What was given for each control. A file must hold all the active ones."""
+def chosen_by(controls: object, problem: Problem) -> dict[str, float]:
+    """The values that a solution, given as the controls, has for the problem's free constants."""
+    if not isinstance(controls, Solution):
+        return {}
+    chosen = controls.trajectory.values.chosen
+    return {name: chosen[name] for name in values_of(problem).chosen if name in chosen}
+
+
+def _place_in(solution: Solution, control: str) -> int:
+    names = solution.problem.controls
+    if control not in names:
+        raise ProblemError(
+            f"controls.{control}: this solution has no such control. {suggest(control, names)}"
+        )
+    return names.index(control)
+
+
+def _of_solution(solution: Solution) -> dict[str, Solution]:
+    """A control that it has left at its baseline stays at the baseline, which may now be another."""
+    if not solution.converged:
+        raise ProblemError("controls: this solve did not converge, so its controls mean nothing.")
+    run = solution.trajectory
+    is_taken = np.any(run.controls.values != run.values.baseline, axis=0)
+    if METHODS[solution.method].optimises:
+        is_taken[active_controls(solution.problem)] = True
+    return {name: solution for name, taken in zip(solution.problem.controls, is_taken, strict=True) if taken}
+
+
+def read_once(problem: Problem, controls: object) -> Mapping[str, Any] | Solution:
+    """The controls, with a file replaced by what it holds. A table must have all the active ones."""
     if controls is None:
         return {}
-    if isinstance(controls, str | os.PathLike):
-        needed = [problem.controls[k] for k in active_controls(problem)]
-        return read_controls(controls, problem, needed)
-    if isinstance(controls, Mapping):
+    if isinstance(controls, Mapping | Solution):
         return controls
-    raise ProblemError(f"controls: got {controls!r:.60}, expected a table such as {{'u': 0.5}} or a path.")
+    if not isinstance(controls, str | os.PathLike):
+        expected = "a table such as {'u': 0.5}, a path or a solution"
+        raise ProblemError(f"controls: got {controls!r:.60}, expected {expected}.")
+    if suffix_of(controls) == ".json":
+        return load_solution(controls, functions=values_of(problem).model.callables)
+    return read_controls(controls, problem, [problem.controls[k] for k in active_controls(problem)])

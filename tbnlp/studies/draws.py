@@ -1,0 +1,173 @@
+"""The result of `uncertainty`: a row for each draw, and what the draws say together."""
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from tbnlp.arrays import Array, Mask
+from tbnlp.errors import AccuracyWarning, ProblemError, SolveError, number_between, suggest
+from tbnlp.files import text
+from tbnlp.files.disk import PathLike
+from tbnlp.model.problem import Problem, label
+from tbnlp.results.table import Table
+from tbnlp.studies.outcome import Curves
+from tbnlp.studies.prcc import Correlations, correlations
+from tbnlp.studies.scan_tables import Names, chosen_names
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_OUTER, _INNER = 0.95, 0.5
+"""The shares of the draws that the two bands of a figure hold."""
+_CLEARLY = 3
+"""A column varies if its range is over so many times its error. Otherwise its ranks are those of errors."""
+_SHOWN_REMARKS = 3
+"""A summary quotes so many failures, and so many notes. The rows have all."""
+
+
+class Band(NamedTuple):
+    """At each time `t`, the median of the draws, and the range that holds the middle share of them."""
+
+    t: Array
+    lower: Array
+    median: Array
+    upper: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Draws(Table):
+    """`rows` has every draw. One that failed says why under "failure", and `failed` counts those."""
+
+    _problem: Problem
+    _curves: Sequence[Curves | None]
+    _drawn: tuple[str, ...]
+    """The states and controls that a figure shows by default."""
+
+    @property
+    def failed(self) -> int:
+        return sum(map(bool, self[self._own["failure"]]))
+
+    def prcc(self, column: str = "objective") -> Correlations:
+        """The partial rank correlation of each varied number with a column, and its `p_values`."""
+        if column not in self._results:
+            raise ProblemError(f"prcc: there is no result '{column}'. {suggest(str(column), self._results)}")
+        found = self._correlations(column)
+        self._warn_of_missing(found.draws, f"The PRCC of {column}")
+        return found
+
+    def band(self, name: str, *, share: float = _OUTER) -> Band:
+        """That of a state or control. Where the horizon varies, it covers the times that all draws have."""
+        chosen_names(name, (), self._variables)
+        band = self._band(name, number_between("share", share, 0, 1))
+        self._warn_of_missing(len(self.rows) - self.failed, f"The band of {name}")
+        return band
+
+    def plot(self, path: PathLike | None = None, *, columns: Names = None) -> "Figure":
+        """Tornado plots of the objective and R0, and bands of the states; or those of these names."""
+        from tbnlp.reports import plots, spread
+
+        main = [name for name in self._results if name in (self._own["objective"], self._own.get("R0"))]
+        default = [*(main or self._results[:1]), *(self._drawn if self.failed < len(self.rows) else ())]
+        names = chosen_names(columns, default, [*self._results, *self._variables])
+        tornadoes = [self._correlations(name) for name in names if name in self._results]
+        bands = {
+            label(self._problem, name): {share: self._band(name, share) for share in (_OUTER, _INNER)}
+            for name in names
+            if name not in self._results
+        }
+        title = ": ".join(filter(None, [self.title, self._count_text()]))
+        return plots.finish(spread.figure(tornadoes, bands, plots.time_label(self._problem), title), path)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The table as plain data, with the PRCC of each result."""
+        found = {column: self._correlations(column) for column in self._results}
+        more = {"prcc": found, "p_values": {column: each.p_values for column, each in found.items()}}
+        return super().to_dict() | text.json_ready({"failed": self.failed, **more})
+
+    def prcc_rows(self) -> list[list[Any]]:
+        """A header, and a row for each result and varied number."""
+        rows: list[list[Any]] = [["result", "varied", "PRCC", "p", "draws"]]
+        for found in map(self._correlations, self._results):
+            rows += [[found.column, name, r, found.p_values[name], found.draws] for name, r in found.items()]
+        return rows
+
+    @property
+    def _variables(self) -> list[str]:
+        return [*self._problem.states, *self._problem.controls]
+
+    def _has_value(self, column: str) -> Mask:
+        return np.isfinite(self[column])
+
+    def _correlations(self, column: str) -> Correlations:
+        kept = self._has_value(column)
+        output = np.array(self[column])[kept]
+        errors = np.array([errors[column] for errors in self.errors])[kept]
+        varies = bool(kept.any() and np.ptp(output) > _CLEARLY * np.median(errors))
+        inputs = {name: np.array(self[name])[kept] for name in self._inputs}
+        return correlations(inputs, output, column, varies=varies)
+
+    def _band(self, name: str, share: float) -> Band:
+        runs = [curves for curves in self._curves if curves is not None]
+        if not runs:
+            raise SolveError(f"Every draw failed, so {name} has no band.")
+        times = np.linspace(
+            max(run.start for run in runs), min(run.horizon for run in runs), len(runs[0].rows)
+        )
+        place = self._variables.index(name)
+        samples = [np.interp(times, run.times, run.rows[:, place]) for run in runs]
+        return Band(times, *np.quantile(samples, _levels(share), axis=0))
+
+    def _warn_of_missing(self, count: int, what: str) -> None:
+        if count < len(self.rows):
+            message = (
+                f"{what} rests on {count} of {len(self.rows)} draws. The other rows say why they have none."
+            )
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+    def _count_text(self) -> str:
+        failures = f", of which {self.failed} failed and are left out" if self.failed else ""
+        return f"{len(self.rows)} draws{failures}"
+
+    def _summary(self) -> list[list[str]]:
+        """A header, and a row for each result."""
+        rows = [["", "2.5%", "median", "97.5%", *(f"PRCC of {name}" for name in self._inputs)]]
+        for column in self._results:
+            found = self._correlations(column)
+            if found.draws:
+                quantiles = np.quantile(np.array(self[column])[self._has_value(column)], _levels(_OUTER))
+                strengths = (_prcc_text(r, found.p_values[name]) for name, r in found.items())
+                rows.append([column, *(f"{level:.4g}" for level in quantiles), *strengths])
+        return rows
+
+    def _remarks(self) -> Iterator[str]:
+        for kind in ("failure", "note"):
+            counts = Counter(filter(None, self[self._own[kind]]))
+            shown = counts.most_common(_SHOWN_REMARKS)
+            for words, count in shown:
+                yield f"{kind} in {count} of the draws: {words}"
+            if rest := counts.total() - sum(count for _, count in shown):
+                yield f"{rest} more draws have a {kind}. The rows have each."
+
+    def __repr__(self) -> str:
+        heading = ": ".join(filter(None, [self.title, self._count_text()]))
+        return "\n".join(
+            [text.one_line(heading), text.aligned(self._summary()), *map(text.one_line, self._remarks())]
+        )
+
+    def _repr_html_(self) -> str:
+        header, *rows = self._summary()
+        remarks = "".join(f"<p>{text.html_text(remark)}</p>" for remark in self._remarks())
+        return text.html_table(rows, header=header, caption=self._count_text()) + remarks
+
+
+def _levels(share: float) -> list[float]:
+    return [(1 - share) / 2, 0.5, (1 + share) / 2]
+
+
+def _prcc_text(r: float, p_value: float) -> str:
+    return "" if math.isnan(r) else f"{r:+.3f} ({text.p_text(p_value)})"

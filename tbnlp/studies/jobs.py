@@ -1,0 +1,241 @@
+"""What a study can do at each of its points without optimising: simulate, or find R0 or the equilibria.
+
+Like a `Batch`, each job travels to workers. These are quick, so they take their points in chunks.
+"""
+
+import hashlib
+import inspect
+import json
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from tbnlp.epidemic.autonomous import AutonomousFormulas
+from tbnlp.epidemic.equilibria import equilibria
+from tbnlp.epidemic.many import r0_of_each
+from tbnlp.epidemic.reproduction_number import require_epidemic
+from tbnlp.epidemic.steady import constant_controls
+from tbnlp.errors import Error, ProblemError, suggest
+from tbnlp.model.problem import Problem, values_of
+from tbnlp.results.solution import Solution
+from tbnlp.simulation.accuracy import checked_tolerance
+from tbnlp.simulation.many.sets import Simulated, simulate_many
+from tbnlp.simulation.trapezoid.extrapolation import checked_steps
+from tbnlp.simulation.user_controls.given import GivenControls, chosen_by, read_once
+from tbnlp.studies.batch import WithValues
+from tbnlp.studies.chains import ONE_AT_A_TIME, Link, run_chains
+from tbnlp.studies.outcome import Curves, Outcome, Rest, tabulated_constants
+
+Chunk = tuple[WithValues, ...]
+
+_CHUNKS = 10
+"""The points are cut into about so many, for workers to share and for progress to show."""
+_SMALLEST_CHUNK, _LARGEST_CHUNK = 8, 128
+"""A smaller one could not share its work, and a larger one would gain nothing."""
+
+
+class Job(Protocol):
+    """`settings` are plain data, and with the problem they decide each point's outcome."""
+
+    problem: Problem
+    settings: dict[str, Any]
+
+    def outcomes(
+        self, chains: Sequence[Sequence[WithValues]], executor: Executor | None
+    ) -> Iterator[tuple[WithValues, Outcome]]:
+        """Each point with its outcome, as it comes. The points of a chain are neighbours."""
+
+
+class ChunkedJob(ABC):
+    """Its chunks do not depend on the executor, so neither do its outcomes."""
+
+    problem: Problem
+    settings: dict[str, Any]
+
+    @classmethod
+    def refuse_unknown(cls, options: Mapping[str, Any], job: str) -> None:
+        known = [name for name in inspect.signature(cls).parameters if name not in ("problem", "with_r0")]
+        for name in options:
+            if name not in known:
+                raise ProblemError(f"{name}: the job '{job}' has no such option. {suggest(name, known)}")
+
+    def outcomes(
+        self, chains: Sequence[Sequence[WithValues]], executor: Executor | None
+    ) -> Iterator[tuple[WithValues, Outcome]]:
+        points = [point for chain in chains for point in chain]
+        size = min(max(math.ceil(len(points) / _CHUNKS), _SMALLEST_CHUNK), _LARGEST_CHUNK)
+        chunks = [[tuple(points[first : first + size])] for first in range(0, len(points), size)]
+        for chunk, outcomes in run_chains(executor, self._run, chunks):
+            yield from zip(chunk, outcomes, strict=True)
+
+    def _run(self, chunk: Chunk, _: None) -> Link[list[Outcome], None]:
+        """This is what runs on a worker."""
+        outcomes: dict[int, Outcome] = {}
+        problems: dict[int, Problem] = {}
+        base = self.problem
+        with ONE_AT_A_TIME:
+            for row, point in enumerate(chunk):
+                try:
+                    problems[row] = point.applied_to(base)
+                except ProblemError as error:
+                    outcomes[row] = Outcome.failed(error)
+                    continue
+                # So the next shares its model, even if a formula has become a number. But a change of the
+                # operator can drop the normalization.
+                if problems[row].operator == base.operator:
+                    base = problems[row]
+            outcomes.update(zip(problems, self._outcomes_of(list(problems.values())), strict=True))
+        return Link([outcomes[row] for row in range(len(chunk))], passed_on=None)
+
+    @abstractmethod
+    def _outcomes_of(self, problems: Sequence[Problem]) -> list[Outcome]:
+        """One for each. That of a problem which fails says why."""
+
+
+class Simulations(ChunkedJob):
+    """The options are those of `simulate`. `with_r0` adds R0, under those controls that are constants."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        controls: object = None,
+        steps: int | None = None,
+        tol: float = 1e-7,
+        with_r0: bool = False,
+    ) -> None:
+        self.problem = _with_something_to_show(problem)
+        self._controls = read_once(problem, controls)
+        GivenControls(problem, self._controls)
+        self._steps = None if steps is None else checked_steps(steps)
+        self._tol = checked_tolerance(tol)
+        self._with_r0 = with_r0
+        self.settings = {
+            "job": "simulate",
+            "controls": _fingerprint(self._controls),
+            "steps": self._steps,
+            "tol": self._tol,
+            "r0": with_r0,
+        }
+
+    def _outcomes_of(self, problems: Sequence[Problem]) -> list[Outcome]:
+        results = simulate_many(problems, self._controls, steps=self._steps, tol=self._tol)
+        outcomes = [_outcome_of(problem, result) for problem, result in zip(problems, results, strict=True)]
+        if not self._with_r0:
+            return outcomes
+        if isinstance(self._controls, Solution):
+            return with_r0(outcomes, _as_chosen(problems, self._controls), controls=None)
+        return with_r0(outcomes, problems, self._constant_controls())
+
+    def _constant_controls(self) -> dict[str, Any]:
+        def is_constant(name: str, given: object) -> bool:
+            try:
+                return bool(constant_controls(self.problem, {name: given}))
+            except ProblemError:
+                return False
+
+        assert isinstance(self._controls, Mapping)
+        return {name: given for name, given in self._controls.items() if is_constant(name, given)}
+
+
+class _AtRest(ChunkedJob):
+    """A job under constant controls, for dynamics that do not depend on time."""
+
+    name = ""
+
+    def __init__(self, problem: Problem, *, controls: Mapping[str, Any] | None = None) -> None:
+        constant_controls(problem, controls)
+        values_of(problem).model.derived(AutonomousFormulas)
+        self.problem = problem
+        self.controls = controls
+        self.settings = {"job": self.name, "controls": _fingerprint(controls or {})}
+
+
+class ReproductionNumbers(_AtRest):
+    name = "r0"
+
+    def __init__(self, problem: Problem, *, controls: Mapping[str, Any] | None = None) -> None:
+        require_epidemic(values_of(problem).model)
+        super().__init__(problem, controls=controls)
+
+    def _outcomes_of(self, problems: Sequence[Problem]) -> list[Outcome]:
+        return [
+            Outcome.failed(found) if isinstance(found, Error) else Outcome(r0=found.value, notes=found.doubts)
+            for found in r0_of_each(problems, self.controls)
+        ]
+
+
+class Equilibria(_AtRest):
+    name = "equilibria"
+
+    def _outcomes_of(self, problems: Sequence[Problem]) -> list[Outcome]:
+        return [self._outcome_of(problem) for problem in problems]
+
+    def _outcome_of(self, problem: Problem) -> Outcome:
+        try:
+            found = equilibria(problem, self.controls)
+        except ProblemError as error:
+            return Outcome.failed(error)
+        return Outcome(
+            equilibria=tuple(Rest(each.kind, each.state, each.stable, each.note) for each in found)
+        )
+
+
+def with_r0(
+    outcomes: Sequence[Outcome], problems: Sequence[Problem], controls: Mapping[str, Any] | None
+) -> list[Outcome]:
+    """The outcomes of these problems, each with its R0 or with a note on why it has none."""
+    return [
+        replace(outcome, notes=(*outcome.notes, f"There is no R0: {found}"))
+        if isinstance(found, Error)
+        else replace(outcome, r0=found.value, notes=(*outcome.notes, *found.doubts))
+        for outcome, found in zip(outcomes, r0_of_each(problems, controls), strict=True)
+    ]
+
+
+def _as_chosen(problems: Sequence[Problem], solution: Solution) -> Sequence[Problem]:
+    """With their free constants fixed where the solution has them."""
+    return [each.set(chosen) if (chosen := chosen_by(solution, each)) else each for each in problems]
+
+
+def _with_something_to_show(problem: Problem) -> Problem:
+    """Without an objective or a measure a row would have no number, so it gets the final states."""
+    model = values_of(problem).model
+    if model.objective_formula is not None or model.measures.names:
+        return problem
+    return problem.replace(measures={f"final({state})": f"final({state})" for state in model.states})
+
+
+def _outcome_of(problem: Problem, result: Simulated | Error) -> Outcome:
+    if isinstance(result, Error):
+        return Outcome.failed(result)
+    values = result.trajectory.values
+    (objective, *measures), (error, *errors) = result.figures.tolist(), result.errors.tolist()
+    if values.model.objective_formula is None:
+        objective = error = math.nan
+    constants = {name: values.chosen[name] for name in tabulated_constants(problem)}
+    return Outcome(
+        objective=objective,
+        error=error,
+        measures=constants | dict(zip(values.model.measures.names, measures, strict=True)),
+        errors=dict.fromkeys(constants, 0.0) | dict(zip(values.model.measures.names, errors, strict=True)),
+        notes=result.notes,
+        curves=Curves.of(result.trajectory),
+    )
+
+
+def _fingerprint(controls: Mapping[str, Any] | Solution) -> str:
+    """A text that differs if the controls do."""
+
+    def plain(given: Any) -> Any:
+        if isinstance(given, Solution):
+            run = given.trajectory
+            return [given.problem.controls, run.values.chosen, run.controls.mesh, run.controls.values]
+        return np.asarray(given).tolist()
+
+    return hashlib.sha256(json.dumps(controls, default=plain, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,62 @@
+"""Partial rank correlation coefficients: how closely an output rises with each input, with the others held.
+
+All values are replaced by their ranks. The ranks of one input, and those of the output, are each regressed on
+the other inputs. The PRCC r is the correlation of the two residuals. With n draws and k inputs,
+
+    r sqrt((n - k - 1) / (1 - r^2))
+
+has Student's distribution with n - k - 1 degrees of freedom if the output does not depend on that input.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import stats
+
+from tbnlp.arrays import Array
+from tbnlp.files.disk import PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_EXPLAINED = 1e-9
+"""A residual below this share of the ranks is rounding: the other inputs have explained them wholly."""
+
+
+class Correlations(dict[str, float]):
+    """The PRCC of each input with the `column`, and its two-sided `p_values`, over so many `draws`."""
+
+    def __init__(self, column: str = "", draws: int = 0) -> None:
+        super().__init__()
+        self.column = column
+        self.draws = draws
+        self.p_values: dict[str, float] = {}
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """The tornado plot: a bar for each input, with the strongest at the top."""
+        from tbnlp.reports import plots, spread  # Matplotlib is slow to load.
+
+        return plots.finish(spread.figure([self], bands={}, time_label="", title=""), path)
+
+
+def correlations(inputs: Mapping[str, Array], output: Array, column: str, *, varies: bool) -> Correlations:
+    """They are NaN where the output hardly `varies`, or there are too few draws."""
+    found = Correlations(column, len(output))
+    freedom = len(output) - len(inputs) - 1
+    ranks = {name: stats.rankdata(values) for name, values in inputs.items()}
+    for name, own in ranks.items():
+        found[name] = found.p_values[name] = math.nan
+        if not varies or freedom < 1 or np.ptp(own) == 0:
+            continue
+        others = np.column_stack([np.ones(len(own)), *(ranks[other] for other in ranks if other != name)])
+        both = np.column_stack([own, stats.rankdata(output)])
+        residuals = both - others @ np.linalg.lstsq(others, both, rcond=None)[0]
+        lengths = np.linalg.norm(residuals, axis=0)
+        is_explained = lengths.min() < _EXPLAINED * np.linalg.norm(own)
+        r = 0.0 if is_explained else float(np.clip(residuals.prod(axis=1).sum() / lengths.prod(), -1, 1))
+        statistic = abs(r) * math.sqrt(freedom / (1 - r**2)) if abs(r) < 1 else math.inf
+        found[name] = r
+        found.p_values[name] = float(2 * stats.t.sf(statistic, freedom))
+    return found

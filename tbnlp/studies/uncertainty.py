@@ -1,0 +1,111 @@
+"""How results spread when some numbers of a problem are uncertain.
+
+The draws are a Latin hypercube. Each number's distribution is cut into as many slices of equal probability as
+there are draws, and each slice is drawn from once.
+"""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+
+from tbnlp import limits
+from tbnlp.arrays import Array
+from tbnlp.errors import ProblemError, whole_number
+from tbnlp.files.disk import PathLike
+from tbnlp.interrupts import interruptible
+from tbnlp.model.data.readers import one_of
+from tbnlp.model.problem import Problem, active_controls, values_of
+from tbnlp.model.ranges import by_name, checked_range
+from tbnlp.results.solution import Solution
+from tbnlp.studies.batch import Batch, Progress, WithValues
+from tbnlp.studies.draws import Draws
+from tbnlp.studies.jobs import Job, Simulations, with_r0
+from tbnlp.studies.journal import outcomes_of
+from tbnlp.studies.outcome import Curves, Outcome
+from tbnlp.studies.tabulate import tabulate
+
+
+@interruptible()
+def uncertainty(
+    problem: Problem,
+    vary: Mapping[str, Any],
+    *,
+    runs: int = 1000,
+    controls: Mapping[str, Any] | PathLike | Solution | None = None,
+    job: str = "simulate",
+    seed: int = 0,
+    executor: Executor | None = None,
+    out: PathLike | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Draws:
+    """Simulate the problem for many draws of some numbers or, with job="solve", optimise each draw.
+
+    `vary` has, for any number that `set` takes, a range [min, max] or a frozen SciPy distribution. `controls`
+    are as for `simulate`, and may be a solution. A draw that fails is a row that says why. `executor`, `out`
+    and `progress` are as for `scan`. Other keywords go to `simulate` or `solve`.
+    """
+    points = _draws(problem, vary, runs, seed)
+    has_r0 = "epidemic" in values_of(problem).model.data
+    drawn = problem.states
+    work: Job
+    if one_of("simulate", "solve")(job, "job") == "simulate":
+        Simulations.refuse_unknown(options, job)
+        work = Simulations(problem, controls=controls, with_r0=has_r0, **options)
+    elif controls is not None:
+        raise ProblemError("controls: the job 'solve' finds the controls of each draw, so it takes none.")
+    else:
+        work = Batch(problem, options, describe=_with_curves_and_r0)
+        work.settings |= {"job": "solve with curves"}
+        drawn += tuple(problem.controls[k] for k in active_controls(problem))
+
+    outcomes = outcomes_of(work, [[point] for point in points], executor, out, progress)
+    listed = [outcomes[point] for point in points]
+    computed = {"R0": [outcome.r0_with_error for outcome in listed]} if has_r0 else {}
+    table = tabulate(work.problem, [point.values for point in points], listed, computed)
+    table = replace(table, _results=(*table._results, *(table._own[name] for name in computed)))
+    curves = [outcome.curves for outcome in listed]
+    return Draws(**vars(table), _problem=problem, _curves=curves, _drawn=drawn)
+
+
+def _draws(problem: Problem, vary: object, runs: int, seed: int) -> list[WithValues]:
+    entries = by_name(problem, vary, "vary")
+    runs = whole_number("runs", runs, least=2, most=limits.ROWS)
+    seed = whole_number("seed", seed, least=0, most=limits.SEED)
+    hypercube = qmc.LatinHypercube(len(entries), seed=seed).random(runs)
+    columns = [
+        _quantiles(problem, name, entry, shares).tolist()
+        for (name, entry), shares in zip(entries.items(), hypercube.T, strict=True)
+    ]
+    return [WithValues(dict(zip(entries, row, strict=True))) for row in zip(*columns, strict=True)]
+
+
+def _quantiles(problem: Problem, name: str, entry: Any, shares: Array) -> Array:
+    """SciPy's older distributions call this function ppf, and its newer ones icdf."""
+    quantile = getattr(entry, "ppf", None) or getattr(entry, "icdf", None)
+    if quantile is None:
+        stated = checked_range(problem, name, entry, "vary")
+        return stated.lower + shares * (stated.upper - stated.lower)
+    try:
+        values = np.asarray(quantile(shares), dtype=float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.shape != shares.shape or not np.isfinite(values).all():
+        raise ProblemError(
+            f"vary, {name}: this distribution gives no numbers. Give it one valid value for each of its "
+            "arguments, as in scipy.stats.norm(0.5, 0.1)."
+        )
+    return values
+
+
+def _with_curves_and_r0(solution: Solution) -> Outcome:
+    outcome = replace(Outcome.of(solution), curves=Curves.of(solution.trajectory))
+    values = solution.trajectory.values
+    if "epidemic" not in values.model.data:
+        return outcome
+    (outcome,) = with_r0([outcome], [solution.problem.set(values.chosen)], controls=None)
+    return outcome
