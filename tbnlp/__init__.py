@@ -12,6 +12,7 @@ _HOMES = {
     "compare": "tbnlp.studies.compare",
     "derive": "tbnlp.studies.audit",
     "equilibria": "tbnlp.epidemic.equilibria",
+    "fit": "tbnlp.studies.fitting.fit",
     "load": "tbnlp.model.problem",
     "load_solution": "tbnlp.results.solution",
     "r0": "tbnlp.epidemic.r0",
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from tbnlp.simulation.simulate import simulate
     from tbnlp.studies.audit import audit, derive
     from tbnlp.studies.compare import compare
+    from tbnlp.studies.fitting.fit import fit
     from tbnlp.studies.scan import scan
     from tbnlp.studies.uncertainty import uncertainty
     from tbnlp.studies.verify import verify
@@ -66,6 +68,7 @@ __all__ = [
     "compare",
     "derive",
     "equilibria",
+    "fit",
     "load",
     "load_solution",
     "r0",

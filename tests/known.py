@@ -100,6 +100,8 @@ CASES = UNCONSTRAINED | CONSTRAINED
 OPTIMA = PAPERS | AT_ORDER_ONE | CASES
 REFERENCE_ERROR = 1e-7  # Some known optima have only seven digits.
 
+IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
+"""On days 1 to 14 of boarding-school, from the figure of its source, as in R's package outbreaks."""
 BACKWARD = tbnlp.Problem(
     title="Treatment that saturates",
     horizon=10,

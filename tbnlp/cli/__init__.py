@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import tbnlp
-from tbnlp.cli import analysing, checking, solving, studying
+from tbnlp.cli import analysing, checking, fitting, solving, studying
 from tbnlp.cli.options import Command
 from tbnlp.cli.output import say, spell_out_missing_characters
 from tbnlp.cli.statuses import with_statuses
@@ -46,6 +46,7 @@ _COMMANDS: dict[str, Command] = {
     "verify": checking.verify,
     "derive": checking.derive,
     "audit": checking.audit,
+    "fit": fitting.fit,
     "scan": studying.scan,
     "uncertainty": studying.uncertainty,
     "compare": studying.compare,

@@ -2,10 +2,12 @@
 
 import csv
 import io
+import numbers
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,12 +25,34 @@ _WORD = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]))?|\S+')
 """A cell between blanks: text in quotes, or a word together with its unit, as in `Time (years)`."""
 _SEPARATORS = ("\t", ";", " ", ",")
 """A tie goes to the first. The comma is last, because "0,5 1,5" must split at the blank."""
+_SEPARATORS_BY_RARITY = ("\t", ";", "|", ",", " ")
+"""The first are the least likely to stand within a cell."""
+_MOST_LINES_IN_CELL = 20
+"""A quote that is not closed within so many lines was not meant to open a cell."""
 _SAMPLED_LINES = 200
 """The separator is judged from this many lines at the end of a file, away from its title and header."""
 _MATLAB_HEADER_BYTES = 200
 """A binary MATLAB file has a zero byte within this many. One from `save -ascii` has none."""
+_UNREADABLE = (".xls", ".ods", ".numbers")
 _REAL_KINDS = "fiub"
 """NumPy's codes for floats, integers and booleans."""
+
+
+class Sheet(NamedTuple):
+    """Rows, and the `separator` at which they were cut if they come from text."""
+
+    rows: Rows
+    separator: str | None = None
+    is_from_file: bool = True
+
+    def place(self, row: int) -> str:
+        """Where a user finds this row."""
+        return f"line {row + 1}" if self.is_from_file else f"entry {row}"
+
+
+def bare_heading(cell: str) -> str:
+    """A heading without its unit or argument, as in 'u(t)' or 'Time [years]'."""
+    return unicodedata.normalize("NFKC", re.sub(r"\s*[(\[].*[)\]]$", "", cell)).strip()
 
 
 def is_number(cell: str) -> bool:
@@ -39,10 +63,46 @@ def is_number(cell: str) -> bool:
 def read_tables(path: PathLike) -> list[Rows]:
     """The tables of a file: one for text, one for each sheet of a workbook. Row k is line k + 1."""
     suffix = suffix_of(path)
-    if suffix in (".xls", ".ods", ".numbers"):
+    if suffix in _UNREADABLE:
         raise ProblemError(f"{path}: {suffix} files cannot be read. Save the sheet as .xlsx or CSV.")
     read = _READERS.get(suffix, _read_delimited)
-    return [[[_clean(cell) for cell in row] for row in rows] for rows in read(path)]
+    return [_cleaned(rows) for rows in read(path)]
+
+
+def read_each_way(path: PathLike) -> list[Sheet]:
+    """The same for a reader that knows what to look for. A text gives a sheet for each likely separator."""
+    if suffix_of(path) in (*_READERS, *_UNREADABLE):
+        return [Sheet(rows) for rows in read_tables(path)]
+    text = read_text(path, limits.DATA_BYTES)
+    separators = [separator for separator in _SEPARATORS_BY_RARITY if separator in text] or [","]
+    return [Sheet(_cleaned(_split_lines(path, text.split("\n"), each)), each) for each in separators]
+
+
+def sheet_of_columns(columns: Any) -> Sheet:
+    """From a mapping of headings to columns, or anything that acts like one, such as a data frame."""
+    if not hasattr(columns, "items"):
+        raise ProblemError(f"data: got {columns!r:.60}, expected a path, or columns by their names.")
+    lists = {}
+    for heading, column in columns.items():
+        if isinstance(column, str) or not np.iterable(column):
+            raise ProblemError(f"data: {heading} is {column!r:.60}, expected a column of values.")
+        lists[str(heading)] = [_spelt_exactly(cell) for cell in column]
+    lengths = {heading: len(column) for heading, column in lists.items()}
+    if len(set(lengths.values())) > 1:
+        raise ProblemError(
+            f"data: the columns differ in length: {lengths}. Put None where a value is missing."
+        )
+    return Sheet(_cleaned([list(lists), *zip(*lists.values(), strict=True)]), is_from_file=False)
+
+
+def _spelt_exactly(cell: Any) -> Any:
+    """A float's own text could be 1.234, which a decimal comma elsewhere would turn into 1234."""
+    is_fraction = isinstance(cell, numbers.Real) and float(cell) % 1 > 0
+    return f"{float(cell):.17e}" if is_fraction else cell
+
+
+def _cleaned(rows: _RawRows) -> Rows:
+    return [[_clean(cell) for cell in row] for row in rows]
 
 
 def _clean(cell: Any) -> str:
@@ -53,21 +113,39 @@ def _read_delimited(path: PathLike) -> list[_RawRows]:
     lines = read_text(path, limits.DATA_BYTES).split("\n")
     filled = [line for line in lines if line.strip(" \t,;")]
     sample = filled[-_SAMPLED_LINES:]
+    separator = max(_SEPARATORS, key=lambda each: _count_rows_of_numbers(_split_lines(path, sample, each)))
+    return [_split_lines(path, lines, separator)]
+
+
+def _count_rows_of_numbers(rows: Rows) -> int:
+    """How many have two or more numbers. In "0, 1, 2" only the comma finds those."""
+    return sum(sum(is_number(_clean(cell)) for cell in row) > 1 for row in rows)
+
+
+def _split_lines(path: PathLike, lines: list[str], separator: str) -> Rows:
+    """A row for each line. Where a cell in quotes goes on over several lines, the later ones are empty."""
+    rows: Rows = []
     try:
-        separator = max(_SEPARATORS, key=lambda candidate: _count_rows_of_numbers(sample, candidate))
-        return [[_split(line, separator) for line in lines]]
+        while len(rows) < len(lines):
+            line = lines[len(rows)]
+            is_open = separator != " " and line.count('"') % 2 == 1
+            continued = is_open and _continued(lines[len(rows) : len(rows) + _MOST_LINES_IN_CELL], separator)
+            rows += continued or [_split(line, separator)]
     except csv.Error as error:
         raise ProblemError(f"{path}: this cannot be read as a table: {error}.") from None
+    return rows
 
 
-def _count_rows_of_numbers(lines: list[str], separator: str) -> int:
-    """In how many lines this separator finds two or more numbers. In "0, 1, 2" only the comma does."""
-    count = 0
-    for line in lines:
-        numbers = [cell for cell in _split(line, separator) if is_number(_clean(cell))]
-        if len(numbers) > 1:
-            count += 1
-    return count
+def _continued(lines: list[str], separator: str) -> Rows:
+    """The first row of these lines, and an empty one for each further line that it takes, if it ends."""
+    reader = csv.reader(
+        (f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=True
+    )
+    try:
+        row = [" ".join(cell.split("\n")) for cell in next(reader)]
+    except csv.Error:
+        return []
+    return [row, *([] for _ in range(reader.line_num - 1))]
 
 
 def _split(line: str, separator: str) -> list[str]:

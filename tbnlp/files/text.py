@@ -59,9 +59,13 @@ def _leading_place(number: float) -> int:
 
 def with_error(value: float, error: float) -> str:
     """A value with the digits that its error supports, and two digits of that error."""
+    return f"{supported(value, error)} ± {error_text(error)}"
+
+
+def error_text(error: float) -> str:
+    """Two digits of an error."""
     rounded = float(f"{error:.2g}")
-    shown = f"{rounded:g}" if math.isfinite(error) else "unknown"
-    return f"{supported(value, error)} ± {shown}"
+    return f"{rounded:g}" if math.isfinite(error) else "unknown"
 
 
 def p_text(p_value: float) -> str:

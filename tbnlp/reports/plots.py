@@ -98,10 +98,10 @@ def time_label(problem: Problem) -> str:
     return f"Time ({problem.time_unit})" if problem.time_unit else "Time"
 
 
-def panels(labels: Sequence[str], xlabel: str, title: str = "") -> Panels:
+def panels(labels: Sequence[str], xlabel: str, title: str = "", *, columns: int | None = None) -> Panels:
     """A figure with one labelled panel for each quantity."""
     count = len(labels)
-    columns = _column_count(count)
+    columns = columns or _column_count(count)
     rows = math.ceil(count / columns)
     size = _LONE_PANEL_SIZE if count == 1 else (_PANEL_WIDTH * columns, _PANEL_HEIGHT * rows + _MARGIN_HEIGHT)
     figure = Plot(figsize=size, layout=ConstrainedLayoutEngine(wspace=0.05, hspace=0.05))

@@ -22,6 +22,8 @@ _LEAST_DECAY = 1e-9
 """A mode that loses less than this share over the longest time counts as constant."""
 _MOST_DECAY = 40
 """A mode that falls by exp(-40) within the shortest time is below rounding, and is left out."""
+_NEARLY_ONE = 1e-8
+"""So near to order 1, the constant mode's weight is 0/0 but for rounding, and its Taylor line is exact."""
 _KEPT_MODES = 16
 """A solve makes several runs with the same few operators."""
 
@@ -38,11 +40,18 @@ def kernel_modes(operator: Operator, shortest: float, longest: float, log_step: 
     """The modes that hold between these two times. `log_step` is the spacing of the rates' logarithms."""
     if not operator.has_memory:
         return Modes(rates=np.zeros(1), weights=np.ones(1))
-    b = operator.kernel_order
+    return modes_of_order(operator.kernel_order, shortest, longest, log_step)
+
+
+def modes_of_order(b: complex, shortest: float, longest: float, log_step: float) -> Modes:
+    """The same for any order up to 1. A complex one gives the derivatives of the weights."""
     log_rates = np.arange(math.log(_LEAST_DECAY / longest), math.log(_MOST_DECAY / shortest), log_step)
     rates = np.exp(log_rates)
-    weights = math.sin(math.pi * (1 - b)) / math.pi * log_step * rates ** (1 - b)
+    weights = np.sin(math.pi * (1 - b)) / math.pi * log_step * rates ** (1 - b)
     # The slower modes do not decay within the horizon. They make one of rate 0, whose weight is the sum of a
     # geometric series.
-    constant_weight = weights[0] / math.expm1((1 - b) * log_step)
+    if abs(1 - b) > _NEARLY_ONE:
+        constant_weight = weights[0] / np.expm1((1 - b) * log_step)
+    else:
+        constant_weight = rates[0] ** (1 - b) * (1 - (1 - b) * log_step / 2)
     return Modes(rates=np.r_[0, rates], weights=np.r_[constant_weight, weights])

@@ -32,6 +32,8 @@ class Jumps:
         self._clock = clock
         self.switches: list[ca.SX] = []
         """For each jump in time, what changes its sign there."""
+        self.arguments: list[ca.SX] = []
+        """For each switch, the smooth expression that decides it."""
         self.of_variables: list[Jump] = []
         """Each step of a state or control."""
         self.of_constants: list[Jump] = []
@@ -58,6 +60,7 @@ class Jumps:
             self.of_variables.append(Jump(call, argument))
         elif ca.depends_on(argument, self._clock.time):
             self.switches.append(argument)
+            self.arguments.append(argument)
             return cell_average_of_step(argument, *self._clock)
         else:
             self.of_constants.append(Jump(call, argument))
@@ -66,6 +69,7 @@ class Jumps:
     def _floor(self, call: Node, argument: ca.SX) -> ca.SX:
         if ca.depends_on(argument, self._clock.time):
             self.switches.append(switch_of_floor(argument))
+            self.arguments.append(argument)
             return cell_average_of_floor(argument, *self._clock)
         self.of_constants.append(Jump(call, argument))
         return FUNCTIONS["floor"].expression(argument)

@@ -8,12 +8,13 @@ import casadi as ca
 from tbnlp.errors import ProblemError
 from tbnlp.formulas.tree import Node
 
-ScopeKind = Literal["constant", "time", "pointwise", "start", "functional"]
+ScopeKind = Literal["constant", "time", "pointwise", "observed", "start", "functional"]
 """Every formula may read parameters. Beyond those:
 
 - A "constant", such as a bound, reads nothing.
 - A formula of "time", such as a history, reads t and tabulated inputs.
 - A "pointwise" one, such as a rate, also reads states and controls, now or delayed.
+- An "observed" one is pointwise, but may hold integral(...), which is a count since the last observation.
 - Inside initial(...), one at the "start" has the first time as t, and each state at its initial value.
 - A "functional", such as the objective, is one number. What varies in time stands inside integral(...),
   final(...), initial(...) or peak(...), or is read at a constant time.

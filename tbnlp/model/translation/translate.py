@@ -98,7 +98,7 @@ class Translator:
         return ca.vertcat(self.clock, self.inputs)
 
     def translate(self, formula: Node, kind: ScopeKind) -> ca.SX:
-        """A formula that is "constant", a function of "time", "pointwise" or a "functional"."""
+        """A formula that is "constant", a function of "time", "pointwise", "observed" or a "functional"."""
         return self._value(formula, Scope(kind, formula.source.place))
 
     def to_integrate(self, formula: ca.SX, state: str | None = None) -> ca.SX:
@@ -216,7 +216,7 @@ class Translator:
         name = node.label
         if scope.kind == "start" and name in self._data["states"] and not scope.is_delayed:
             return self.slot(name)
-        if scope.kind != "pointwise":
+        if scope.kind not in ("pointwise", "observed"):
             raise scope.misplaced(node)
         if not scope.is_delayed:
             return self.present(name)
@@ -362,7 +362,8 @@ class Translator:
             except MisplacedError:
                 if scope.kind != "functional":
                     raise
-        if scope.kind != "functional":
+        is_count = kind == "integral" and scope.kind == "observed" and not scope.is_delayed
+        if scope.kind != "functional" and not is_count:
             raise node.error(
                 f"{kind}(...) is known only at the end, so {scope.place} cannot use it here",
                 "Use it in objectives, measures and constraints, outside any other functional.",

@@ -14,11 +14,11 @@ from tbnlp.results.piecewise import gauss_rule, lagrange
 from tbnlp.simulation.adaptive.radau import NODES, STAGES, legendre_coefficients
 from tbnlp.simulation.modes import kernel_modes
 
-_LOG_STEP = 0.3
+LOG_STEP = 0.3
 """The spacing of the modes. The kernel is then right to about 1e-14."""
 _FADED = 36
 """exp(-36) is below rounding, so a mode that decays by more within a step keeps nothing of its start."""
-_DEEPEST = 60
+DEEPEST = 60
 """No decay is taken further, since the processor is slow on numbers that underflow."""
 _FINE_POINTS, _FINE_WEIGHTS = gauss_rule(32)
 """Enough points to integrate, to rounding, a rate's polynomial times an exponential that has not faded."""
@@ -52,7 +52,7 @@ class Fading:
 
     def __init__(self, operator: Operator, shortest_step: float, horizon: float) -> None:
         # The past is never read sooner than at the first node of the next step.
-        modes = kernel_modes(operator, NODES[0] * shortest_step, horizon, _LOG_STEP)
+        modes = kernel_modes(operator, NODES[0] * shortest_step, horizon, LOG_STEP)
         self._rates = modes.rates
         self.weights = operator.integral_weight * modes.weights
 
@@ -60,8 +60,8 @@ class Fading:
         """With only the modes that a node of these steps can feel. About half are too fast for that."""
         felt = self._rates.searchsorted(_FADED / (NODES[0] * lengths.min()))
         decays = lengths[:, None] * self._rates[:felt]
-        left = np.exp(np.maximum(-NODES[:, None] * decays[:, None], -_DEEPEST))
-        storing = lengths[:, None, None] * _exponential_weights(decays)
+        left = np.exp(np.maximum(-NODES[:, None] * decays[:, None], -DEEPEST))
+        storing = lengths[:, None, None] * exponential_weights(decays)
         return StepFading(self.weights[:felt] * left, decay=left[:, -1, :, None], storing=storing)
 
     def for_modes(self, count: int, integrals: Array, length: float, rates: Array) -> Array:
@@ -71,18 +71,18 @@ class Fading:
         """
         if count <= len(integrals):
             return integrals[:count]
-        faster = length * _exponential_weights(length * self._rates[len(integrals) : count]) @ rates
+        faster = length * exponential_weights(length * self._rates[len(integrals) : count]) @ rates
         return np.concatenate([integrals, faster])
 
 
-def _exponential_weights(decays: Array) -> Array:
+def exponential_weights(decays: Array) -> Array:
     """For each z of the `decays`, the integrals of exp(-z (1 - s)) L_j(s) over [0, 1], along a new last axis.
 
     Where exp(-z) has faded, integration by parts leaves only the terms at s = 1, in powers of 1/z.
     """
-    is_slow, has_faded = decays < _SLOW, decays >= _FADED
+    is_slow, has_faded = decays.real < _SLOW, decays.real >= _FADED
     is_between = ~(is_slow | has_faded)
-    weights = np.empty((*decays.shape, STAGES))
+    weights = np.empty((*decays.shape, STAGES), dtype=decays.dtype)
     weights[is_slow] = _powers(decays[is_slow], _SLOW_TERMS).T @ _SERIES_MOMENTS
     weights[is_between] = np.exp(np.outer(decays[is_between], _FINE_POINTS - 1)) @ _FINE_MOMENTS
     weights[has_faded] = _powers(1 / decays[has_faded], STAGES + 1)[1:].T @ _SLOPES_AT_END
@@ -91,7 +91,7 @@ def _exponential_weights(decays: Array) -> Array:
 
 def _powers(numbers: Array, count: int) -> Array:
     """Row k has their k-th power. NumPy's own `vander` is several times slower."""
-    powers = np.ones((count, len(numbers)))
+    powers = np.ones((count, len(numbers)), dtype=numbers.dtype)
     for k in range(1, count):
         np.multiply(powers[k - 1], numbers, out=powers[k])
     return powers

@@ -15,7 +15,7 @@ FIRST_LENGTH = 1 / 8
 
 _SCAN = 1024
 """However long the steps are, the rates are sampled this often, so that a short pulse is seen."""
-_FEW_KINKS = 40
+FEW_KINKS = 40
 """Up to this many kinks each end a step. More are stepped across where they are slight."""
 _LOOSE_TOL, _TIGHT_TOL = 1e-5, 1e-7
 """Each echo of a jump is smoother than the last. A loose tolerance feels none, and only a tight one feels
@@ -48,7 +48,7 @@ class Landmarks:
 
         breaks = breakpoints(values, echoes=_echoes_felt(tol), most=_MOST_ECHO_TIMES, jumps=controls.jumps)
         stops = joined(0, breaks, values.duration)
-        if len(kinks) <= _FEW_KINKS:
+        if len(kinks) <= FEW_KINKS:
             stops = merge(stops, kinks)
         toward_ends = values.duration * rungs(values, _RUNG_RATIO, reach=FIRST_LENGTH)
         # Lists are searched faster than arrays, for one time after the other.

@@ -13,6 +13,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy.special import gamma
 
 from tbnlp.arrays import Array
 from tbnlp.model.operators import Operator
@@ -52,14 +53,20 @@ That is a tenth of its last Legendre coefficient.
 
 @lru_cache(maxsize=_KEPT_WEIGHTS)
 def stage_weights(operator: Operator) -> Array:
-    """W: the matrix that takes f at the nodes of a step of length 1 to I^b f there.
+    """W: the matrix that takes f at the nodes of a step of length 1 to I^b f there."""
+    return weights_of_order(operator.kernel_order)
+
+
+def weights_of_order(b: complex) -> Array:
+    """W for this order. A complex one gives its derivative: see `tbnlp.simulation.tangents.quadrature`.
 
     The integral of (1 - s)^(b-1) P_k(2s - 1) over [0, 1] is the product of (j - b)/(j + b) to j = k, over b.
     That gives a rule for I^b f at the end of the step. For node i, the rule is shrunk to [0, c_i].
     """
-    b = operator.kernel_order
     j = np.arange(1, STAGES)
-    legendre_moments = np.r_[1, np.cumprod((j - b) / (j + b))] / math.gamma(b + 1)
+    legendre_moments = np.r_[1, np.cumprod((j - b) / (j + b))] / (
+        gamma(b + 1) if isinstance(b, complex) else math.gamma(b + 1)
+    )
     weights_at_end = legendre_moments @ legendre_coefficients(NODES)
     shrunk_nodes = NODES[:, None] * NODES
     return NODES[:, None] ** b * (weights_at_end @ lagrange(NODES, shrunk_nodes))

@@ -35,7 +35,7 @@ _OVERLONG = 1.05
 class Curve:
     """`at` gives a value for each time. `jumps` and `kinks` are times, and `notes` are warnings.
 
-    A formula of t `may_pulse` at any other time too.
+    A `formula` of t `may_pulse` at any other time too.
     """
 
     at: Callable[[Array], Array]
@@ -43,6 +43,7 @@ class Curve:
     kinks: Sequence[float] = ()
     notes: Sequence[str] = ()
     may_pulse: bool = False
+    formula: str | None = None
 
 
 class Table(NamedTuple):
@@ -116,6 +117,7 @@ def formula_curve(given: Any, values: ProblemValues, place: str) -> Curve:
         at=lambda times: function(clock(times), values.p).ravel(),
         jumps=roots(switches, values.p, 0, values.duration).tolist(),
         may_pulse=ca.depends_on(formula, clock_symbols),
+        formula=written,
     )
 
 

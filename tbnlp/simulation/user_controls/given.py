@@ -80,6 +80,20 @@ class GivenControls:
             rows[:, self._names.index(name)] = levels
         return rows
 
+    @property
+    def formulas(self) -> tuple[float | str | None, ...]:
+        """That of each control, or else its baseline. It is None for a number, a table or a solution."""
+        entries = self.values.model.data.get("controls", {})
+        return tuple(
+            self._curves[name].formula if name in self._curves else entries[name].get("baseline", 0.0)
+            for name in self._names
+        )
+
+    @property
+    def tabulated_jumps(self) -> list[float]:
+        """The jumps of those that have no formula."""
+        return [time for curve in self._curves.values() if curve.formula is None for time in curve.jumps]
+
     def check_ends(self) -> None:
         """Refuse a control that has no value at an end of the horizon, where no step reads it."""
         self.at(np.array([0, self.values.duration]))

@@ -1,11 +1,9 @@
 """Which column of a table holds the time, and which each control: by their headings, or else their order."""
 
-import re
 from collections.abc import Sequence
 
 from tbnlp.errors import ProblemError
-from tbnlp.files.cells import Rows
-from tbnlp.formulas.tree import canonical
+from tbnlp.files.cells import Rows, bare_heading
 from tbnlp.model.problem import Problem
 
 _TIME_HEADINGS = ("t", "time", "times", "tspan", "tout", "year", "years", "month", "months", "day", "days")
@@ -60,7 +58,7 @@ class Headings:
 
     def _columns_named(self, name: str, header: list[str]) -> list[int]:
         """The columns of that very name, or else those that differ in case and are no other variable's."""
-        headings = [_bare(cell) for cell in header]
+        headings = [bare_heading(cell) for cell in header]
         exact = [k for k, heading in enumerate(headings) if heading == name]
         return exact or [
             k
@@ -90,11 +88,6 @@ class Headings:
                 f"there is no column for the control {missing}; the columns are {_quoted(cells)}. "
                 "Add it, or rename one."
             )
-
-
-def _bare(cell: str) -> str:
-    """A heading without its unit or argument, as in 'u(t)' or 'Time [years]'."""
-    return canonical(re.sub(r"\s*[(\[].*[)\]]$", "", cell)).strip()
 
 
 def _quoted(cells: list[str]) -> str:

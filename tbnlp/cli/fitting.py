@@ -1,0 +1,85 @@
+"""The command fit."""
+
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import tbnlp
+from tbnlp.cli import options
+from tbnlp.cli.option_groups import Changes, with_option_groups
+from tbnlp.cli.options import Control, ControlsFile, Json, Out, Source, open_problem, option
+from tbnlp.cli.output import Output, Writer
+from tbnlp.cli.progress import progress
+
+_FILES = ("fitted.toml", "estimates.csv", "residuals.csv", "plot.png")
+
+
+@with_option_groups
+def fit(
+    source: Source,
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="A table of observations over time.")],
+    observe: Annotated[
+        list[str], option("--observe", "COLUMN=FORMULA", "What a column shows, as in cases=I. Repeatable.")
+    ],
+    estimate: Annotated[list[str], option("--estimate", "NAME=MIN:MAX", "A number to estimate. Repeatable.")],
+    changes: Changes,
+    noise: Annotated[str, option("--noise", "KIND", "normal (default), lognormal or poisson.")] = "normal",
+    time: Annotated[
+        str | None, option("--time", "COLUMN", "The time column, if its name does not tell.")
+    ] = None,
+    origin: Annotated[
+        str | None,
+        option("--origin", "DATE", "When the problem starts. The default is the first row's date."),
+    ] = None,
+    where: Annotated[
+        list[str] | None, option("--where", "COLUMN=CELL", "Use only the rows with this cell. Repeatable.")
+    ] = None,
+    date_order: Annotated[str | None, option("--date-order", "dmy|mdy|ymd", "How to read 01/02/03.")] = None,
+    decimal: Annotated[
+        str | None, option("--decimal", ".|,", "The decimal mark, if the table leaves it open.")
+    ] = None,
+    controls: ControlsFile = None,
+    control: Control = None,
+    starts: Annotated[
+        str | None, option("--starts", "N", "Try this many starting points. The default is 5.")
+    ] = None,
+    seed: Annotated[str | None, option("--seed", "N", "The seed of those starting points.")] = None,
+    tol: Annotated[
+        str | None, option("--tol", "X", "The error of a simulation. The default is 1e-8.")
+    ] = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Estimate parameters, initial values, the order or delays from data, with their intervals."""
+    from tbnlp.studies.fitting.result import save_estimates, save_residuals
+
+    problem = changes(open_problem(source))
+    keywords: dict[str, Any] = {
+        "observe": options.assignments("--observe", observe),
+        "estimate": options.ranges("--estimate", estimate),
+        "where": options.assignments("--where", where),
+        "controls": options.given_controls(controls, control),
+        **options.numbers(starts=starts, seed=seed, tol=tol),
+    }
+    output = Output(as_json, out, _FILES)
+    with progress("starts") as update:
+        fitted = tbnlp.fit(
+            problem,
+            data,
+            noise=noise,
+            time=time,
+            origin=origin,
+            date_order=date_order,
+            decimal=decimal,
+            progress=update,
+            **keywords,
+        )
+    writers: list[Writer] = [
+        fitted.problem.save,
+        partial(save_estimates, fitted),
+        partial(save_residuals, fitted),
+        fitted.plot,
+    ]
+    output.finish(fitted, fitted.to_dict(), dict(zip(_FILES, writers, strict=True)))

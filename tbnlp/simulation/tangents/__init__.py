@@ -1,0 +1,13 @@
+"""The derivatives of a simulation in some of the problem's numbers, by its linearised equations.
+
+A number may move the rates, the initial values, the order, a delay, the start or the time of a jump. The last
+three move the times at which the states are rough. At a fixed time the derivative would be infinite there, so
+the mesh drifts along with those times, and the derivatives are taken at its moving nodes.
+
+    tangents    the linearised equations, marched through the mesh, and the derivative of any point
+    quadrature  the integral form on each step, with its derivatives in the order and the step's length
+    drift       the velocity of each time
+    slopes      the derivatives of formulas, from CasADi
+
+A last axis of length k runs over the numbers.
+"""

@@ -1,0 +1,129 @@
+"""The derivatives of a problem's formulas in a point, and in the slots of p at some `places`."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from tbnlp.arrays import Array, finite_or_zero
+from tbnlp.formulas.compiled import NO_NUMBERS, NO_SYMBOLS, RowFunction, RowFunctions, column
+from tbnlp.formulas.parser import parse
+from tbnlp.model.numbers import NumberFormulas
+from tbnlp.model.points import SAME_TIME, Columns, clock
+from tbnlp.model.symbolic import Model
+from tbnlp.model.translation.symbols import Lag
+from tbnlp.model.translation.translate import Translator
+from tbnlp.properties.breaks import roots
+
+Slots = tuple[int, ...]
+
+
+class Linear(NamedTuple):
+    """Formulas and their Jacobians, with a first axis for the points."""
+
+    values: Array
+    in_point: Array
+    in_numbers: Array
+
+    def along(self, point_tangents: Array) -> Array:
+        """Their total derivatives, given those of the points."""
+        return self.in_point @ point_tangents + self.in_numbers
+
+
+class Formulas:
+    """A column of expressions of the symbols in `point`. That may hold `lags`."""
+
+    def __init__(
+        self, expressions: ca.SX, point: ca.SX, p: ca.SX, places: Slots, lags: Sequence[Lag] = ()
+    ) -> None:
+        self.lags = lags
+        self.values = RowFunction(point, p, expressions)
+        linear = Linear(
+            expressions, ca.jacobian(expressions, point), ca.jacobian(expressions, p[list(places)])
+        )
+        self._linear = RowFunctions(point, p, linear, matrices=["in_point", "in_numbers"])
+        self.delays = Constants(column(lag.delay for lag in lags), p, places)
+
+    def linearised(self, points: Array, p: Array) -> Linear:
+        """A slope that is not finite, as that of a root at 0, counts as 0."""
+        values, in_point, in_numbers = self._linear(points, p)
+        return Linear(values, finite_or_zero(in_point), finite_or_zero(in_numbers))
+
+
+class Constants:
+    """A column of expressions of p alone."""
+
+    def __init__(self, expressions: ca.SX, p: ca.SX, places: Slots) -> None:
+        self._values = RowFunction(NO_SYMBOLS, p, expressions)
+        self._slopes = RowFunction(NO_SYMBOLS, p, ca.jacobian(expressions, p[list(places)]), is_matrix=True)
+
+    def values(self, p: Array) -> Array:
+        return self._values.once(NO_NUMBERS, p)
+
+    def slopes(self, p: Array) -> Array:
+        return self._slopes.once(NO_NUMBERS, p)
+
+
+class MovingTimes(NamedTuple):
+    """Times, with a row of velocities for each."""
+
+    times: Array
+    velocities: Array
+
+
+class JumpTimes:
+    """Those of the formulas that a translator has read."""
+
+    def __init__(self, translator: Translator, places: Slots) -> None:
+        self._switches = RowFunction(translator.clock, translator.p, column(translator.jumps.switches))
+        self._arguments = Formulas(column(translator.jumps.arguments), translator.clock, translator.p, places)
+        self._count = len(places)
+
+    def between(self, start: float, end: float, p: Array) -> MovingTimes:
+        """A jump stays where its argument a has one value, so it moves at -(da/dp)/(da/dt)."""
+        times = roots(self._switches, p, start, end)
+        if not len(times):
+            return MovingTimes(times, np.empty((0, self._count)))
+        before, after = (self._switches(clock(times + side * SAME_TIME * end), p) >= 0 for side in (-1, 1))
+        # An inner call comes first in the list, and its jump makes those around it switch.
+        cause = (np.arange(len(times)), (before != after).argmax(axis=1))
+        linear = self._arguments.linearised(clock(times), p)
+        with np.errstate(all="ignore"):
+            velocities = -linear.in_numbers[cause] / linear.in_point[cause][:, [Columns.time]]
+        return MovingTimes(times, finite_or_zero(velocities))
+
+
+class ModelSlopes:
+    """All that the linearised equations read. Get them with `model.derived`.
+
+    `controls` has each control's formula, or None where it has none.
+    """
+
+    def __init__(self, model: Model, places: Slots, controls: tuple[float | str | None, ...]) -> None:
+        numbers = model.derived(NumberFormulas).columns
+        initial = column(model.translator.slot(name) for name in model.states)
+        self.rates = Formulas(model.dynamics, model.point, model.p, places, model.lags)
+        self.initial = Constants(initial, model.p, places)
+        self.orders = Constants(numbers.orders, model.p, places)
+        self.normalizations = Constants(numbers.normalizations, model.p, places)
+        self.start = Constants(numbers.start, model.p, places)
+
+        translator = Translator(model.data, model.callables)
+        entries = model.data["states"] | model.data.get("controls", {})
+
+        def of_time(formula: float | str) -> ca.SX:
+            return translator.translate(parse(formula, "controls"), "time")
+
+        def history(name: str) -> ca.SX:
+            if name in model.states and "history" not in entries[name]:
+                return translator.slot(name)
+            return of_time(entries[name].get("history", entries[name].get("baseline", 0.0)))
+
+        histories = column(map(history, model.variables))
+        self.histories = Formulas(histories, translator.clock, translator.p, places)
+        """Of the states and then the controls."""
+        given = column(of_time(formula or 0.0) for formula in controls)
+        self.controls = Formulas(given, translator.clock, translator.p, places)
+        self.has_no_formula = np.array([formula is None for formula in controls], dtype=bool)
+        self.jumps = [JumpTimes(model.translator, places), JumpTimes(translator, places)]

@@ -1,0 +1,11 @@
+"""Fit a problem's numbers to observations. Read `fit` first. From the top down:
+
+fit           the user's function: read, search, judge
+result        `Fit`, which it returns
+intervals     standard errors and intervals, and what the data cannot determine
+search        the best estimates from several starts
+likelihood    the weighted residuals, under each kind of `noise`
+predictions   what the model says of each observation, with its derivatives
+stripped      the problem that is simulated for that
+observations  the data in the problem's time, which `timeline` finds
+"""

@@ -1,0 +1,219 @@
+"""Standard errors and 95% intervals of the estimates, and which of them the data do not determine.
+
+With J for the Jacobian of the residuals, each divided by its level of noise, the covariance is (J'J)^-1. An
+interval reaches Student's quantile times the standard error to each side. That rests on the model being
+linear across the interval, so it is mended where that fails:
+
+- A singular J has a direction in which the predictions do not change. Its estimates get their whole ranges.
+- So does an estimate on its bound, and one that another optimum, about as likely, has far outside.
+- An interval that is wide beside its estimate grows until the profile likelihood rules its ends out.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from tbnlp.arrays import TINY, Array, Mask
+from tbnlp.studies.fitting.predictions import Prediction
+from tbnlp.studies.fitting.search import ROUGH_TOL, Optima, Search
+
+_COVERAGE = 0.95
+_SINGULAR = 1e-6
+"""A singular value below this share of the largest is within the error of the derivatives."""
+_TAKES_PART = 1e-3
+"""The least part that an estimate has in a singular direction, beyond that error."""
+_ON_BOUND = 1e-3
+"""An estimate this share of its standard error from a bound is on it."""
+_WIDE = 0.25
+"""Over a change by this share of a rate, a model is no longer about linear in it."""
+_ENTANGLED = 100
+"""A variance that the other estimates inflate by this factor has a correlation of 0.995 with them."""
+_FARTHER, _PROFILE_STEPS = 3, 8
+"""A step of a profile goes at most this many times as far out. So the last reaches any bound that matters."""
+_PROFILE_CLOSENESS = 0.05
+"""Of a descent along a profile. It leaves a deviance too high by about its square."""
+_SURPRISING = 0.01
+"""Residuals with a smaller chance than this contradict the kind of noise."""
+
+
+class Ends(NamedTuple):
+    lower: Array
+    upper: Array
+
+
+class Intervals:
+    """Arrays have an entry for each estimate. `doubts` are sentences on those with no usual interval."""
+
+    def __init__(self, search: Search, optima: Optima, names: Sequence[str]) -> None:
+        self._search, self._best = search, optima.best
+        self._names = np.array(names)
+        self._range = Ends(search.predictor.lower, search.predictor.upper)
+        self.notes: list[str] = []
+        self.doubts: list[str] = []
+        self.is_undetermined: Mask = np.zeros(len(names), dtype=bool)
+
+        self._linearise()
+        estimates = self._best.estimates
+        self.standard_errors = np.sqrt(self.covariance.diagonal())
+        reach = self._quantile * self.standard_errors
+        self.ends = Ends(
+            np.maximum(estimates - reach, self._range.lower), np.minimum(estimates + reach, self._range.upper)
+        )
+        self.is_on_bound = self._on_bounds()
+        self._heed_rivals(optima.rivals, reach)
+        is_open = self.is_undetermined | self.is_on_bound
+        self._widen(~is_open & (reach > _WIDE * np.abs(estimates)))
+        self.standard_errors[is_open] = np.inf
+        self.ends = Ends(
+            *(np.where(is_open, bound, end) for bound, end in zip(self._range, self.ends, strict=True))
+        )
+
+    def _linearise(self) -> None:
+        """Find the covariance, and the directions that the data do not see."""
+        likelihood, best = self._search.likelihood, self._best
+        levels = likelihood.levels(best)
+        weights = likelihood.noise.information(best.values, likelihood.observed) / levels
+        jacobian = weights[:, None] * best.jacobian
+        lengths = np.linalg.norm(jacobian, axis=0)
+        self._blur = np.linalg.norm(likelihood.blur(best.tol) / levels)
+        has_effect = lengths * (self._range.upper - self._range.lower) > self._blur
+        self._doubt(~has_effect, "The data do not depend on {names}.")
+        self._lengths = np.where(has_effect, lengths, np.inf)
+
+        left, singular_values, right = np.linalg.svd(jacobian / self._lengths, full_matrices=False)
+        is_seen = singular_values > _SINGULAR * singular_values.max()
+        is_confounded = has_effect & (np.linalg.norm(right[~is_seen], axis=0) > _TAKES_PART)
+        self._doubt(is_confounded, "The data cannot tell {names} apart: only a combination of them shows.")
+
+        leverages = (left[:, is_seen] ** 2).sum(axis=1)
+        widening, freedom = self._widening(leverages, weights)
+        self._levels = levels * widening
+        self._quantile = float(stats.t.ppf((1 + _COVERAGE) / 2, freedom))
+        root = (right[is_seen].T / singular_values[is_seen]) @ (left[:, is_seen].T * widening)
+        self._inflation = ((right[is_seen] / singular_values[is_seen, None]) ** 2).sum(axis=0)
+        self.covariance = root @ root.T / np.outer(self._lengths, self._lengths)
+
+    def _widening(self, leverages: Array, weights: Array) -> tuple[Array, float]:
+        """The factor on each level that makes up for what the fit absorbed, and the degrees of freedom."""
+        likelihood = self._search.likelihood
+        counts = np.bincount(likelihood.groups)
+        freedoms = counts - np.bincount(likelihood.groups, leverages)
+        if likelihood.noise.has_level:
+            return np.sqrt(counts / freedoms)[likelihood.groups], float(freedoms.sum())
+        pearson = np.bincount(likelihood.groups, (weights * (self._best.values - likelihood.observed)) ** 2)
+        is_overdispersed = stats.chi2.sf(pearson, freedoms) < _SURPRISING
+        factors = np.where(is_overdispersed, np.sqrt(pearson / freedoms), 1)
+        if not is_overdispersed.any():
+            return factors[likelihood.groups], np.inf
+        self.notes.append(
+            f"The data scatter {factors.max():.3g} times as widely as Poisson counts would. "
+            "The standard errors "
+            "and intervals allow for that, but the AIC does not."
+        )
+        return factors[likelihood.groups], float(freedoms.sum())
+
+    def _on_bounds(self) -> Mask:
+        estimates = self._best.estimates
+        margin = np.maximum(_ON_BOUND * self.standard_errors, self._blur / self._lengths)
+        is_on_bound = np.zeros(len(estimates), dtype=bool)
+        for side, bounds in zip(("lower", "upper"), self._range, strict=True):
+            is_here = (np.abs(estimates - bounds) <= margin) & np.isfinite(self._lengths)
+            for name, bound in zip(self._names[is_here], bounds[is_here], strict=True):
+                self.doubts.append(
+                    f"The estimate of {name} sits on its {side} bound, {bound:g}, "
+                    "so it has no standard error. "
+                    "Widen its range if that can be, or else fix it there."
+                )
+            is_on_bound |= is_here
+        return is_on_bound
+
+    def _heed_rivals(self, rivals: Sequence[Prediction], reach: Array) -> None:
+        deviance = self._search.likelihood.deviance
+        for rival in rivals:
+            if deviance(rival) - deviance(self._best) < self._quantile**2:
+                distances = np.abs(rival.estimates - self._best.estimates)
+                is_far = (distances > 2 * reach + self._blur / self._lengths) & ~self.is_undetermined
+                pairs = zip(self._names[is_far], rival.estimates[is_far], strict=True)
+                other = ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
+                self._doubt(
+                    is_far, f"The data cannot tell these values of {{names}} from {other}, which fit as well."
+                )
+
+    def _widen(self, is_wide: Mask) -> None:
+        for k in np.flatnonzero(is_wide).tolist():
+            for ends, bounds in zip(self.ends, self._range, strict=True):
+                ends[k] = self._profiled(k, ends[k], bounds[k])
+        at_lower, at_upper = (ends == bounds for ends, bounds in zip(self.ends, self._range, strict=True))
+        spans_itself = self.ends.upper - self.ends.lower > np.abs(self._best.estimates)
+        is_entangled = is_wide & (self._inflation > _ENTANGLED) & (at_lower | at_upper | spans_itself)
+        if np.count_nonzero(is_entangled) > 1:
+            self._doubt(
+                is_entangled, "The data hardly tell {names} apart: a change in one can make up for another."
+            )
+        self._doubt(
+            at_lower & at_upper & ~self.is_undetermined & ~self.is_on_bound,
+            "The data rule out no value of {names} in its range.",
+        )
+
+    def _profiled(self, k: int, end: float, bound: float) -> float:
+        """The end, or one further toward the bound, at which the best fit of the others is too unlikely."""
+        search, best = self._search, self._best
+        estimate, others = best.estimates[k], np.arange(len(best.estimates)) != k
+        last, inner, inner_height = best.estimates, estimate, 0.0
+        for step in range(_PROFILE_STEPS):
+            if end == bound and step == 0:
+                return bound
+            along = last + (end - last[k]) * self.covariance[k] / (self.covariance[k, k] + TINY)
+            starts = (np.where(others, np.clip(each, *self._range), end) for each in (along, last))
+            found = list(
+                filter(None, (search.predicted(start, max(best.tol, ROUGH_TOL)) for start in starts))
+            )
+            if not found:
+                return end
+            fitted = search.descended(min(found, key=self._misfit), self._levels, _PROFILE_CLOSENESS, others)
+            height = np.sqrt(max(self._misfit(fitted) - self._misfit(best), 0))
+            if height >= self._quantile:
+                share = (self._quantile - inner_height) / (height - inner_height)
+                return end if step == 0 else inner + share * (end - inner)
+            if end == bound:
+                break
+            last, inner, inner_height = fitted.estimates, end, height
+            # The aim is a little beyond where the profile would get there if it were straight.
+            factor = min((1 + _WIDE) * self._quantile / (height + TINY), _FARTHER)
+            farther = estimate + factor * (end - estimate)
+            end = min(farther, bound) if bound > estimate else max(farther, bound)
+        return bound
+
+    def _misfit(self, prediction: Prediction) -> float:
+        return float(np.sum((self._search.likelihood.residuals(prediction) / self._levels) ** 2))
+
+    def _doubt(self, is_named: Mask, sentence: str) -> None:
+        if is_named.any():
+            *first, last = self._names[is_named]
+            names = f"{', '.join(first)} and {last}" if first else last
+            self.doubts.append(
+                f"{sentence.format(names=names)} {_MEND if first else 'Fix it, or observe more.'}"
+            )
+            self.is_undetermined |= is_named
+
+
+_MEND = "Fix one of them, or observe more."
+
+
+def runs_in_residuals(search: Search, best: Prediction) -> Iterator[str]:
+    """A sentence on each column whose neighbouring residuals are alike, which the intervals do not expect."""
+    likelihood = search.likelihood
+    residuals, blur = likelihood.residuals(best), likelihood.blur(ROUGH_TOL)
+    for column, name in enumerate(likelihood.data.names):
+        is_own = likelihood.data.columns == column
+        own = residuals[is_own]
+        if own @ own > blur[is_own] @ blur[is_own]:
+            correlation = own[1:] @ own[:-1] / (own @ own)
+            if stats.norm.sf(correlation * np.sqrt(len(own))) < _SURPRISING:
+                yield (
+                    f"Neighbouring residuals of {name} have a correlation of {correlation:.2f}, "
+                    "so the intervals "
+                    "may be too narrow. The model misses something, or the column is a running total."
+                )

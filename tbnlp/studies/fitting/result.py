@@ -1,0 +1,126 @@
+"""The result of `fit`."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from tbnlp.arrays import Array
+from tbnlp.files import text
+from tbnlp.files.disk import PathLike, write_file
+from tbnlp.model.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DIGITS_BEYOND = 10
+"""An estimate is printed down to this share of its standard error, which is shown with two digits."""
+
+
+class FittedColumn(NamedTuple):
+    """One observed column at its times `t`. The `residuals` are data less model, in units of their noise."""
+
+    t: Array
+    observed: Array
+    predicted: Array
+    residuals: Array
+
+
+class Curve(NamedTuple):
+    t: Array
+    values: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """The estimates, by their names in `parameters`, and the `problem` with those set.
+
+    - `standard_errors` and the 95% `intervals` are statistical. `errors` are those of the computation.
+    - `correlations` has that of each pair of estimates.
+    - `undetermined` names those that the data cannot tell apart or do not show, and `at_bounds` those that
+      sit on a bound. Where the standard error is infinite, the interval is the whole range.
+    - `observations` counts the numbers that were fitted, and `left_out` the cells that were not.
+    - `notes` repeats any warning, and says how the table was read.
+    """
+
+    problem: Problem
+    parameters: dict[str, float]
+    standard_errors: dict[str, float]
+    intervals: dict[str, tuple[float, float]]
+    errors: dict[str, float]
+    correlations: dict[str, dict[str, float]]
+    undetermined: tuple[str, ...]
+    at_bounds: tuple[str, ...]
+    noise: str
+    log_likelihood: float
+    aic: float
+    sum_of_squares: float
+    observations: int
+    left_out: int
+    columns: dict[str, FittedColumn]
+    notes: tuple[str, ...]
+    _curves: Mapping[str, Curve]
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """For each column, its data with the fitted curve, and below those its residuals."""
+        from tbnlp.reports import fit_plot, plots  # Matplotlib is slow to load.
+
+        return plots.finish(fit_plot.draw(self.problem, self.columns, self._curves), path)
+
+    def to_dict(self) -> dict[str, Any]:
+        """All but the problem and the columns, as plain data."""
+        fields = {
+            name: value for name, value in vars(self).items() if name not in ("problem", "columns", "_curves")
+        }
+        return text.json_ready(fields)
+
+    def _heading(self) -> str:
+        return f"Fit of {self.problem.title}" if self.problem.title else "Fit"
+
+    def _rows(self) -> list[list[str]]:
+        rows = [["", "estimate", "standard error", "95% interval"]]
+        for name, value in self.parameters.items():
+            spread = self.standard_errors[name]
+            if math.isfinite(spread):
+                place = max(spread / _DIGITS_BEYOND, self.errors[name])
+                estimate, lower, upper = (
+                    text.supported(each, place) for each in (value, *self.intervals[name])
+                )
+                rows.append([name, estimate, text.error_text(spread), f"{lower} to {upper}"])
+            else:
+                lower_bound, upper_bound = self.intervals[name]
+                cause = "not determined" if name in self.undetermined else "on its bound"
+                rows.append([name, f"{value:.4g}", cause, f"{lower_bound:g} to {upper_bound:g}"])
+        return rows
+
+    def _remarks(self) -> list[str]:
+        figures = f"sum of squares {self.sum_of_squares:.6g}, AIC {self.aic:.2f}"
+        return [f"{self.observations} observations with {self.noise} noise: {figures}", *self.notes]
+
+    def __repr__(self) -> str:
+        table = text.aligned(("", *row) for row in self._rows())
+        return "\n".join([text.one_line(self._heading()), table, *map(text.one_line, self._remarks())])
+
+    def _repr_html_(self) -> str:
+        header, *rows = self._rows()
+        remarks = "".join(f"<p>{text.html_text(remark)}</p>" for remark in self._remarks())
+        return text.html_table(rows, header=header, caption=self._heading()) + remarks
+
+
+def save_estimates(fitted: Fit, path: PathLike) -> Path:
+    header = ("name", "estimate", "standard error", "lower", "upper")
+    rows = (
+        (name, value, fitted.standard_errors[name], *fitted.intervals[name])
+        for name, value in fitted.parameters.items()
+    )
+    return write_file(path, text.csv_text([header, *rows]))
+
+
+def save_residuals(fitted: Fit, path: PathLike) -> Path:
+    rows = [
+        (name, *row)
+        for name, column in fitted.columns.items()
+        for row in zip(*(each.tolist() for each in column), strict=True)
+    ]
+    return write_file(path, text.csv_text([("column", *FittedColumn._fields), *rows]))

@@ -1,0 +1,261 @@
+"""Fits: against published values, closed forms, data from the other route, and their own promise of 95%."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+from known import IN_BED, problem
+from scipy import optimize, stats
+
+import tbnlp
+from tbnlp import AccuracyWarning, Problem, ProblemError, SolveError
+
+SCHOOL = problem("boarding-school")
+BOYS = {"t": range(1, 15), "in_bed": IN_BED}
+RATES = {"beta": [0, 5], "gamma": [0, 5]}
+DECAY = Problem(horizon=1, parameters={"k": 1, "c": 1}, states={"x": 1}, dynamics={"x": "-k*x"})
+LINE = Problem(horizon=1, parameters={"slope": 0}, states={"x": 0}, dynamics={"x": "slope"})
+TIMES = np.arange(1.0, 13)
+
+
+def school(**options):
+    return tbnlp.fit(SCHOOL, BOYS, **{"observe": {"in_bed": "I"}, "estimate": RATES} | options)
+
+
+def decay(y, made=DECAY, formula="x", times=TIMES, **options):
+    options = {"estimate": {"k": [0, 2], "x": [0, 1000]}, "starts": 1} | options
+    return tbnlp.fit(made, {"t": times, "y": y}, observe={"y": formula}, **options)
+
+
+def test_the_boarding_school():
+    fitted = school()
+    assert fitted.parameters == pytest.approx({"beta": 1.66923, "gamma": 0.44345}, abs=5e-6)
+    assert fitted.standard_errors == pytest.approx({"beta": 0.026, "gamma": 0.016}, abs=5e-4)
+    assert fitted.sum_of_squares == pytest.approx(4121.94, abs=5e-3)
+    assert fitted.aic == pytest.approx(14 * (math.log(2 * math.pi * 4121.94 / 14) + 1) + 6, abs=1e-3)
+    assert (fitted.problem, fitted.notes) == (SCHOOL.set(fitted.parameters), ())
+    curve_panel, residual_panel = fitted.plot().axes
+    assert list(curve_panel.lines[1].get_ydata()) == IN_BED
+    assert np.mean(residual_panel.lines[0].get_ydata() ** 2) == pytest.approx(1)
+
+
+def test_an_order_a_delay_and_a_rate_from_weekly_cases_by_the_other_route():
+    truth = {"order": 0.85, "tau": 1.3, "beta": 0.9}
+    made = Problem(
+        horizon=16,
+        minimize="integral(u^2 + I/1000)",
+        parameters={"beta": 0.5, "tau": 0.5},
+        states={"S": 990, "I": 10},
+        controls={"u": {}},
+        definitions={"new": "beta*S*I(t - tau)/1000"},
+        dynamics={"S": "-new", "I": "new - 0.3*I"},
+    )
+    by_nlp = tbnlp.solve(made.set(truth), tol=1e-9)
+    weeks = np.arange(1, 17)
+    cases = [by_nlp.evaluate(f"integral(new*step(t - {week - 1})*step({week} - t))") for week in weeks]
+    ranges = {"order": [0.5, 1], "tau": [0, 3], "beta": [0, 3]}
+    fitted = tbnlp.fit(
+        made, {"t": weeks, "cases": cases}, observe={"cases": "integral(new)"}, estimate=ranges
+    )
+    assert by_nlp.method == "gauss"
+    assert fitted.parameters == pytest.approx(truth, rel=1e-6)
+
+
+def test_the_intervals_cover_the_truth():
+    truth, generator = {"k": 0.25, "x": 100}, np.random.default_rng(0)
+    covered = dict.fromkeys(truth, 0)
+    for noise in generator.normal(0, 4, (200, len(TIMES))):
+        intervals = decay(100 * np.exp(-0.25 * TIMES) + noise, DECAY.set(k=0.3, x=90), tol=1e-6).intervals
+        for name, (lower, upper) in intervals.items():
+            covered[name] += lower <= truth[name] <= upper
+    assert all(180 <= count <= 198 for count in covered.values()), covered
+
+
+def test_a_line_against_linear_regression():
+    y = 3 + 2 * TIMES + np.random.default_rng(1).normal(0, 0.3, len(TIMES))
+    fitted, known = decay(y, LINE, estimate={"slope": [-9, 9], "x": [-9, 9]}), stats.linregress(TIMES, y)
+    assert list(fitted.standard_errors.values()) == pytest.approx([known.stderr, known.intercept_stderr])
+    assert fitted.intervals["slope"] == pytest.approx(stats.t.interval(0.95, 10, known.slope, known.stderr))
+    assert fitted.correlations["x"]["slope"] == pytest.approx(-TIMES.mean() / np.sqrt(np.mean(TIMES**2)))
+
+
+def test_lognormal_noise_is_a_line_in_logarithms():
+    y = 100 * np.exp(-0.9 * TIMES + np.random.default_rng(2).normal(0, 0.1, len(TIMES)))
+    fitted, known = decay(y, noise="lognormal"), stats.linregress(TIMES, np.log(y))
+    assert (fitted.parameters["k"], fitted.standard_errors["k"]) == pytest.approx(
+        (-known.slope, known.stderr)
+    )
+    means = np.exp(known.intercept + known.slope * TIMES)
+    assert fitted.log_likelihood == pytest.approx(
+        stats.lognorm.logpdf(y, np.std(np.log(y / means)), 0, means).sum()
+    )
+
+
+def test_poisson_noise_against_its_own_likelihood():
+    y = np.random.default_rng(3).poisson(300 * np.exp(-0.6 * TIMES))
+    fitted = decay(y, noise="poisson")
+    k = optimize.brentq(
+        lambda k: np.average(TIMES, weights=np.exp(-k * TIMES)) - np.average(TIMES, weights=y), 0, 2
+    )
+    means = y.sum() * np.exp(-k * TIMES) / np.exp(-k * TIMES).sum()
+    assert (0 in y, fitted.parameters["k"]) == (True, pytest.approx(k))
+    assert fitted.standard_errors["k"] == pytest.approx(
+        (means @ (TIMES - np.average(TIMES, weights=y)) ** 2) ** -0.5
+    )
+    assert fitted.aic == pytest.approx(4 - 2 * stats.poisson.logpmf(y, means).sum())
+    assert "times as widely as Poisson" in school(noise="poisson", starts=1).notes[0]
+
+
+def test_a_precise_column_counts_for_more():
+    exact, noise = 100 * np.exp(-0.25 * TIMES), np.random.default_rng(4).normal(size=(2, len(TIMES)))
+    columns = {"t": TIMES, "rough": 1000 * (exact + 5 * noise[0]), "fine": exact + 0.01 * noise[1]}
+    fitted = tbnlp.fit(
+        DECAY.set(x=100), columns, observe={"rough": "1000*x", "fine": "x"}, estimate={"k": [0, 2]}
+    )
+    alone = decay(columns["fine"], DECAY.set(x=100), estimate={"k": [0, 2]})
+    assert fitted.intervals["k"] == pytest.approx(alone.intervals["k"], abs=5e-6)
+    assert len(fitted.plot().axes) == 4
+
+
+@pytest.mark.parametrize(
+    ("formula", "estimate", "named", "message"),
+    [
+        ("c*x", {"k": [0, 2], "c": [0, 9], "x": [0, 900]}, ("c", "x"), "cannot tell c and x apart"),
+        ("100*x", {"k": [0, 2], "c": [0, 9]}, ("c",), "do not depend on c"),
+        ("25*c^2*x", {"k": [0, 2], "c": [-3, 3]}, ("c",), r"these values of c from c = -?(2|1\.9)"),
+    ],
+)
+@pytest.mark.parametrize("noise", [0, 1])
+def test_what_the_data_cannot_determine_is_named(formula, estimate, named, message, noise):
+    y = 100 * np.exp(-0.25 * TIMES) + np.random.default_rng(5).normal(0, noise, len(TIMES))
+    with pytest.warns(AccuracyWarning, match=message):
+        fitted = decay(y, formula=formula, estimate=estimate, starts=5)
+    assert fitted.undetermined == named
+    for name in named:
+        assert (fitted.standard_errors[name], list(fitted.intervals[name])) == (math.inf, estimate[name])
+    assert fitted.intervals["k"] == pytest.approx((0.25, 0.25), abs=0.02)
+
+
+def test_a_wide_interval_follows_the_profile_likelihood():
+    y = 100 * np.exp(-0.9 * TIMES) + np.random.default_rng(6).normal(0, 3, len(TIMES))
+    fitted = decay(y, estimate={"k": [0, 9], "x": [0, 1e4]})
+
+    def least_squares(k):
+        return np.linalg.lstsq(np.exp(-k * TIMES)[:, None], y)[1].item()
+
+    k, allowed = fitted.parameters["k"], fitted.sum_of_squares * (1 + stats.t.ppf(0.975, 10) ** 2 / 10)
+    upper = optimize.brentq(lambda k: least_squares(k) - allowed, k, 9)
+    assert fitted.intervals["k"][1] == pytest.approx(upper, rel=0.02)
+    assert upper > 1.03 * (k + 2.23 * fitted.standard_errors["k"])
+
+
+def test_a_valley_is_named():
+    with pytest.warns(AccuracyWarning, match="hardly tell beta and S apart"):
+        fitted = school(estimate=RATES | {"I": [0, 20], "S": [100, 2000]}, starts=2)
+    assert fitted.intervals["S"][1] == 2000
+
+
+def test_an_estimate_on_its_bound_is_named():
+    with pytest.warns(AccuracyWarning, match="order sits on its upper bound, 1"):
+        fitted = school(estimate=RATES | {"order": [0.5, 1]}, starts=1)
+    assert (fitted.at_bounds, fitted.problem.order, fitted.intervals["order"]) == (("order",), 1, (0.5, 1))
+    assert fitted.parameters["beta"] == pytest.approx(1.66923, abs=5e-6)
+
+
+def test_further_starts_leave_a_poor_optimum():
+    wave = DECAY.replace(dynamics={"x": "k*cos(k*t)"}).set(k=0.4)
+    options = {"made": wave, "times": TIMES / 2, "estimate": {"k": [0, 4]}}
+    y = 1 + np.sin(2.7 * TIMES / 2)
+    with pytest.warns(AccuracyWarning, match="rule out no value of k"):
+        assert decay(y, **options).parameters["k"] < 2
+    assert decay(y, **options, starts=5).parameters["k"] == pytest.approx(2.7)
+
+
+def test_the_plan_plays_no_part():
+    """The data end after the horizon, which a formula reads."""
+    plan = DECAY.replace(
+        horizon=4,
+        minimize="integral(u^2*price) + x(3) + spare",
+        parameters={"spare": {"min": 0}},
+        controls={"u": {"hold": [1, 3], "baseline": "c/10"}},
+        inputs={"price": {"times": [0, 4], "values": [1, 2]}},
+        dynamics={"x": "-(k/horizon + u)*x"},
+    )
+    y = 100 * np.exp(-0.25 * TIMES)
+    fitted = decay(y, plan)
+    assert (fitted.parameters["k"], fitted.problem.horizon) == (pytest.approx(0.6), 4)
+    assert fitted.problem.to_dict()["parameters"]["spare"] == {"min": 0}
+    assert decay(y[:3], plan, times=TIMES[:3], controls={"u": 0.2}).parameters["k"] == pytest.approx(0.2)
+
+
+def test_the_start_and_the_normalization():
+    fitted = decay(np.exp(-0.3 * (TIMES + 2)), estimate={"k": [0, 2], "start": [-5, 0.5]})
+    assert fitted.parameters == pytest.approx({"k": 0.3, "start": -2})
+    instant = DECAY.set(operator="cf", order=0.5)  # With B = 2, x = 0.8 exp(-t/5).
+    fitted = decay(0.8 * np.exp(-TIMES / 5), instant, estimate={"normalization": [0.5, 5]})
+    assert fitted.parameters["normalization"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(("first", "left_out"), [(1, 0), (0, 1), (4, 1)])
+def test_a_count_runs_from_the_row_before(first, left_out):
+    times = first + np.arange(8.0)
+    y = 100 * (np.exp(-0.25 * (times - 1)) - np.exp(-0.25 * times))
+    y[3] = np.nan
+    fitted = decay(y, formula="integral(k*x)", times=times)
+    assert (fitted.parameters, fitted.left_out) == (pytest.approx({"k": 0.25, "x": 100}), 1 + left_out)
+
+
+def test_doubts_about_the_data_are_noted():
+    times = np.r_[1:9, 10:40]
+    y = np.cumsum(np.random.default_rng(7).poisson(20, len(times)))
+    assert "running total" in decay(y, LINE, times=times, estimate={"slope": [0, 50]}).notes[0]
+    assert (
+        "If a row is missing" in decay(y, LINE, "integral(x)", times, estimate={"slope": [0, 50]}).notes[-1]
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"observe": {}}, "columns and formulas"),
+        ({"observe": {"in_bed": "J"}}, "unknown name 'J'"),
+        ({"observe": {"in_bed": "final(I)"}}, "known only at the end"),
+        ({"observe": {"inbed": "I"}}, "Did you mean 'in_bed'"),
+        ({"estimate": {"bta": [0, 1]}}, "'beta'"),
+        ({"estimate": {"beta": [0, math.inf]}}, "finite"),
+        ({"estimate": {"order": [0.5, 1.5]}}, "cannot reach 1.5"),
+        ({"estimate": {"start": [0, 3]}}, "before the start, 3"),
+        ({"noise": "gamma"}, '"poisson"'),
+        ({"controls": {"u": 1}}, "no control 'u'"),
+        ({"starts": 0}, "starts"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(ProblemError, match=message):
+        school(**options)
+
+
+def test_data_that_cannot_be_fitted():
+    with pytest.raises(ProblemError, match="2 observations cannot give 2 estimates"):
+        decay([2, 1], times=[1, 2])
+    with pytest.raises(ProblemError, match="above 0, and that in entry 3, y is 0"):
+        decay([2, 1, 0], times=[1, 2, 3], noise="lognormal")
+    with pytest.raises(SolveError, match="entry 1, y the model gives 0"):
+        decay([1, 2, 3], LINE, times=[0, 1, 2], estimate={"slope": [0, 2]}, noise="poisson")
+
+
+def test_the_command(cli, tmp_path):
+    SCHOOL.save("school.toml")
+    (tmp_path / "boys.csv").write_text(
+        "day,in bed\n" + "".join(f"{k},{n}\n" for k, n in enumerate(IN_BED, 1))
+    )
+    words = "fit school.toml boys.csv --observe in_bed=I --estimate beta=0:5 --estimate gamma=0:5 --starts 1"
+    assert "1.613 to 1.725" in cli(*words.split(), "--out", "fit").stdout
+    printed = json.loads(cli(*words.split(), "--json").stdout)
+    assert (
+        printed["parameters"]["beta"]
+        == tbnlp.load("fit/fitted.toml").parameters["beta"]
+        == pytest.approx(1.66923, abs=5e-6)
+    )
+    assert len((tmp_path / "fit/residuals.csv").read_text().splitlines()) == 15
