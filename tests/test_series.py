@@ -128,6 +128,10 @@ def test_years_across_the_top(read):
     ]
 
 
+def test_labels_may_follow_the_years(read):
+    assert read("2001,2000,series\n5,6,cases").values.ravel().tolist() == [6, 5]
+
+
 def test_one_country_of_many(read):
     chad = read(WHO, where={"Country": "Chad"})
     assert (chad.times, chad.values.ravel().tolist()) == ([2000, 2001], [151, 152])
@@ -135,7 +139,7 @@ def test_one_country_of_many(read):
 
 def test_what_stands_around_the_numbers(read):
     above = "Cases, by week\n\nT,Week,Cases (n),note\n,weeks,people\n"
-    series = read(above + '9,1,5,"two\nlines"\n9,2,6\n,Total,11\nSource: a clinic')
+    series = read(above + '9,1,5,"two\nlines"\n9,2,6\n#9,3,7\n,Total,11\nSource: a clinic')
     assert (series.times, series.values.ravel().tolist(), series.places) == (
         [1, 2],
         [5, 6],
@@ -162,7 +166,8 @@ def test_what_stands_around_the_numbers(read):
         (table(["13/01/2024", "01/14/2024"]), ["cases"], "another order"),
         (table(["20-01-13", "20-01-14"]), ["cases"], "20 January 2013.*13 January 2020"),
         (table(["Jan 22", "Jan 23"]), ["cases"], "without its year"),
-        ("", ["cases"], "no column 'cases'"),
+        ("id,t,cases\n1,1,5\n2,1,6", ["cases"], "another id"),
+        ("", ["cases"], "it is empty"),
     ],
 )
 def test_refusals(text, names, message, read):

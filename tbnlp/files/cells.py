@@ -23,6 +23,8 @@ _RawRows = Sequence[Sequence[Any]]
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*|,[0-9]+)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
 _WORD = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]))?|\S+')
 """A cell between blanks: text in quotes, or a word together with its unit, as in `Time (years)`."""
+_COMMENT = re.compile(r"[#%](?![A-Z]+[/!?])")
+"""A spreadsheet's #N/A or #REF! is none."""
 _SEPARATORS = ("\t", ";", " ", ",")
 """A tie goes to the first. The comma is last, because "0,5 1,5" must split at the blank."""
 _SEPARATORS_BY_RARITY = ("\t", ";", "|", ",", " ")
@@ -39,10 +41,14 @@ _REAL_KINDS = "fiub"
 
 
 class Sheet(NamedTuple):
-    """Rows, and the `separator` at which they were cut if they come from text."""
+    """Rows, and the `separator` at which they were cut if they come from text.
+
+    `comments` are the rows that began with # or %. Such a row may be the header, but holds no data.
+    """
 
     rows: Rows
     separator: str | None = None
+    comments: frozenset[int] = frozenset()
     is_from_file: bool = True
 
     def place(self, row: int) -> str:
@@ -75,7 +81,9 @@ def read_each_way(path: PathLike) -> list[Sheet]:
         return [Sheet(rows) for rows in read_tables(path)]
     text = read_text(path, limits.DATA_BYTES)
     separators = [separator for separator in _SEPARATORS_BY_RARITY if separator in text] or [","]
-    return [Sheet(_cleaned(_split_lines(path, text.split("\n"), each)), each) for each in separators]
+    lines = text.split("\n")
+    comments = frozenset(k for k, line in enumerate(lines) if _COMMENT.match(line))
+    return [Sheet(_cleaned(_split_lines(path, lines, each)), each, comments) for each in separators]
 
 
 def sheet_of_columns(columns: Any) -> Sheet:

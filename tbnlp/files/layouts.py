@@ -37,7 +37,7 @@ class Wanted(NamedTuple):
 
 
 class Record(NamedTuple):
-    """`labels` are the row's other words by their headings, such as its country."""
+    """`labels` are the row's other cells by their headings, such as its country."""
 
     time: Cell
     cells: list[Cell]
@@ -56,6 +56,8 @@ class NotHereError(ProblemError):
 
 
 def layout_of(sheet: Sheet, wanted: Wanted) -> Layout:
+    if not any(map(any, sheet.rows)):
+        raise NotHereError("it is empty.")
     top = sheet.rows[:_HEADER_ROWS]
     named = [
         k for k, row in enumerate(top) if _filled(row) > 1 and all(_places(n, row) for n in wanted.names)
@@ -124,7 +126,7 @@ def _cell(row: Sequence[str], place: int) -> str:
 def _chosen_rows(sheet: Sheet, header: int, wanted: Wanted) -> Iterator[tuple[int, list[str]]]:
     """The filled rows below the header, with their places, that have the cells which `where` asks for."""
     headings = sheet.rows[header]
-    rows = {k: row for k, row in enumerate(sheet.rows) if k > header and any(row)}
+    rows = {k: row for k, row in enumerate(sheet.rows) if k > header and any(row) and k not in sheet.comments}
     for heading, label in wanted.where.items():
         place = _place(heading, headings)
         present = dict.fromkeys(filter(None, (_cell(row, place) for row in rows.values())))
@@ -193,7 +195,7 @@ def _in_columns(sheet: Sheet, header: int, time: int, wanted: Wanted) -> Layout:
                 continue
             raise ProblemError(f"{when} is no time. Write a number, or a date such as 2024-02-01.")
         _refuse_cut_number(sheet, header, k)
-        labels = {headings[place]: text for place in others if not _is_time(text := _cell(row, place))}
+        labels = {headings[place]: _cell(row, place) for place in others}
         records.append(Record(when, cells, labels))
     return Layout(headings[time], records, is_across=False, notes=notes)
 
@@ -202,7 +204,7 @@ def _in_columns(sheet: Sheet, header: int, time: int, wanted: Wanted) -> Layout:
 
 
 def _times_across(row: Sequence[str], wanted: Wanted) -> dict[int, str]:
-    """The times by their places, if this row has labels and then years or dates, or is named as a time."""
+    """The times by their places, if this row has years or dates beside labels, or is named as a time."""
     usual = {_folded(wanted.time)} if wanted.time else {word for group in _TIME_HEADINGS for word in group}
     is_named = _folded(bare_heading(next(filter(None, row), ""))) in usual
     times = {}
@@ -214,13 +216,14 @@ def _times_across(row: Sequence[str], wanted: Wanted) -> dict[int, str]:
             times[place] = cell
         elif numerals.readings(cell):
             return {}
-    return times if len(times) > 1 and min(times) > 0 else {}
+    return times if 1 < len(times) < len(row) else {}
 
 
 def _across(sheet: Sheet, header: int, times: dict[int, str], wanted: Wanted) -> Layout:
     headings = sheet.rows[header]
-    labels = {k: row[: min(times)] for k, row in _chosen_rows(sheet, header, wanted)}
-    rows = {name: _row_named(name, labels, headings, wanted) for name in wanted.names}
+    beside = [place for place in range(len(headings)) if place not in times]
+    labels = {k: [_cell(row, place) for place in beside] for k, row in _chosen_rows(sheet, header, wanted)}
+    rows = {name: _row_named(name, labels, [headings[k] for k in beside], wanted) for name in wanted.names}
     for k in rows.values():
         _refuse_cut_number(sheet, header, k)
     records = []

@@ -18,6 +18,8 @@ POINT, COMMA = ".", ","
 _MISSING = re.compile(r"|[-–—.…?:]+|#?n/?\.?a\.?|nan|nat|null|none|missing|no data|<na>", re.IGNORECASE)
 _INTERVAL = re.compile(r"\s*\[[^\]]*\]$")
 """The WHO prints one after each estimate, as in 199 [143-263]."""
+_FULL_WIDTH = {code + 0xFEE0: code for code in b"0123456789.,+-"}
+"""East Asian keyboards have wide forms of these."""
 _APPARENT_JUMP = 30
 """About the root of 1000. After 987, the number 1.234 is nearer to 1234 than to 1 by any larger ratio."""
 _QUOTED = 40
@@ -50,7 +52,7 @@ def is_missing(text: str) -> bool:
 
 def readings(text: str) -> dict[str, float]:
     """The finite number that a text is, by each decimal mark under which it is one."""
-    bare = _INTERVAL.sub("", " ".join(text.split()))
+    bare = _INTERVAL.sub("", " ".join(text.translate(_FULL_WIDTH).split()))
     found = {
         mark: float(re.sub(rf"[^-+0-9eE{mark}]", "", bare).replace(mark, POINT))
         for mark, spelling in _SPELLINGS.items()
@@ -76,9 +78,7 @@ def numbers_of(columns: Sequence[Sequence[Cell]], separator: str | None, decimal
     if mark is None and doubtful is not None:
         mark = _likely_mark(doubtful, separator, is_grouped=_looks_grouped(read))
         if mark not in doubtful.text:
-            notes.append(
-                f"{doubtful} is read as {readings(doubtful.text)[mark]:.12g}, and the like of it too."
-            )
+            notes.append(f"Thousands are separated, so {doubtful} is {readings(doubtful.text)[mark]:.12g}.")
     mark = mark or POINT
     for cell, found in cells:
         if mark not in found:

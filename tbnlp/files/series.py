@@ -106,9 +106,13 @@ def _refuse_mixed_series(layout: Layout, times: list[Any]) -> None:
             same = f"{first.time} has the same time as {repeat.time.place}"
             if layout.is_across:
                 raise ProblemError(f"{same}. Keep the columns of one series.")
-            for heading, label in first.labels.items():
-                if repeat.labels.get(heading, label) != label:
-                    raise ProblemError(
-                        f"{same}, with another {heading}. Choose one series, "
-                        f"as in {where_text(heading, label)}."
-                    )
+            differing = [
+                heading for heading, label in first.labels.items() if repeat.labels[heading] != label
+            ]
+            if differing:
+                heading = min(differing, key=lambda each: bool(numerals.readings(first.labels[each])))
+                raise ProblemError(
+                    f"{same}, with another {heading}. Choose one series, as in "
+                    f"{where_text(heading, first.labels[heading])}. If they are repeated measurements, "
+                    "remove the columns that are not observed."
+                )

@@ -26,6 +26,8 @@ _OUTER, _INNER = 0.95, 0.5
 """The shares of the draws that the two bands of a figure hold."""
 _CLEARLY = 3
 """A column varies if its range is over so many times its error. Otherwise its ranks are those of errors."""
+_PRINTED = 1e-3
+"""A quantile is printed down to this share of it. The draws seldom give more digits."""
 _SHOWN_REMARKS = 3
 """A summary quotes so many failures, and so many notes. The rows have all."""
 
@@ -141,7 +143,13 @@ class Draws(Table):
             if found.draws:
                 quantiles = np.quantile(np.array(self[column])[self._has_value(column)], _levels(_OUTER))
                 strengths = (_prcc_text(r, found.p_values[name]) for name, r in found.items())
-                rows.append([column, *(f"{level:.4g}" for level in quantiles), *strengths])
+                rows.append(
+                    [
+                        column,
+                        *(text.supported(level, _PRINTED * abs(level)) for level in quantiles),
+                        *strengths,
+                    ]
+                )
         return rows
 
     def _remarks(self) -> Iterator[str]:
