@@ -1,7 +1,7 @@
 """Fit a problem's numbers to observations. Read `fit` first. From the top down:
 
 fit           the user's function: read, search, judge
-result        `Fit`, which it returns
+judgement     the `Fit` of `result`, with its errors and its notes
 intervals     standard errors and intervals, and what the data cannot determine
 search        the best estimates from several starts
 likelihood    the weighted residuals, under each kind of `noise`

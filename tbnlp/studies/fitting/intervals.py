@@ -70,6 +70,12 @@ class Intervals:
             *(np.where(is_open, bound, end) for bound, end in zip(self._range, self.ends, strict=True))
         )
 
+    @property
+    def correlations(self) -> Array:
+        """They are NaN for an estimate without a standard error."""
+        spreads = np.where(np.isfinite(self.standard_errors), self.standard_errors, np.nan)
+        return self.covariance / np.outer(spreads, spreads)
+
     def _linearise(self) -> None:
         """Find the covariance, and the directions that the data do not see."""
         likelihood, best = self._search.likelihood, self._best
@@ -109,8 +115,7 @@ class Intervals:
             return factors[likelihood.groups], np.inf
         self.notes.append(
             f"The data scatter {factors.max():.3g} times as widely as Poisson counts would. "
-            "The standard errors "
-            "and intervals allow for that, but the AIC does not."
+            "The standard errors and intervals allow for that, but the AIC does not."
         )
         return factors[likelihood.groups], float(freedoms.sum())
 
@@ -123,8 +128,7 @@ class Intervals:
             for name, bound in zip(self._names[is_here], bounds[is_here], strict=True):
                 self.doubts.append(
                     f"The estimate of {name} sits on its {side} bound, {bound:g}, "
-                    "so it has no standard error. "
-                    "Widen its range if that can be, or else fix it there."
+                    "so it has no standard error. Widen its range if that can be, or else fix it there."
                 )
             is_on_bound |= is_here
         return is_on_bound
@@ -193,13 +197,9 @@ class Intervals:
         if is_named.any():
             *first, last = self._names[is_named]
             names = f"{', '.join(first)} and {last}" if first else last
-            self.doubts.append(
-                f"{sentence.format(names=names)} {_MEND if first else 'Fix it, or observe more.'}"
-            )
+            mend = f"Fix {'one of them' if first else 'it'}, or observe more."
+            self.doubts.append(f"{sentence.format(names=names)} {mend}")
             self.is_undetermined |= is_named
-
-
-_MEND = "Fix one of them, or observe more."
 
 
 def runs_in_residuals(search: Search, best: Prediction) -> Iterator[str]:
@@ -214,6 +214,6 @@ def runs_in_residuals(search: Search, best: Prediction) -> Iterator[str]:
             if stats.norm.sf(correlation * np.sqrt(len(own))) < _SURPRISING:
                 yield (
                     f"Neighbouring residuals of {name} have a correlation of {correlation:.2f}, "
-                    "so the intervals "
-                    "may be too narrow. The model misses something, or the column is a running total."
+                    "so the intervals may be too narrow. "
+                    "The model misses something, or the column is a running total."
                 )

@@ -20,6 +20,7 @@ _NEAR = 1e-4
 
 
 class Noise(ABC):
+    name: str
     has_level = True
     """Whether s is estimated."""
     needs = ""
@@ -50,6 +51,8 @@ class Noise(ABC):
 
 
 class Normal(Noise):
+    name = "normal"
+
     def residuals(self, predicted: Array, observed: Array) -> Array:
         return predicted - observed
 
@@ -58,6 +61,7 @@ class Normal(Noise):
 
 
 class Lognormal(Noise):
+    name = "lognormal"
     needs = "above 0"
 
     def admits(self, observed: Array) -> Mask:
@@ -79,6 +83,7 @@ class Lognormal(Noise):
 
 
 class Poisson(Noise):
+    name = "poisson"
     has_level = False
     needs = "0 or more"
 
@@ -110,4 +115,4 @@ class Poisson(Noise):
         return float(np.sum(special.xlogy(observed, means) - means - special.gammaln(observed + 1)))
 
 
-NOISES = {"normal": Normal(), "lognormal": Lognormal(), "poisson": Poisson()}
+NOISES = {kind.name: kind for kind in (Normal(), Lognormal(), Poisson())}

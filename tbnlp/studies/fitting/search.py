@@ -18,8 +18,8 @@ from tbnlp.errors import Error, OutOfMemoryError, SolveError
 from tbnlp.studies.fitting.likelihood import Likelihood
 from tbnlp.studies.fitting.predictions import Prediction, Predictor
 
-ROUGH_TOL = 1e-6
-_SCREENING_TOL = 1e-3
+ROUGH_TOL, _SCREENING_TOL = 1e-6, 1e-3
+"""Those of the simulations that choose among optima, and among starts."""
 _CANDIDATES_PER_START = 5
 """Screening one costs a twentieth of a descent, or less."""
 _DECADES = 6
@@ -29,12 +29,15 @@ _ROUGHLY, _CLOSELY, _FINALLY = 1e-2, 1e-3, 1e-7
 _MOST_EVALUATIONS = 100
 """In one descent. A narrow, curved valley takes some dozens."""
 _MOST_WEIGHINGS = 20
+"""Rounds of new levels of noise. Each leaves a small share of the last one's change."""
 _LAST_STEPS = 10
 """Of Gauss and Newton alone. They go on where the change in the sum of squares is lost in its own error."""
 _DAMPING = 1e-6
 """Along a ridge that is flatter than this, a step would follow the error of the derivatives."""
 _NEARLY_AS_LIKELY = 20
 """A deviance this far above the best is beyond any interval, even with the error of a rough descent."""
+_AS_LIKELY = 1
+"""A deviance this near to the best is within a standard error of it."""
 _MOST_RIVALS = 2
 """On a ridge every start ends elsewhere, and more would show nothing new."""
 _APART = 1e-3
@@ -42,10 +45,11 @@ _APART = 1e-3
 
 
 class Optima(NamedTuple):
-    """The `best` prediction, `rivals` that are nearly as likely, and how many starts were as good as it."""
+    """The `best` prediction, `rivals` that are nearly as likely, and how many of the `starts` reached it."""
 
     best: Prediction
     rivals: list[Prediction]
+    starts: int
     reached_by: int
 
 
@@ -84,7 +88,8 @@ class Search:
         best, *rivals = sorted(
             (self._finished(end, tol) for end in distinct[: 1 + _MOST_RIVALS]), key=deviance
         )
-        return Optima(best, rivals, reached_by=sum(deviance(end) < deviance(ends[0]) + 1 for end in ends))
+        reached_by = sum(deviance(end) < deviance(ends[0]) + _AS_LIKELY for end in ends)
+        return Optima(best, rivals, len(ends), reached_by)
 
     def predicted(self, estimates: Array, tol: float) -> Prediction | None:
         """None where the model fails, or rules an observation out."""
@@ -183,7 +188,7 @@ class Search:
                 nearer = self.predicted(estimates, tol) if change > _FINALLY else None
                 if nearer is None or not self.step(nearer, levels)[1] < change:
                     break
-                if self.likelihood.deviance(nearer) > self.likelihood.deviance(best) + _ROUGHLY:
+                if self.likelihood.deviance(nearer) > self.likelihood.deviance(best) + _ROUGHLY * _AS_LIKELY:
                     break
                 best = nearer
         return best
