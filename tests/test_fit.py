@@ -197,7 +197,7 @@ def test_the_start_and_the_normalization():
     assert fitted.parameters["normalization"] == pytest.approx(2)
 
 
-@pytest.mark.parametrize(("first", "left_out"), [(1, 0), (0, 1), (4, 1)])
+@pytest.mark.parametrize(("first", "left_out"), [(1, 0), (0, 1), (1.1, 1), (4, 1)])
 def test_a_count_runs_from_the_row_before(first, left_out):
     times = first + np.arange(8.0)
     y = 100 * (np.exp(-0.25 * (times - 1)) - np.exp(-0.25 * times))
@@ -206,13 +206,44 @@ def test_a_count_runs_from_the_row_before(first, left_out):
     assert (fitted.parameters, fitted.left_out) == (pytest.approx({"k": 0.25, "x": 100}), 1 + left_out)
 
 
+def test_counts_under_normal_noise_get_no_narrow_interval():
+    times = np.arange(1.0, 41)
+    means = 1e4 * np.exp(-0.2 * times)
+    fitted = decay(
+        np.random.default_rng(8).poisson(means), times=times, estimate={"k": [0, 2], "x": [0, 1e5]}
+    )
+    slopes = np.linalg.pinv(np.column_stack([-times * means, means / 1e4]))
+    assert fitted.standard_errors["k"] == pytest.approx(np.sqrt(slopes[0] ** 2 @ means), rel=0.35)
+    assert "grow with its size" in fitted.notes[0]
+
+
+def test_a_part_of_the_years():
+    years = np.arange(2000, 2016)
+    y = np.where(years < 2013, 100 * np.exp(-0.25 * (years - 2005)), 0)
+    made = DECAY.replace(time_unit="years", start=2005, horizon=2030)
+    with pytest.raises(ProblemError, match=r"during=\[2005, 2015\]"):
+        decay(y, made, times=years)
+    fitted = decay(y, made, times=years, during=[2005, 2012])
+    assert (fitted.parameters, fitted.left_out) == (pytest.approx({"k": 0.25, "x": 100}), 8)
+    dates = [f"{year}-01-01" for year in years[7:13]]
+    with pytest.warns(AccuracyWarning, match="origin=2005"):
+        decay(y[7:13], made, times=dates)
+    assert decay(y[7:13], made, times=dates, origin=2005).parameters["x"] == pytest.approx(100)
+
+
+def test_a_wide_range_prints_nothing(capfd):
+    fitted = decay(100 * np.exp(-0.4 * TIMES), estimate={"k": [0, 1000], "x": [0, 1e12]}, starts=5)
+    assert (fitted.parameters["k"], *capfd.readouterr()) == (pytest.approx(0.4), "", "")
+
+
 def test_doubts_about_the_data_are_noted():
     times = np.r_[1:9, 10:40]
     y = np.cumsum(np.random.default_rng(7).poisson(20, len(times)))
-    assert "running total" in decay(y, LINE, times=times, estimate={"slope": [0, 50]}).notes[0]
-    assert (
-        "If a row is missing" in decay(y, LINE, "integral(x)", times, estimate={"slope": [0, 50]}).notes[-1]
-    )
+    assert "running total" in " ".join(decay(y, LINE, times=times, estimate={"slope": [0, 50]}).notes)
+    counted = decay(y, LINE, "integral(x)", times, estimate={"slope": [0, 50]})
+    assert "If a row is missing" in counted.notes[-1]
+    y[5] = -99
+    assert "y is -99 in entry 6" in decay(y, LINE, times=times, estimate={"slope": [0, 50]}).notes[-1]
 
 
 @pytest.mark.parametrize(

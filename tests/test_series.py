@@ -128,6 +128,19 @@ def test_years_across_the_top(read):
     ]
 
 
+@pytest.mark.parametrize(
+    ("text", "last"),
+    [
+        ("Week,Year,cases\n53,2020,5\n1,2021,6", datetime(2021, 1, 4)),
+        ("year,month,cases\n2020,Dec,5\n2021,1,6", datetime(2021, 1, 1)),
+        ("year,date,cases\n2020,2020-12-31,5\n2021,2021-01-02,6", datetime(2021, 1, 2)),
+        ("Period,cases,Modified\n2020,5,2024-01-01\n2021,6,2024-01-01", 2021),
+    ],
+)
+def test_several_columns_that_tell_the_time(text, last, read):
+    assert read(text).times[-1] == last
+
+
 def test_labels_may_follow_the_years(read):
     assert read("2001,2000,series\n5,6,cases").values.ravel().tolist() == [6, 5]
 
@@ -154,7 +167,8 @@ def test_what_stands_around_the_numbers(read):
         (WORLD_BANK, ["Peru"], '2 rows are named .*where={"Indicator Name": "Incidence"}'),
         (WORLD_BANK, ["Preu"], "Did you mean 'Peru'"),
         (WHO, ["cases"], 'another Country.*where={"Country": "Peru"}'),
-        ("year,week,cases\n2020,1,5", ["cases"], "'year' and 'week' could each be the time"),
+        ("day,date,cases\n1,2020-01-01,5", ["cases"], "'day' and 'date' could each be the time"),
+        ("week,cases\n51,5\n52,6\n1,7", ["cases"], "as at a new year"),
         ("deaths,cases\n1,5\n2,6", ["cases"], "no time column"),
         ("t,cases,Cases\n1,5,6", ["CASES"], "could both be"),
         ("t,cases\n1,1,234\n2,5", ["cases"], "line 2 has more cells"),

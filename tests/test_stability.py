@@ -84,6 +84,45 @@ def test_a_conserved_population_with_a_delay(order):
     assert verdicts == [True, None, False]
 
 
+IMMUNITY = Problem(
+    horizon=60,
+    parameters={"beta": 3, "tau": 2},
+    states={"S": "0.99 - 0.01*tau", "I": 0.01, "R": "0.01*tau"},
+    dynamics={"S": "I(t - tau) - beta*S*I", "I": "beta*S*I - I", "R": "I - I(t - tau)"},
+    epidemic={"infected": ["I"], "new_infections": {"I": "beta*S*I"}},
+)
+"""Immunity lasts exactly tau, so at rest R = tau I."""
+
+
+def test_what_is_in_transit_through_a_delay_is_conserved_too():
+    free, endemic = tbnlp.equilibria(IMMUNITY)
+    assert free.state == pytest.approx({"S": 1, "I": 0, "R": 0})
+    assert (endemic.state, endemic.stable, endemic.note) == (
+        pytest.approx({"S": 1 / 3, "I": 2 / 9, "R": 4 / 9}),
+        True,
+        "",
+    )
+    assert tbnlp.scan(IMMUNITY, {"tau": [0, 1, 2, 3]}, job="r0")["R0"] == pytest.approx([3] * 4)
+
+    (hopf,) = tbnlp.thresholds(IMMUNITY, "tau", [0, 10])
+    s, tau = 1j * hopf.frequency, hopf.value
+    assert abs(s + 2 / (1 + tau) * (1 + (1 - np.exp(-s * tau)) / s)) < 1e-7
+
+
+@pytest.mark.parametrize(
+    "changes", [{"states": {"I": {"history": "0.01*exp(t)"}}}, {"operator": "cf", "order": 0.9}]
+)
+def test_such_an_equilibrium_is_where_a_simulation_settles(changes):
+    made = IMMUNITY.set(tau=1).replace(**changes)
+    run, (*_, endemic) = tbnlp.simulate(made), tbnlp.equilibria(made)
+    assert endemic.state == pytest.approx({name: run[name][-1] for name in made.states}, rel=1e-5)
+
+
+def test_a_sum_that_is_kept_only_at_rest_has_a_note():
+    (found,) = tbnlp.equilibria(scalar("x*(x(t - 1) - x)"))
+    assert "only at rest" in found.note
+
+
 def test_states_of_different_orders_keep_no_sum():
     """At one order it is stable. Here s + 5 I s^0.3 = 0.15 I/(0.05 + I)^2 has a positive root."""
     _, endemic = tbnlp.equilibria(BACKWARD.set(beta=5).replace(states={"S": {"order": 0.7}}))
@@ -167,6 +206,7 @@ def test_roots_that_cannot_be_counted_are_told(monkeypatch):
         (LOGISTIC, "tau", [1, 1], "empty"),
         (LOGISTIC, "tau", 5, r"\[min, max\]"),
         (LOGISTIC, "tau", [-1, 1], "cannot reach -1"),
+        (problem("rosa-torres"), "u", [0, 1], "'u' is a control"),
         (LOGISTIC, "operator", [0, 1], "no number"),
         (scalar("q + x^2"), "q", [1, 2], "no equilibrium"),
         (scalar("q*t - x"), "q", [1, 2], "depends on t"),

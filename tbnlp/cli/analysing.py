@@ -47,7 +47,12 @@ def analyze(
     followed = ranges("--threshold", threshold)
     output = Output(as_json, out, ["indices.csv", "plot.png"])
     equilibria = tbnlp.equilibria(problem, controls)
-    report = _r0_report(problem, controls)
+    try:
+        report = _r0_report(problem, controls)
+    except tbnlp.ProblemError as error:
+        if not followed:
+            raise
+        report = _R0Report([f"There is no R0: {error}"], None, None, [str(error)], indices={}, writers={})
 
     equilibrium_lines = [f"  {equilibrium}" for equilibrium in equilibria] or ["  none was found"]
     lines = [*report.lines, "Equilibria", *equilibrium_lines]

@@ -36,6 +36,9 @@ def fit(
     where: Annotated[
         list[str] | None, option("--where", "COLUMN=CELL", "Use only the rows with this cell. Repeatable.")
     ] = None,
+    during: Annotated[
+        str | None, option("--during", "FIRST:LAST", "Use only the rows of these times.")
+    ] = None,
     date_order: Annotated[str | None, option("--date-order", "dmy|mdy|ymd", "How to read 01/02/03.")] = None,
     decimal: Annotated[
         str | None, option("--decimal", ".|,", "The decimal mark, if the table leaves it open.")
@@ -60,6 +63,7 @@ def fit(
         "observe": options.assignments("--observe", observe),
         "estimate": options.ranges("--estimate", estimate),
         "where": options.assignments("--where", where),
+        "during": during and during.split(":"),
         "controls": options.given_controls(controls, control),
         **options.numbers(starts=starts, seed=seed, tol=tol),
     }

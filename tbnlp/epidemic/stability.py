@@ -36,6 +36,18 @@ class Stability:
         if self._has_slopes:
             conserving = null_vectors(self._laws)
             self.eigenvalues = np.sort_complex(np.linalg.eigvals(conserving.T @ self._jacobian @ conserving))
+        self._slow_modes = self._with_transit(x) if self._has_slopes and system.transit else self.eigenvalues
+        """Eigenvalues, of which one is 0 just where a root is."""
+
+    def _with_transit(self, x: Array) -> Array:
+        """J, with a decay in the place of each conserved quantity, which here counts what is in transit."""
+        (gain_slopes,) = self._system.gains(x[None]).jacobian
+        laws = (self._system.conservation_laws @ gain_slopes)[:, self._kept]
+        return np.linalg.eigvals(self._jacobian - self._size * np.linalg.pinv(self._laws) @ laws)
+
+    @property
+    def _size(self) -> float:
+        return float(np.abs([self._jacobian, *self._delayed.values()]).max())
 
     @property
     def is_stable(self) -> bool | None:
@@ -52,11 +64,11 @@ class Stability:
     @property
     def has_odd_growth(self) -> bool:
         """Whether J has an odd number of positive eigenvalues. This changes where a root passes through 0."""
-        return bool(np.count_nonzero((self.eigenvalues.real > 0) & ~self._is_zero) % 2)
+        return bool(np.count_nonzero((self._slow_modes.real > 0) & ~self._is_zero) % 2)
 
     @property
     def _is_zero(self) -> Array:
-        return np.abs(self.eigenvalues) <= ZERO * np.abs(self._jacobian).max()
+        return np.abs(self._slow_modes) <= ZERO * self._size
 
     @cached_property
     def roots(self) -> Roots:
@@ -124,14 +136,16 @@ class Stability:
         return "Its delayed terms are felt at frequencies too high for all roots to be counted."
 
     def _law_note(self) -> str:
-        """Then l . f = 0 does not give d(l . x)/dt = 0."""
+        """Where rates that add up to 0 at rest do not make a conserved quantity."""
         in_laws = self._system.is_conserved[self._kept]
-        if len(set(self._operators.of(in_laws))) < 2:
+        transit = self._system.transit
+        if len(set(self._operators.of(in_laws))) > 1:
+            cause = "States of different orders do not keep their sum"
+        elif transit and not transit.is_exact:
+            cause = "The delayed rates keep a sum of states only at rest"
+        else:
             return ""
-        return (
-            "States of different orders do not keep their sum, so a solution may settle at another size of "
-            "the population."
-        )
+        return f"{cause}, so a solution may settle at another size of the population."
 
 
 def _slopes_in_lags(model: Model) -> RowFunction:

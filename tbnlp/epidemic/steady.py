@@ -3,7 +3,8 @@
     f(x) = 0,      c . (x - x(0)) = 0  for each conservation law c
 
 f are the rates. A conservation law has c . f = 0 at every x, as where a population is constant. Without the
-second equation, such a model would have a zero for each size of the population.
+second equation, such a model would have a zero for each size of the population. With delays it also counts
+what is in transit: see `tbnlp.epidemic.transit`.
 
 Compartments differ by many powers of ten. So each equation is divided by the size of its terms, and each
 step is measured in shares of the states that it moves.
@@ -18,6 +19,7 @@ from scipy.linalg import null_space
 
 from tbnlp.arrays import TINY, Array, Mask
 from tbnlp.epidemic.autonomous import AutonomousFormulas
+from tbnlp.epidemic.transit import Transit
 from tbnlp.errors import ProblemError, suggest
 from tbnlp.formulas.tree import canonical
 from tbnlp.model.linearised import Linearised
@@ -146,6 +148,24 @@ class SteadySystem:
         return laws / (np.abs(laws) @ self.sizes)[:, None]
 
     @cached_property
+    def transit(self) -> Transit | None:
+        """None unless a conservation law has something in transit through a delay."""
+        if not (self.values.delays.any() and len(self.conservation_laws)):
+            return None
+        levels = np.array(list(self.controls.values()))
+        transit = Transit(self.values, levels, self.conservation_laws, self.scattered(3, _LAW_DECADES))
+        return transit if transit.matters else None
+
+    def gains(self, states: Array) -> Linearised:
+        """What each law is applied to, and its Jacobian, at each row of states."""
+        gains = states - self.values.initial
+        identity = np.broadcast_to(np.eye(states.shape[1]), (*states.shape, states.shape[1]))
+        if self.transit is None or not self.transit.is_exact:
+            return Linearised(gains, identity)
+        in_transit = self.transit(states)
+        return Linearised(gains - in_transit.rates, identity - in_transit.jacobian)
+
+    @cached_property
     def is_conserved(self) -> Mask:
         """Whether each state has a part in a conservation law."""
         return np.any(np.abs(self.conservation_laws * self.sizes) > _IN_A_LAW, axis=0)
@@ -169,10 +189,12 @@ class SteadySystem:
     def with_slope_toward(self, other: "SteadySystem", distance: float, x: Array, rows: Mask) -> Linearised:
         """These rates and the laws at x. The Jacobian has a last column for the number that `other` moves."""
         here, there = self.linearised_at(x), other.linearised_at(x)
-        laws, initial = self.conservation_laws, self.values.initial
-        changes = np.r_[(there.rates - here.rates)[rows], laws @ (initial - other.values.initial)]
-        jacobian = np.column_stack([np.vstack([here.jacobian[rows], laws]), changes / distance])
-        return Linearised(np.r_[here.rates[rows], laws @ (x - initial)], jacobian)
+        laws = self.conservation_laws
+        (gains,), (gain_slopes,) = self.gains(x[None])
+        (other_gains,) = other.gains(x[None]).rates
+        changes = np.r_[(there.rates - here.rates)[rows], laws @ (other_gains - gains)]
+        jacobian = np.column_stack([np.vstack([here.jacobian[rows], laws @ gain_slopes]), changes / distance])
+        return Linearised(np.r_[here.rates[rows], laws @ gains], jacobian)
 
     def is_at_rest(self, x: Array, rows: Mask) -> bool:
         """Whether these rates vanish at x. The conservation laws need not hold."""
@@ -217,11 +239,10 @@ class SteadySystem:
     def _residuals(self, states: Array, rows: Mask) -> _Residuals:
         linearised = self.linearised(states)
         laws = self.conservation_laws
-        drifts = (states - self.values.initial) @ laws.T
-        laws_at_each = np.broadcast_to(laws, (len(states), *laws.shape))
-        residuals = np.hstack([linearised.rates[:, rows], drifts])
-        jacobian = np.hstack([linearised.jacobian[:, rows], laws_at_each])
         with np.errstate(all="ignore"):
+            gains = self.gains(states)
+            residuals = np.hstack([linearised.rates[:, rows], gains.rates @ laws.T])
+            jacobian = np.hstack([linearised.jacobian[:, rows], laws @ gains.jacobian])
             # A term that is a power of a state is about as large as its slope times that state.
             terms = np.abs(residuals) + (np.abs(jacobian) * np.abs(states)[:, None]).sum(axis=2)
             terms_at_usual_sizes = np.abs(jacobian) @ self.sizes + TINY

@@ -14,9 +14,15 @@ from tbnlp.files.numerals import Cell
 
 _TIME_HEADINGS = (
     ("t", "time"),
-    ("date", "dates", "day", "days", "week", "weeks", "month", "months", "year", "years"),
+    ("date", "dates", "day", "days", "week", "weeks", "month", "months", "year", "years", "period"),
 )
 """One of the second group counts only if there is none of the first."""
+_SPREAD_DATES = {
+    ("year", "week"): "{} W{}",
+    ("year", "month"): "{}-{}",
+    ("year", "month", "day"): "{}-{}-{}",
+}
+"""Headings under which a date is spread, and how its parts join."""
 _SUMMARY = re.compile(r"(grand )?totals?\b.*|sum|all|mean|average", re.IGNORECASE)
 _YEAR = re.compile(r"(?:x|yr?)?([0-9]{4})(?:\.0| \[yr[0-9]{4}\])?", re.IGNORECASE)
 """As the World Bank heads a column, or as R renames one."""
@@ -66,7 +72,7 @@ def layout_of(sheet: Sheet, wanted: Wanted) -> Layout:
     with_numbers = (k for k, row in enumerate(top) if named and k > named[0] and sum(map(_is_time, row)) > 1)
     first_numbers = next(with_numbers, len(top))
     for header in sorted(named, key=lambda k: -k if k < first_numbers else k):
-        if (time := _time_column(sheet, header, wanted)) is not None:
+        if (time := _time_columns(sheet, header, wanted)) is not None:
             return _in_columns(sheet, header, time, wanted)
     for header, row in enumerate(top):
         if times := _times_across(row, wanted):
@@ -151,25 +157,48 @@ def _refuse_cut_number(sheet: Sheet, header: int, k: int) -> None:
 # Times down a column.
 
 
-def _time_column(sheet: Sheet, header: int, wanted: Wanted) -> int | None:
+class _TimeColumns(NamedTuple):
+    """The time is in one column, or a date is spread over several. `spelling` joins their cells."""
+
+    places: list[int]
+    spelling: str = "{}"
+
+    def text_in(self, row: Sequence[str]) -> str:
+        cells = [_cell(row, place) for place in self.places]
+        return self.spelling.format(*cells) if any(cells) else ""
+
+
+def _time_columns(sheet: Sheet, header: int, wanted: Wanted) -> _TimeColumns | None:
     """That with the user's heading or a usual one, or else the only one of dates, or the only other one."""
     headings = sheet.rows[header]
     if wanted.time is not None:
-        return _place(wanted.time, headings) if _places(wanted.time, headings) else None
+        return _TimeColumns([_place(wanted.time, headings)]) if _places(wanted.time, headings) else None
     observed = {place for name in wanted.names for place in _places(name, headings)}
     others = [k for k in range(len(headings)) if k not in observed]
-    free = [k for k in others if headings[k] not in wanted.taken]
-    first_row = next((row for row in sheet.rows[header + 1 :] if any(map(_is_time, row))), [])
-    groups = [[k for k in free if _folded(bare_heading(headings[k])) in usual] for usual in _TIME_HEADINGS]
+    words = {k: _folded(bare_heading(headings[k])) for k in others if headings[k] not in wanted.taken}
+    groups = [[k for k, word in words.items() if word in usual] for usual in _TIME_HEADINGS]
     if not any(_is_time(headings[k]) for k in others):
-        groups.append([k for k in free if dates.is_date(text := _cell(first_row, k)) and not text.isdigit()])
-        beside = [k for k in others if _cell(first_row, k)]
+        rows = [row for row in sheet.rows[header + 1 :] if any(map(_is_time, row))]
+        groups.append([k for k in words if _holds_dates([_cell(row, k) for row in rows])])
+        beside = [k for k in others if rows and _cell(rows[0], k)]
         groups.append(beside if len(beside) == 1 and _may_head_time(headings[beside[0]]) else [])
     places = next(filter(None, groups), [])
-    if len(places) > 1:
-        rivals = " and ".join(f"'{headings[k]}'" for k in places)
-        raise ProblemError(f"the columns {rivals} could each be the time. Name one with time= (--time).")
-    return next(iter(places), None)
+    if len(places) < 2:
+        return _TimeColumns(places) if places else None
+    by_word = {words[k]: k for k in places}
+    if len(by_word) == len(places):
+        if "date" in by_word and "day" not in by_word:  # Days may count from another start.
+            return _TimeColumns([by_word["date"]])
+        for parts, spelling in _SPREAD_DATES.items():
+            if set(parts) == set(by_word):
+                return _TimeColumns([by_word[part] for part in parts], spelling)
+    rivals = " and ".join(f"'{headings[k]}'" for k in places)
+    raise ProblemError(f"the columns {rivals} could each be the time. Name one with time= (--time).")
+
+
+def _holds_dates(cells: Sequence[str]) -> bool:
+    """One date in every row is that of the file's own making."""
+    return len(set(cells)) > 1 and dates.is_date(cells[0]) and not cells[0].isdigit()
 
 
 def _may_head_time(heading: str) -> bool:
@@ -178,13 +207,15 @@ def _may_head_time(heading: str) -> bool:
     return heading == "T" or not words or any(words.intersection(usual) for usual in _TIME_HEADINGS)
 
 
-def _in_columns(sheet: Sheet, header: int, time: int, wanted: Wanted) -> Layout:
+def _in_columns(sheet: Sheet, header: int, time: _TimeColumns, wanted: Wanted) -> Layout:
     headings = sheet.rows[header]
     columns = {name: _place(name, headings) for name in wanted.names}
-    others = [k for k, heading in enumerate(headings) if heading and k not in (time, *columns.values())]
+    others = [
+        k for k, heading in enumerate(headings) if heading and k not in (*time.places, *columns.values())
+    ]
     records, notes = [], []
     for k, row in _chosen_rows(sheet, header, wanted):
-        when = Cell(_cell(row, time), sheet.place(k))
+        when = Cell(time.text_in(row), sheet.place(k))
         cells = [Cell(_cell(row, place), f"{sheet.place(k)}, {name}") for name, place in columns.items()]
         if not _is_time(when.text):
             has_numbers = any(numerals.readings(cell.text) for cell in cells)
@@ -197,7 +228,7 @@ def _in_columns(sheet: Sheet, header: int, time: int, wanted: Wanted) -> Layout:
         _refuse_cut_number(sheet, header, k)
         labels = {headings[place]: _cell(row, place) for place in others}
         records.append(Record(when, cells, labels))
-    return Layout(headings[time], records, is_across=False, notes=notes)
+    return Layout(" and ".join(headings[k] for k in time.places), records, is_across=False, notes=notes)
 
 
 # Times across the top.

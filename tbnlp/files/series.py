@@ -4,6 +4,7 @@
 """
 
 import os
+import re
 from collections import defaultdict
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
@@ -84,6 +85,8 @@ def _interpreted(
     is_headed_date = bare_heading(layout.time_heading).casefold() in ("date", "dates")
     if is_headed_date and not are_dates and all(int(day) in _EXCEL_DAYS for day in times):
         times = [_EXCEL_DAY_0 + timedelta(days=day) for day in times]
+    elif not are_dates:
+        _refuse_new_year(layout, times)
     _refuse_mixed_series(layout, times)
     order = sorted(range(len(times)), key=times.__getitem__)
     return Series(
@@ -94,6 +97,18 @@ def _interpreted(
         is_across=layout.is_across,
         notes=[*layout.notes, *numbers.notes],
     )
+
+
+def _refuse_new_year(layout: Layout, times: list[Any]) -> None:
+    """Numbers of weeks or months that rise, fall once and rise again have passed into another year."""
+    falls = np.flatnonzero(np.diff(times) < 0)
+    is_cyclic = re.search("week|month|day", layout.time_heading, re.IGNORECASE)
+    if is_cyclic and len(falls) == 1 and len(times) > 2 and times[-1] < times[0] and times[falls[0] + 1] <= 1:
+        raise ProblemError(
+            f"{layout.records[falls[0] + 1].time} goes back in time, as at a new year. "
+            "Add a column 'year', or "
+            "sort the rows."
+        )
 
 
 def _refuse_mixed_series(layout: Layout, times: list[Any]) -> None:

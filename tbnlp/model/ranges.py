@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 from tbnlp.errors import ProblemError
 from tbnlp.formulas.tree import canonical
 from tbnlp.model.data.readers import entries_of_list, unexpected
+from tbnlp.model.data.schema import Data
 from tbnlp.model.problem import Problem, not_settable, settable, values_of
+
+_INSIDE = 1e-9
+"""An end itself may be barred, as an order of 0 is. So a range is tried this share of it inside."""
 
 
 class Range(NamedTuple):
@@ -15,11 +19,22 @@ class Range(NamedTuple):
     upper: float
 
 
+def refuse_unknown(data: Data, name: str, place: str) -> None:
+    """Refuse to vary what `set` does not take."""
+    if name in data.get("controls", ()):
+        raise ProblemError(
+            f"{place}: '{name}' is a control. To vary its level, add a parameter, make that its baseline, "
+            "and "
+            "name the parameter here."
+        )
+    if name not in settable(data):
+        raise ProblemError(f"{place}: {not_settable(name, data)}")
+
+
 def checked_name(problem: Problem, written: object, place: str) -> str:
     """The name of a number that `set` takes."""
     name, model = canonical(str(written)), values_of(problem).model
-    if name not in settable(model.data):
-        raise ProblemError(f"{place}: {not_settable(name, model.data)}")
+    refuse_unknown(model.data, name, place)
     if name == "operator" and name not in model.slots:
         raise ProblemError(f"{place}: the operator is no number. Try each with set, or scan them.")
     return name
@@ -36,9 +51,12 @@ def by_name(problem: Problem, given: object, place: str) -> dict[str, Any]:
 
 
 def checked_range(problem: Problem, written: object, given: Any, place: str) -> Range:
-    """From [min, max], which may be formulas of parameters."""
     name = checked_name(problem, written, place)
-    place = f"{place}, {name}"
+    return Range(name, *checked_ends(problem, given, f"{place}, {name}"))
+
+
+def checked_ends(problem: Problem, given: Any, place: str) -> tuple[float, float]:
+    """From [min, max], which may be formulas of parameters."""
     ends = entries_of_list(given, place) if isinstance(given, Iterable) else []
     if len(ends) != 2:
         raise unexpected(given, place, expected="[min, max]")
@@ -47,11 +65,7 @@ def checked_range(problem: Problem, written: object, given: Any, place: str) -> 
         raise ProblemError(
             f"{place}: the range is empty, since min = {lower:g} is not below max = {upper:g}."
         )
-    return Range(name, lower, upper)
-
-
-_INSIDE = 1e-9
-"""An end itself may be barred, as an order of 0 is. So a range is tried this share of it inside."""
+    return lower, upper
 
 
 def refuse_barred_ends(problem: Problem, stated: Range, place: str) -> None:

@@ -33,6 +33,8 @@ def of_branches(
 
 def _draw_diagram(panel: Axes, diagram: Diagram, state: str, suffix: str, own_style: dict[str, Any]) -> None:
     for stretch in diagram.stretches:
+        if len(stretch) < 2:  # An equilibrium that exists only at an end of the range.
+            continue
         stable = stretch[len(stretch) // 2].stability.is_stable
         style: dict[str, Any] = {
             "color": _COLOURS[stable],

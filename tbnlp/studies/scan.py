@@ -15,7 +15,8 @@ from tbnlp.formulas.tree import canonical
 from tbnlp.interrupts import interruptible
 from tbnlp.model.data.operator_names import operator_name
 from tbnlp.model.data.readers import one_of, scalar
-from tbnlp.model.problem import Problem, not_settable, settable, values_of
+from tbnlp.model.problem import Problem, settable, values_of
+from tbnlp.model.ranges import refuse_unknown
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import marked_mesh
 from tbnlp.results.table import Table
@@ -90,8 +91,7 @@ def _checked_axes(problem: Problem, grid: object) -> Axes:
         name = canonical(str(written))
         if name in axes:
             raise ProblemError(f"scan: '{name}' is given twice. {suggest(name, slots)}")
-        if name not in slots:
-            raise ProblemError(f"scan: {not_settable(name, data)}")
+        refuse_unknown(data, name, "scan")
         entries = given if np.iterable(given) and not isinstance(given, str) else [given]
         axes[name] = list(dict.fromkeys(_read_axis(values, name, entries)))
 

@@ -17,7 +17,7 @@ from tbnlp.interrupts import interruptible
 from tbnlp.model.data import readers
 from tbnlp.model.data.slots import START, start_slot
 from tbnlp.model.problem import Problem, values_of
-from tbnlp.model.ranges import Range, by_name, checked_range, refuse_barred_ends
+from tbnlp.model.ranges import Range, by_name, checked_ends, checked_range, refuse_barred_ends
 from tbnlp.results.solution import Solution
 from tbnlp.simulation.accuracy import checked_tolerance
 from tbnlp.simulation.user_controls.given import GivenControls, chosen_by, read_once
@@ -25,7 +25,7 @@ from tbnlp.studies.batch import Progress, ignore_progress
 from tbnlp.studies.fitting.judgement import FINEST_TOL, judged
 from tbnlp.studies.fitting.likelihood import Likelihood
 from tbnlp.studies.fitting.noise import NOISES
-from tbnlp.studies.fitting.observations import Observations, observations
+from tbnlp.studies.fitting.observations import Observations, Window, observations
 from tbnlp.studies.fitting.predictions import Predictor, counting_columns
 from tbnlp.studies.fitting.result import Fit
 from tbnlp.studies.fitting.search import Search
@@ -48,6 +48,7 @@ def fit(
     time: str | None = None,
     origin: object = None,
     where: Mapping[str, object] | None = None,
+    during: Sequence[float | str] | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
     starts: int = 5,
@@ -62,8 +63,9 @@ def fit(
     `controls` are as for `simulate`, and `tol` is the error allowed in each step of a simulation.
 
     `time` names the time column, and `origin` is the date at which the problem starts. `where` keeps the rows
-    with these cells. `date_order` ("dmy", "mdy" or "ymd") and `decimal` ("." or ",") say what a table leaves
-    open. `starts` counts the starting points, of which all but the first are drawn from `seed`.
+    with these cells, and `during` those within [first, last] in the problem's time. `date_order` ("dmy",
+    "mdy" or "ymd") and `decimal` ("." or ",") say what a table leaves open. `starts` counts the starting
+    points, of which all but the first are drawn from `seed`.
     """
     formulas = _checked_formulas(observe)
     kind = NOISES[readers.one_of(*NOISES)(noise, "noise")]
@@ -79,16 +81,8 @@ def fit(
     date_order = date_order and readers.one_of(*dates.ORDERS)(date_order, "date_order")
     decimal = decimal and readers.one_of(numerals.POINT, numerals.COMMA)(decimal, "decimal")
     series = read_series(data, wanted, date_order=date_order, decimal=decimal)
-    of_start = next((each for each in ranges if each.name == START == start_slot(fixed.to_dict())), None)
     line = timeline(series, fixed, origin, date_order)
-    observed = observations(
-        series,
-        line,
-        wanted.names,
-        is_count,
-        of_start.upper if of_start else fixed.start,
-        is_start_estimated=of_start is not None,
-    )
+    observed = observations(series, line, wanted.names, is_count, _window(fixed, ranges, during))
     if len(observed.vector) <= len(ranges):
         raise ProblemError(
             f"fit: {len(observed.vector)} observations cannot give {len(ranges)} estimates and their errors. "
@@ -119,6 +113,15 @@ def _wanted(problem: Problem, names: list[str], time: object, where: object) -> 
         where={str(heading): str(cell) for heading, cell in (where or {}).items()},
         taken=[*problem.states, *problem.controls],
     )
+
+
+def _window(problem: Problem, ranges: Sequence[Range], during: object) -> Window:
+    of_start = next((each for each in ranges if each.name == START == start_slot(problem.to_dict())), None)
+    window = Window(of_start.upper if of_start else problem.start, is_estimated=of_start is not None)
+    if during is None:
+        return window
+    first, last = checked_ends(problem, during, "during")
+    return window._replace(first=first, last=last)
 
 
 def _checked_ranges(problem: Problem, estimate: object) -> tuple[list[Range], Array]:

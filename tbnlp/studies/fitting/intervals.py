@@ -6,6 +6,8 @@ linear across the interval, so it is mended where that fails:
 
 - A singular J has a direction in which the predictions do not change. Its estimates get their whole ranges.
 - So does an estimate on its bound, and one that another optimum, about as likely, has far outside.
+- Where the residuals grow or shrink with the model's values, the noisier observations count with their own
+  level, in a sandwich covariance.
 - An interval that is wide beside its estimate grows until the profile likelihood rules its ends out.
 """
 
@@ -34,6 +36,8 @@ _FARTHER, _PROFILE_STEPS = 3, 8
 """A step of a profile goes at most this many times as far out. So the last reaches any bound that matters."""
 _PROFILE_CLOSENESS = 0.05
 """Of a descent along a profile. It leaves a deviance too high by about its square."""
+_FEWEST_FOR_TREND = 8
+"""Fewer residuals cannot show a trend with any certainty."""
 _SURPRISING = 0.01
 """Residuals with a smaller chance than this contradict the kind of noise."""
 
@@ -85,7 +89,7 @@ class Intervals:
         lengths = np.linalg.norm(jacobian, axis=0)
         self._blur = np.linalg.norm(likelihood.blur(best.tol) / levels)
         has_effect = lengths * (self._range.upper - self._range.lower) > self._blur
-        self._doubt(~has_effect, "The data do not depend on {names}.")
+        self._doubt(~has_effect, "At the best fit, the data do not depend on {names}.")
         self._lengths = np.where(has_effect, lengths, np.inf)
 
         left, singular_values, right = np.linalg.svd(jacobian / self._lengths, full_matrices=False)
@@ -97,7 +101,8 @@ class Intervals:
         widening, freedom = self._widening(leverages, weights)
         self._levels = levels * widening
         self._quantile = float(stats.t.ppf((1 + _COVERAGE) / 2, freedom))
-        root = (right[is_seen].T / singular_values[is_seen]) @ (left[:, is_seen].T * widening)
+        uneven = self._uneven_noise(leverages)
+        root = (right[is_seen].T / singular_values[is_seen]) @ (left[:, is_seen].T * widening * uneven)
         self._inflation = ((right[is_seen] / singular_values[is_seen, None]) ** 2).sum(axis=0)
         self.covariance = root @ root.T / np.outer(self._lengths, self._lengths)
 
@@ -118,6 +123,29 @@ class Intervals:
             "The standard errors and intervals allow for that, but the AIC does not."
         )
         return factors[likelihood.groups], float(freedoms.sum())
+
+    def _uneven_noise(self, leverages: Array) -> Array:
+        """A further factor on each level, from a power of the model's value, where the residuals show one."""
+        likelihood = self._search.likelihood
+        factors = np.ones(len(leverages))
+        residuals = np.abs(likelihood.residuals(self._best)) / np.sqrt(np.maximum(1 - leverages, TINY))
+        is_noise = (residuals > likelihood.blur(ROUGH_TOL)) & (self._best.values != 0)
+        for column, name in enumerate(likelihood.data.names if likelihood.noise.has_level else ()):
+            is_own = (likelihood.data.columns == column) & is_noise
+            sizes, scatter = np.log(np.abs(self._best.values[is_own])), np.log(residuals[is_own])
+            if len(sizes) < _FEWEST_FOR_TREND or np.ptp(sizes) == 0 or np.ptp(scatter) == 0:
+                continue
+            if stats.spearmanr(sizes, scatter).pvalue < _SURPRISING:
+                power = stats.theilslopes(scatter, sizes).slope
+                shape = np.exp(power * (sizes - sizes.mean()))
+                levels = shape * np.sqrt(np.mean((residuals[is_own] / shape) ** 2))
+                factors[is_own] = np.maximum(levels / self._levels[is_own], 1)
+                self.notes.append(
+                    f"The residuals of {name} {'grow' if power > 0 else 'shrink'} with its size, against "
+                    f"{likelihood.noise.name} noise. The intervals are widened for that. "
+                    "Another kind of noise may suit better, such as poisson for counts: compare the AIC."
+                )
+        return factors
 
     def _on_bounds(self) -> Mask:
         estimates = self._best.estimates

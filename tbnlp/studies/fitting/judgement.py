@@ -39,6 +39,7 @@ def judged(problem: Problem, names: list[str], search: Search, optima: Optima) -
     intervals = Intervals(search, optima, names)
     errors = _numerical_errors(search, best)
     doubts = [
+        *likelihood.data.doubts,
         *intervals.doubts,
         *_unsettled(np.array(names), search, best, errors, intervals.standard_errors),
     ]
@@ -98,9 +99,9 @@ def _numerical_errors(search: Search, best: Prediction) -> Array:
     """How far the estimates would still move, by a finer simulation."""
     try:
         finer = search.predictor(best.estimates, best.tol / _FINER, refinement=2)
-    except SolveError:
-        finer = best
-    estimates, _ = search.step(finer, search.likelihood.levels(best))
+        estimates, _ = search.step(finer, search.likelihood.levels(best))
+    except (SolveError, np.linalg.LinAlgError):
+        return np.full(len(best.estimates), np.inf)
     return np.abs(estimates - best.estimates) + best.tol * np.abs(best.estimates)
 
 

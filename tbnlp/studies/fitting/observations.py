@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +14,16 @@ from tbnlp.studies.fitting.timeline import Timeline
 
 _UNEVEN = 1.15
 """Two periods count as equally long within this ratio, as February and March do."""
+_ROUNDED = 1.01
+"""Even periods differ by less than this ratio, which a table's few digits can cause."""
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
     """`values` has a row for each of the `times`, and a column for each of the `names`. NaN is not observed.
 
-    A count runs from the time in `since`. `left_out` is the number of cells that are not used.
+    A count runs from the time in `since`. `left_out` is the number of cells that are not used. `doubts` are
+    warnings.
     """
 
     names: Sequence[str]
@@ -29,6 +33,7 @@ class Observations:
     places: Sequence[str]
     left_out: int
     notes: Sequence[str]
+    doubts: Sequence[str] = ()
 
     @property
     def is_observed(self) -> Mask:
@@ -50,38 +55,39 @@ class Observations:
         return f"{self.places[row]}, {self.names[column]}"
 
 
+class Window(NamedTuple):
+    """The problem's `start`, or if that `is_estimated` the latest, and the times whose rows are fitted."""
+
+    start: float
+    is_estimated: bool
+    first: float = -np.inf
+    last: float = np.inf
+
+
 def observations(
-    series: Series,
-    line: Timeline,
-    names: Sequence[str],
-    is_count: Mask,
-    start: float,
-    *,
-    is_start_estimated: bool,
+    series: Series, line: Timeline, names: Sequence[str], is_count: Mask, window: Window
 ) -> Observations:
-    """`is_count` marks the columns whose formulas hold an integral. `start` is the latest that may be."""
-    times, values = line.times.copy(), series.values.copy()
+    """`is_count` marks the columns whose formulas hold an integral."""
+    times, values, start = line.times.copy(), series.values.copy(), window.start
     times[np.abs(times - start) <= SAME_TIME * np.ptp(times)] = start
-    _refuse_unusable(series, times, names, start)
     notes = [*series.notes, *line.notes]
     if blank := int(np.isnan(values).sum()):
         notes.append(f"{blank} blank or missing {'cell is' if blank == 1 else 'cells are'} left out.")
+    is_outside = (times < window.first) | (times > window.last)
+    if is_outside.any():
+        values[is_outside] = np.nan
+        notes.append(f"Of the rows, {is_outside.sum()} lie outside {window.first:g} to {window.last:g}.")
+    _refuse_unusable(series._replace(values=values), times, names, window)
+    notes += _negative_counts(values, names, series.places)
 
     distinct = np.unique(times)
-    periods = np.diff(distinct)
-    before_first = start
-    if len(periods):
-        # The first row has none before it. It counts from the start if that is as far as another row would
-        # be.
-        is_usual = periods.min() / _UNEVEN <= distinct[0] - start <= periods.max() * _UNEVEN
-        before_first = start if is_usual and not is_start_estimated else -np.inf
-    since = np.r_[before_first, distinct][distinct.searchsorted(times)]
+    since = np.r_[_before_first(distinct, window), distinct][distinct.searchsorted(times)]
     is_uncounted = np.outer((since < start) | (since == times), is_count) & np.isfinite(values)
     values[is_uncounted] = np.nan
     for row in np.flatnonzero(is_uncounted.any(axis=1)):
         notes.append(
-            f"The count in {series.places[row]} is left out, since no row after the start comes before it. "
-            "To use it, let the problem start one period earlier, by origin= or start."
+            f"The count in {series.places[row]} is left out, since its period is not known to begin at the "
+            "start or after it. To use it, let the problem start one period before it, by origin= or start."
         )
     if is_count.any():
         notes += _gap_notes(distinct)
@@ -101,21 +107,48 @@ def observations(
         places=[series.places[row] for row in np.flatnonzero(used)],
         left_out=int(np.isnan(values).sum()),
         notes=notes,
+        doubts=line.doubts,
     )
 
 
-def _refuse_unusable(series: Series, times: Array, names: Sequence[str], start: float) -> None:
+def _before_first(times: Array, window: Window) -> float:
+    """The first row has none before it. It counts from the start if another row could be that far away."""
+    periods = np.diff(times)
+    if len(periods) == 0:
+        return window.start
+    is_even = periods.max() < _ROUNDED * periods.min()
+    slack = _ROUNDED if is_even else _UNEVEN
+    is_usual = periods.min() / slack <= times[0] - window.start <= periods.max() * slack
+    return window.start if is_usual and not window.is_estimated else -np.inf
+
+
+def _refuse_unusable(series: Series, times: Array, names: Sequence[str], window: Window) -> None:
     has_value = np.isfinite(series.values)
     for name, column in zip(names, has_value.T, strict=True):
         if not column.any():
-            raise ProblemError(f"data: '{name}' has no value in any row.")
-    early = np.flatnonzero(has_value.any(axis=1) & (times < start))
-    if len(early):
-        raise ProblemError(
-            f"data: {series.places[early[0]]} is at t = {times[early[0]]:.12g}, before the start, "
-            f"{start:.12g}. "
-            "Let the problem start earlier, by its start or by origin= (--origin), or remove the early rows."
-        )
+            raise ProblemError(f"data: '{name}' has no value in any row that is fitted.")
+    early = np.flatnonzero(has_value.any(axis=1) & (times < window.start))
+    if not len(early):
+        return
+    fault = f"data: {series.places[early[0]]} is at t = {times[early[0]]:.12g}, before the start"
+    if window.is_estimated:
+        raise ProblemError(f"{fault}, {window.start:.12g}, at the end of its range. Lower that end.")
+    raise ProblemError(
+        f"{fault}, {window.start:.12g}. Let the problem start earlier, or leave the early rows out, as by "
+        f"during=[{window.start:.12g}, {max(times[-1], window.start + 1):.12g}] (--during)."
+    )
+
+
+def _negative_counts(values: Array, names: Sequence[str], places: Sequence[str]) -> Iterator[str]:
+    """Among whole numbers that are mostly positive, a negative one may be a code such as -999."""
+    for name, column in zip(names, values.T, strict=True):
+        given = column[np.isfinite(column)]
+        if np.all(given % 1 == 0) and given.min() < 0 < np.median(given):
+            row = int(np.nanargmin(column))
+            yield (
+                f"{name} is {column[row]:g} in {places[row]}, and is fitted as that. "
+                "If it stands for a missing value, leave it blank."
+            )
 
 
 def _gap_notes(times: Array) -> Iterator[str]:
@@ -126,9 +159,8 @@ def _gap_notes(times: Array) -> Iterator[str]:
     usual = np.median(periods)
     is_long = periods > usual * _UNEVEN**2
     if is_long.any() and periods.min() > usual / _UNEVEN:
-        row = is_long.argmax()
+        since, time = times[is_long.argmax() :][:2]
         yield (
-            f"The count at t = {times[row + 1]:.12g} is taken to cover all the time since t = "
-            f"{times[row]:.12g}, "
-            "which is longer than most. If a row is missing there, add it with a blank cell."
+            f"The count at t = {time:.12g} is taken to cover all the time since t = {since:.12g}, which is "
+            "longer than most. If a row is missing there, add it with a blank cell."
         )

@@ -156,6 +156,8 @@ class Search:
         matrix = np.vstack([jacobian / lengths, _DAMPING * np.eye(len(lengths))])
         target = np.r_[-self.likelihood.residuals(prediction) / levels, np.zeros(len(lengths))]
         room = ((lower - estimates[moves]) * lengths, (upper - estimates[moves]) * lengths)
+        if not np.isfinite(np.r_[matrix.ravel(), target, lengths]).all():  # LAPACK would print its complaint.
+            raise np.linalg.LinAlgError
         found = lsq_linear(matrix, target, room, method="bvls", tol=TINY)
         inside = np.clip(estimates[moves] + found.x / lengths, lower, upper)
         estimates[moves] = np.select([found.active_mask < 0, found.active_mask > 0], [lower, upper], inside)

@@ -22,10 +22,11 @@ _FAR = 10
 
 
 class Timeline(NamedTuple):
-    """`notes` say how the times were found, unless they are the table's own."""
+    """`notes` say how the times were found, unless they are the table's own. `doubts` are warnings."""
 
     times: Array
     notes: list[str]
+    doubts: tuple[str, ...] = ()
 
 
 def timeline(series: Series, problem: Problem, origin: object, date_order: str | None) -> Timeline:
@@ -34,7 +35,16 @@ def timeline(series: Series, problem: Problem, origin: object, date_order: str |
     first_row = int(np.isfinite(series.values).any(axis=1).argmax()) if series.is_across else 0
     first = series.times[first_row]
     if isinstance(first, datetime):
-        return _of_dates(series, problem, first if origin is None else _date(origin, date_order))
+        line = _of_dates(series, problem, first if origin is None else _date(origin, date_order))
+        is_calendar = _unit_in(problem.time_unit) == "year" and int(problem.start) in dates.YEARS
+        if origin is None and is_calendar and first.year != int(problem.start):
+            doubt = (
+                f"The problem starts in {problem.start:g}, "
+                "but its start is taken to be the first row's date. "
+                f"To keep the calendar, give origin={int(problem.start)} (--origin)."
+            )
+            return line._replace(doubts=(doubt,))
+        return line
     return _of_numbers(series, problem, first, origin, date_order)
 
 

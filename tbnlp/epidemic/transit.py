@@ -1,0 +1,100 @@
+"""What a conserved quantity has in transit through its delays.
+
+Take R' = g(x(t)) - g(x(t - tau)), where all who recover are immune for exactly tau. That rate is 0 at rest,
+yet R does not keep its initial value. What is conserved is R less the integral of g over the last tau. So for
+a law c with c . f = 0 at rest, the equilibrium x to which the history leads has
+
+    c . (x - x(0) - d C(x)) = 0,      C(x) = the sum over the delays of the integral from -tau to 0 of f ds,
+
+where f is taken at x, but with the lags of that delay at their history. d is the operator's integral weight.
+Under a fading memory the transit's part dies away in time, and d counts as 0.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from tbnlp.arrays import Array, Mask
+from tbnlp.formulas.compiled import RowFunctions
+from tbnlp.model.linearised import Linearised
+from tbnlp.model.points import CLOCK
+from tbnlp.model.symbolic import Model
+from tbnlp.model.values import ProblemValues
+from tbnlp.results.piecewise import gauss_rule
+
+_HISTORY_RULE = gauss_rule(32)
+"""This integrates a smooth history to rounding."""
+_CANCELLED = 1e-10
+"""A sum of rates below this share of its terms is 0 but for rounding."""
+
+
+class Transit:
+    """`levels` are those of the controls, and `samples` are three rows of random states."""
+
+    def __init__(self, values: ProblemValues, levels: Array, laws: Array, samples: Array) -> None:
+        self._values, self._levels, self._laws = values, levels, laws
+        self._columns = values.model.columns
+        # The controls differ too, since one may be delayed.
+        self._samples = np.hstack([samples, levels + samples[:, :1] / samples[:, :1].sum()])
+        now, then, _ = self._samples
+        self.matters = not all(self._cancels([self._rates(now, then, lags)]) for _, lags in self._by_delay())
+        """Whether any law has something in transit."""
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """Whether the laws' rates are sums of g(now) - g(then). Otherwise nothing is exactly conserved."""
+        now, then, third = self._samples
+        groups = [is_lag for _, is_lag in self._by_delay()]
+        apart = [self._rates(now, then, is_lag) for is_lag in groups]
+        adds_up = self._cancels([*apart, -self._rates(now, then, np.any(groups, axis=0))])
+        return adds_up and all(
+            self._cancels([first, self._rates(then, third, is_lag), -self._rates(now, third, is_lag)])
+            for first, is_lag in zip(apart, groups, strict=True)
+        )
+
+    def __call__(self, states: Array) -> Linearised:
+        """d C and its Jacobian, at each row of states."""
+        values, model = self._values, self._values.model
+        count, width = states.shape
+        total = Linearised(np.zeros((count, width)), np.zeros((count, width, width)))
+        present = np.hstack([states, np.tile(self._levels, (count, 1))])
+        for delay, is_lag in self._by_delay():
+            times = -delay * _HISTORY_RULE.points
+            past = np.column_stack([values.history(name, times) for name in model.variables])
+            points = self._points(present[:, None], past, is_lag)
+            rates, slopes = model.derived(_in_all_inputs)(points.reshape(-1, self._columns.width), values.p)
+            follows = (self._columns.owners[:, None] == np.arange(width)) & ~is_lag[:, None]
+            for whole, part in zip(total, (rates, slopes @ follows), strict=True):
+                by_time = part.reshape(count, len(times), *part.shape[1:])
+                whole += delay * np.tensordot(_HISTORY_RULE.weights, by_time, axes=(0, 1))
+        weights = values.operators.integral_weights * ~values.operators.with_memory
+        return Linearised(weights * total.rates, weights[:, None] * total.jacobian)
+
+    def _by_delay(self) -> Iterator[tuple[float, Mask]]:
+        """Each delay above 0, with its lags among a point's inputs."""
+        delays = np.r_[np.zeros(len(self._values.model.variables)), self._values.delays]
+        return ((delay, delays == delay) for delay in np.unique(delays[delays > 0]).tolist())
+
+    def _points(self, now: Array, then: Array, is_lag: Mask) -> Array:
+        owners = self._columns.owners
+        inputs = np.where(is_lag, then[..., owners], now[..., owners])
+        return np.concatenate([np.zeros((*inputs.shape[:-1], CLOCK)), inputs], axis=-1)
+
+    def _rates(self, now: Array, then: Array, is_lag: Mask) -> Array:
+        return (
+            self._values.model.derived(_in_all_inputs)
+            .once(self._points(now, then, is_lag), self._values.p)
+            .rates
+        )
+
+    def _cancels(self, rates: list[Array]) -> bool:
+        """Whether the laws' part in their sum is 0."""
+        terms = np.abs(rates).sum(axis=0) @ np.abs(self._laws).T
+        return not np.any(np.abs(self._laws @ np.sum(rates, axis=0)) > _CANCELLED * terms)
+
+
+def _in_all_inputs(model: Model) -> RowFunctions[Linearised]:
+    expressions = Linearised(model.dynamics, ca.jacobian(model.dynamics, model.point[model.columns.inputs]))
+    return RowFunctions(model.point, model.p, expressions, matrices=["jacobian"])
