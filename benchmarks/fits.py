@@ -6,6 +6,8 @@ The noiseless data come from the Gauss scheme, which shares no discretisation wi
 import argparse
 import os
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")  # Before NumPy loads.
 
@@ -50,7 +52,9 @@ def trial(truth, noise, copies):
     means, generator = weekly_cases(truth), np.random.default_rng(0)
     exact = fitted(means, truth, noise).parameters
     miss = max(abs(exact[name] / value - 1) for name, value in truth.items())
-    fits = [fitted(NOISES[noise](generator, means), truth, noise) for _ in range(copies)]
+    noisy = [NOISES[noise](generator, means) for _ in range(copies)]
+    with ProcessPoolExecutor() as pool:
+        fits = list(pool.map(partial(fitted, names=truth, noise=noise), noisy))
     held = {
         name: np.mean([fit.intervals[name][0] <= x <= fit.intervals[name][1] for fit in fits])
         for name, x in truth.items()

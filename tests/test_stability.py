@@ -155,6 +155,15 @@ def test_a_backward_bifurcation():
     assert (crossing.kind, crossing.value, crossing.state["I"]) == ("transcritical", pytest.approx(4), 0)
 
 
+def test_folds_of_a_treatment_with_a_hard_limit():
+    """Above I = 0.05 an endemic state has beta I (1 - I) = I + 0.15, and below it beta (1 - I) = 4."""
+    limited = BACKWARD.replace(definitions={"net": "beta*S*I - gamma*I - cure*min(I, beds)"})
+    found = tbnlp.thresholds(limited, "beta", [1, 6])
+    assert [each.kind for each in found] == ["fold", "transcritical", "fold"]
+    for each, beta in zip(found, [1.3 + math.sqrt(0.69), 4, 4 / 0.95], strict=True):
+        assert abs(each.value - beta) <= each.error <= 1e-3
+
+
 def test_the_threshold_of_an_epidemic_is_where_r0_is_1():
     rosa, controls = problem("rosa-torres"), {"u": 0.9}
     (found,) = tbnlp.thresholds(rosa, "beta", [0, 1], controls=controls)

@@ -56,6 +56,11 @@ def test_a_solution_brings_its_free_parameters(tmp_path):
         tbnlp.simulate(ROSA.set(horizon=6), solved("rosa-torres", tol=1e-6))
 
 
+def test_a_control_that_a_policy_leaves_alone_follows_its_baseline():
+    idle = tbnlp.solve(ROSA.only(), tol=1e-6)
+    assert tbnlp.simulate(ROSA.set(gamma=0.4), idle)["u"] == pytest.approx(0.4)
+
+
 def test_each_slice_of_a_distribution_is_drawn_once():
     normal = stats.norm(1, 0.1)
     draws = tbnlp.uncertainty(DECAY, {"k": normal, "x": [2, 3]}, runs=50, seed=3)

@@ -26,6 +26,8 @@ _LONGEST_STEP = 0.1
 """No coordinate changes by more than this share of its scale in a step."""
 _SHORTEST_STEP = 1e-6
 """A branch ends where no longer step finds an admissible point."""
+_PAST_CORNER = 100 * _SHORTEST_STEP
+"""This is surely beyond a corner at which the shortest step has failed."""
 _LARGEST_SCALE = 0.1
 """That of q, as a share of its range. So a branch has a point in every hundredth of the range."""
 _LEAST_SCALE = 1e-3
@@ -125,16 +127,16 @@ class Family:
         first = self._corrected(seed.coordinates, along_value, seed)
         point, tangent = seed, along_value if first is None else first.tangent
         length = _LONGEST_STEP
-        for count in range(_MOST_POINTS):
-            while (step := self._step(point, tangent, length)) is None:
+        for _ in range(_MOST_POINTS):
+            while (step := self._step(point, tangent, length)) is None and length > _SHORTEST_STEP:
                 length /= 2
-                if length < _SHORTEST_STEP:
-                    return
-            if count > 1 and self._is_on(seed, [point, step.point]) and step.tangent[-1] * direction > 0:
-                has_moved_away = not self._is_on(seed, [point, point])
-                if has_moved_away:
-                    yield seed
-                    return
+            step = step or self._around_corner(point, tangent)
+            if step is None:
+                return
+            returns = self._is_on(seed, [point, step.point]) and not self._is_on(seed, [point])
+            if returns and step.tangent[-1] * direction > 0:
+                yield seed
+                return
             yield step.point
             if step.point.value in (self.lower, self.upper):
                 return
@@ -171,29 +173,14 @@ class Family:
             return None
 
     def _by_newton(self, start: Array, normal: Array, neighbour: Point) -> _Corrected | None:
-        kept, scales = neighbour.system.is_kept, self.scales(neighbour)
-        is_disease_free = not neighbour.x[neighbour.system.is_infected].any()
-        # Infected states that are 0 stay so, and the branch cannot stray onto one that crosses it.
-        moves = kept & ~(neighbour.system.is_infected & is_disease_free)
-        unknowns = np.append(moves, True)
+        scales = self.scales(neighbour)
         keeps_value = not normal[:-1].any()
         x, value = start[:-1].copy(), float(start[-1])
         for _ in range(_ITERATIONS):
             system = self._system_at(value)
-            nudge = self._nudge(value, neighbour)
-            residuals, slopes = system.with_slope_toward(self._system_at(value + nudge), nudge, x, moves)
-            slopes = (slopes * scales)[:, unknowns]
-            if not (np.isfinite(residuals).all() and np.isfinite(slopes).all()):
-                return None
-            sizes = np.abs(slopes).max(axis=1, initial=0) + TINY
-            matrix = np.vstack([slopes / sizes[:, None], normal[unknowns]])
-            inverse = np.linalg.pinv(matrix)
-            change = np.zeros(len(scales))
-            change[unknowns] = -inverse[:, :-1] @ (residuals / sizes)
+            change, tangent = self._linearised(Point(system, x, value), normal, neighbour)
             x += (change * scales)[:-1]
             if np.abs(change).max() < _CONVERGED:
-                tangent = np.zeros(len(scales))
-                tangent[unknowns] = inverse[:, -1] / np.linalg.norm(inverse[:, -1])
                 x[np.abs(x) < _CONVERGED * scales[:-1]] = 0
                 return _Corrected(Point(system, x, value), tangent)
             if not keeps_value:
@@ -201,6 +188,40 @@ class Family:
             if not self.lower <= value <= self.upper:
                 return None
         return None
+
+    def _linearised(self, near: Point, normal: Array, neighbour: Point) -> tuple[Array, Array]:
+        """Newton's change from a place near the branch, and the tangent there, both in the scales."""
+        system, scales = near.system, self.scales(neighbour)
+        is_disease_free = not neighbour.x[system.is_infected].any()
+        # Infected states that are 0 stay so, and the branch cannot stray onto one that crosses it.
+        moves = neighbour.system.is_kept & ~(system.is_infected & is_disease_free)
+        unknowns = np.append(moves, True)
+        nudge = self._nudge(near.value, neighbour)
+        residuals, slopes = system.with_slope_toward(
+            self._system_at(near.value + nudge), nudge, near.x, moves
+        )
+        slopes = (slopes * scales)[:, unknowns]
+        if not (np.isfinite(residuals).all() and np.isfinite(slopes).all()):
+            raise np.linalg.LinAlgError
+        sizes = np.abs(slopes).max(axis=1, initial=0) + TINY
+        inverse = np.linalg.pinv(np.vstack([slopes / sizes[:, None], normal[unknowns]]))
+        change, tangent = np.zeros((2, len(scales)))
+        change[unknowns] = -inverse[:, :-1] @ (residuals / sizes)
+        tangent[unknowns] = inverse[:, -1] / (np.linalg.norm(inverse[:, -1]) + TINY)
+        return change, tangent
+
+    def _around_corner(self, point: Point, tangent: Array) -> _Corrected | None:
+        """A kink, as of min(cure*I, beds), turns a branch at once. Its new tangent shows just beyond that."""
+        *x, value = point.coordinates + _PAST_CORNER * tangent * self.scales(point)
+        if self._is_stated(point) or not self.lower <= value <= self.upper:
+            return None
+        try:
+            _, turned = self._linearised(Point(self._system_at(value), np.array(x), value), tangent, point)
+        except (ProblemError, np.linalg.LinAlgError):
+            return None
+        if abs(turned @ tangent) > _STRAIGHT:
+            return None
+        return self._step(point, turned, _PAST_CORNER) or self._step(point, -turned, _PAST_CORNER)
 
     def _nudge(self, value: float, neighbour: Point) -> float:
         """A small change of q that stays within the range."""

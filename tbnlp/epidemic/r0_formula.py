@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from sympy.polys.polyerrors import BasePolynomialError
 
 from tbnlp.arrays import Array
 from tbnlp.epidemic.disease_free import DiseaseFree
@@ -51,7 +52,7 @@ def r0_formula(problem: Problem, controls: Mapping[str, Any] | None = None) -> s
         levels = dict(zip(system.values.model.states, number.state.tolist(), strict=True))
         in_numbers = {name: f"({value:.17g})" for name, value in (levels | system.controls).items()}
         value = system.values.number(renamed(text, in_numbers), "R0")
-    except (_TooLong, ProblemError):
+    except (_TooLong, ProblemError, BasePolynomialError, ValueError):  # SymPy's, on a kink or a 0/0.
         return None
     if len(text) > _LONGEST or not math.isclose(value, number.value, rel_tol=_SAME):
         return None

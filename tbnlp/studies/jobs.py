@@ -33,7 +33,7 @@ from tbnlp.studies.outcome import Curves, Outcome, Rest, tabulated_constants
 
 Chunk = tuple[WithValues, ...]
 
-_CHUNKS = 10
+_CHUNKS = 8
 """The points are cut into about so many, for workers to share and for progress to show."""
 _SMALLEST_CHUNK, _LARGEST_CHUNK = 8, 128
 """A smaller one could not share its work, and a larger one would gain nothing."""
