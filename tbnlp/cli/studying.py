@@ -16,8 +16,6 @@ from tbnlp.cli.output import Output, Writer
 from tbnlp.cli.progress import progress
 from tbnlp.cli.workers import workers
 from tbnlp.errors import ProblemError, whole_number
-from tbnlp.files.disk import write_file
-from tbnlp.files.text import csv_text
 
 if TYPE_CHECKING:
     from tbnlp.results.table import Table
@@ -93,12 +91,14 @@ def uncertainty(
     as_json: Json = False,
 ) -> None:
     """Show how results spread over a Latin hypercube, and rank the causes by PRCC. With --out, it resumes."""
+    from tbnlp.studies.draws import save_prcc
+
     problem = changes(open_problem(source))
     ranges = options.ranges("--vary", vary)
     method |= options.numbers(runs=runs)
     given = options.given_controls(controls, control)
     study = partial(tbnlp.uncertainty, problem, ranges, job=job, controls=given, out=out, **method)
-    more = {"prcc.csv": lambda draws, path: write_file(path, csv_text(draws.prcc_rows()))}
+    more = {"prcc.csv": save_prcc}
     _run_study("uncertainty", study, jobs=jobs, dask=dask, out=out, as_json=as_json, more_files=more)
 
 

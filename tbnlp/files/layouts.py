@@ -71,7 +71,9 @@ def layout_of(sheet: Sheet, wanted: Wanted) -> Layout:
     # A title may name the series too. The header is the last such row above the numbers.
     with_numbers = (k for k, row in enumerate(top) if named and k > named[0] and sum(map(_is_time, row)) > 1)
     first_numbers = next(with_numbers, len(top))
-    for header in sorted(named, key=lambda k: -k if k < first_numbers else k):
+    above = [k for k in named if k < first_numbers]
+    below = [k for k in named if k >= first_numbers]
+    for header in [*reversed(above), *below]:
         if (time := _time_columns(sheet, header, wanted)) is not None:
             return _in_columns(sheet, header, time, wanted)
     for header, row in enumerate(top):
@@ -267,18 +269,22 @@ def _across(sheet: Sheet, header: int, times: dict[int, str], wanted: Wanted) ->
 
 def _row_named(name: str, labels: Mapping[int, list[str]], headings: list[str], wanted: Wanted) -> int:
     """The one that has this among its labels, or else the only one that `where` has left."""
-    cells = [(k, label) for k, own in labels.items() for label in own]
-    rows = list(dict.fromkeys(cells[place][0] for place in _places(name, [label for _, label in cells])))
+    all_labels = [label for own in labels.values() for label in own]
+    row_of_label = [k for k, own in labels.items() for _ in own]
+    rows = list(dict.fromkeys(row_of_label[place] for place in _places(name, all_labels)))
     if not rows and wanted.where and len(labels) == len(wanted.names) == 1:
         rows = list(labels)
     if not rows:
-        known = dict.fromkeys(label for _, label in cells if label)
+        known = dict.fromkeys(filter(None, all_labels))
         raise NotHereError(f"there is no column or row '{name}'. {suggest(name, known)}")
     if len(rows) > 1:
-        differing = zip(headings, labels[rows[0]], labels[rows[1]], strict=False)
-        example = next(
-            (f", as in {where_text(*each[:2])}" for each in differing if each[0] and each[1] != each[2]), ""
+        first, second, *_ = rows
+        examples = (
+            f", as in {where_text(heading, label)}"
+            for heading, label, other in zip(headings, labels[first], labels[second], strict=False)
+            if heading and label != other
         )
+        example = next(examples, "")
         raise ProblemError(f"{len(rows)} rows are named '{name}'. Choose one by its other labels{example}.")
     return rows[0]
 

@@ -86,6 +86,11 @@ def aligned(rows: Iterable[Sequence[object]]) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
+def plain_summary(rows: Iterable[Sequence[object]], heading: str, remarks: Iterable[str]) -> str:
+    """A heading, the rows as columns, and a line for each remark."""
+    return "\n".join([one_line(heading), aligned(rows), *map(one_line, remarks)])
+
+
 def html_text(text: object) -> str:
     """Text for HTML. A notebook would read a pair of dollars in one element as mathematics."""
     return html.escape(str(text)).replace("$", "<span>$</span>")
@@ -101,6 +106,13 @@ def html_table(rows: Iterable[Sequence[object]], *, header: Sequence[object] = (
     head = f"<thead>{line('th', header)}</thead>" if header else ""
     body = "".join(line("td", row) for row in rows)
     return f"<table>{title}{head}<tbody>{body}</tbody></table>"
+
+
+def html_summary(rows: Sequence[Sequence[object]], caption: str, remarks: Iterable[str]) -> str:
+    """A table whose first row is its header, and a paragraph for each remark."""
+    header, *body = rows
+    paragraphs = "".join(f"<p>{html_text(remark)}</p>" for remark in remarks)
+    return html_table(body, header=header, caption=caption) + paragraphs
 
 
 def greek_name(character: str) -> str | None:

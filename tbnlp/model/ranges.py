@@ -24,8 +24,7 @@ def refuse_unknown(data: Data, name: str, place: str) -> None:
     if name in data.get("controls", ()):
         raise ProblemError(
             f"{place}: '{name}' is a control. To vary its level, add a parameter, make that its baseline, "
-            "and "
-            "name the parameter here."
+            "and name the parameter here."
         )
     if name not in settable(data):
         raise ProblemError(f"{place}: {not_settable(name, data)}")

@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from tbnlp.arrays import Array, Mask
 from tbnlp.errors import AccuracyWarning, ProblemError, SolveError, number_between, suggest
 from tbnlp.files import text
-from tbnlp.files.disk import PathLike
+from tbnlp.files.disk import PathLike, write_file
 from tbnlp.model.problem import Problem, label
 from tbnlp.results.table import Table
 from tbnlp.studies.outcome import Curves
@@ -82,21 +83,14 @@ class Draws(Table):
             for name in names
             if name not in self._results
         }
-        title = ": ".join(filter(None, [self.title, self._count_text()]))
-        return plots.finish(spread.figure(tornadoes, bands, plots.time_label(self._problem), title), path)
+        figure = spread.figure(tornadoes, bands, plots.time_label(self._problem), self._heading())
+        return plots.finish(figure, path)
 
     def to_dict(self) -> dict[str, Any]:
         """The table as plain data, with the PRCC of each result."""
         found = {column: self._correlations(column) for column in self._results}
         more = {"prcc": found, "p_values": {column: each.p_values for column, each in found.items()}}
         return super().to_dict() | text.json_ready({"failed": self.failed, **more})
-
-    def prcc_rows(self) -> list[list[Any]]:
-        """A header, and a row for each result and varied number."""
-        rows: list[list[Any]] = [["result", "varied", "PRCC", "p", "draws"]]
-        for found in map(self._correlations, self._results):
-            rows += [[found.column, name, r, found.p_values[name], found.draws] for name, r in found.items()]
-        return rows
 
     @property
     def _variables(self) -> list[str]:
@@ -131,9 +125,10 @@ class Draws(Table):
             )
             warnings.warn(message, AccuracyWarning, stacklevel=3)
 
-    def _count_text(self) -> str:
+    def _heading(self) -> str:
         failures = f", of which {self.failed} failed and are left out" if self.failed else ""
-        return f"{len(self.rows)} draws{failures}"
+        count = f"{len(self.rows)} draws{failures}"
+        return f"{self.title}: {count}" if self.title else count
 
     def _summary(self) -> list[list[str]]:
         """A header, and a row for each result."""
@@ -162,15 +157,20 @@ class Draws(Table):
                 yield f"{rest} more draws have a {kind}. The rows have each."
 
     def __repr__(self) -> str:
-        heading = ": ".join(filter(None, [self.title, self._count_text()]))
-        return "\n".join(
-            [text.one_line(heading), text.aligned(self._summary()), *map(text.one_line, self._remarks())]
-        )
+        return text.plain_summary(self._summary(), self._heading(), self._remarks())
 
     def _repr_html_(self) -> str:
-        header, *rows = self._summary()
-        remarks = "".join(f"<p>{text.html_text(remark)}</p>" for remark in self._remarks())
-        return text.html_table(rows, header=header, caption=self._count_text()) + remarks
+        return text.html_summary(self._summary(), self._heading(), self._remarks())
+
+
+def save_prcc(draws: Draws, path: PathLike) -> Path:
+    """A row for each result and varied number."""
+    rows = (
+        (found.column, name, r, found.p_values[name], found.draws)
+        for found in map(draws._correlations, draws._results)
+        for name, r in found.items()
+    )
+    return write_file(path, text.csv_text([("result", "varied", "PRCC", "p", "draws"), *rows]))
 
 
 def _levels(share: float) -> list[float]:

@@ -11,7 +11,7 @@ from tbnlp.errors import ProblemError, suggest
 from tbnlp.files.disk import PathLike
 from tbnlp.model.problem import Problem
 from tbnlp.results.table import Table, own_names
-from tbnlp.studies.outcome import Curves, Number, Outcome
+from tbnlp.studies.outcome import UNDEFINED, Curves, Number, Outcome
 from tbnlp.studies.tabulate import Cell, filled, tabulate
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ class EquilibriumTable(Table):
         shown = {name for outcome in outcomes for rest in outcome.equilibria for name in rest.state}
         states = own_names([name for name in problem.states if name in shown], inputs[0])
         own = own_names(["kind", "stable", "failure", "note"], [*inputs[0], *states.values()])
-        undefined = {heading: Number(float("nan"), float("nan")) for heading in states.values()}
+        undefined = dict.fromkeys(states.values(), UNDEFINED)
         cells: list[dict[str, Cell]] = []
         for given, outcome in zip(inputs, outcomes, strict=True):
             blank = {**given, **undefined, own["kind"]: None, own["stable"]: None, **_remarks(own, outcome)}

@@ -18,7 +18,7 @@ from tbnlp.errors import ProblemError
 from tbnlp.model.data import readers
 from tbnlp.model.data.renaming import names_in, renamed
 from tbnlp.model.data.schema import NAMED_TABLES, Data
-from tbnlp.model.data.slots import is_taken
+from tbnlp.model.data.slots import untaken
 
 _COPIED_TABLES = ("parameters", "states", "definitions", "inputs", "measures")
 _KEPT_KEYS = ("title", "source", "time_unit", "functions")
@@ -68,9 +68,7 @@ def joint_data(scenarios: Sequence[Data], named: Collection[str], risk: str, wei
 
 
 def _add_worst(data: Data, goal: str, objectives: list[str]) -> None:
-    worst = "worst"
-    while is_taken(data, worst):
-        worst += "_"
+    worst = untaken(data, "worst")
     data[goal] = worst
     data["parameters"][worst] = {}
     sign = "<=" if goal == "minimize" else ">="

@@ -41,6 +41,13 @@ def is_taken(data: Data, name: str) -> bool:
     return any(name in data.get(table, ()) for table in NAMED_TABLES) or name in costate_names(data)
 
 
+def untaken(data: Data, name: str) -> str:
+    """A name for something of tbnlp's own. It gains underscores while a user has taken it."""
+    while is_taken(data, name):
+        name += "_"
+    return name
+
+
 def start_slot(data: Data) -> str:
     """The name of the start's slot."""
     return SHADOWED_START if is_taken(data, START) else START

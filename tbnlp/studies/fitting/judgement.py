@@ -99,7 +99,7 @@ def _numerical_errors(search: Search, best: Prediction) -> Array:
     """How far the estimates would still move, by a finer simulation."""
     try:
         finer = search.predictor(best.estimates, best.tol / _FINER, refinement=2)
-        estimates, _ = search.step(finer, search.likelihood.levels(best))
+        estimates = search.step(finer, search.likelihood.levels(best)).estimates
     except (SolveError, np.linalg.LinAlgError):
         return np.full(len(best.estimates), np.inf)
     return np.abs(estimates - best.estimates) + best.tol * np.abs(best.estimates)

@@ -48,7 +48,7 @@ def counting_columns(model: Model, formulas: Mapping[str, str]) -> Mask:
 
 
 class _Observed:
-    """`integrands` and `instants` read a point. `combine` takes the integrals, and then the instants."""
+    """`integrands` and `point` read a point. `combine` takes the integrals, and then that point."""
 
     def __init__(self, model: Model, formulas: tuple[str, ...], slots: Slots) -> None:
         translator = Translator(model.data, model.callables)

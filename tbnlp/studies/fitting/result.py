@@ -99,13 +99,11 @@ class Fit:
         return [f"{self.observations} observations with {self.noise} noise: {figures}", *self.notes]
 
     def __repr__(self) -> str:
-        table = text.aligned(("", *row) for row in self._rows())
-        return "\n".join([text.one_line(self._heading()), table, *map(text.one_line, self._remarks())])
+        indented = (("", *row) for row in self._rows())
+        return text.plain_summary(indented, self._heading(), self._remarks())
 
     def _repr_html_(self) -> str:
-        header, *rows = self._rows()
-        remarks = "".join(f"<p>{text.html_text(remark)}</p>" for remark in self._remarks())
-        return text.html_table(rows, header=header, caption=self._heading()) + remarks
+        return text.html_summary(self._rows(), self._heading(), self._remarks())
 
 
 def save_estimates(fitted: Fit, path: PathLike) -> Path:

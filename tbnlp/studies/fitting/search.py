@@ -21,7 +21,7 @@ from tbnlp.studies.fitting.predictions import Prediction, Predictor
 ROUGH_TOL, _SCREENING_TOL = 1e-6, 1e-3
 """Those of the simulations that choose among optima, and among starts."""
 _CANDIDATES_PER_START = 5
-"""Screening one costs a twentieth of a descent, or less."""
+"""Screening one takes a single coarse simulation, where a descent takes many, with their derivatives."""
 _DECADES = 6
 """Half of the candidates are even in the logarithm. A range from 0 is then taken to span so many."""
 _ROUGHLY, _CLOSELY, _FINALLY = 1e-2, 1e-3, 1e-7
@@ -38,6 +38,8 @@ _NEARLY_AS_LIKELY = 20
 """A deviance this far above the best is beyond any interval, even with the error of a rough descent."""
 _AS_LIKELY = 1
 """A deviance this near to the best is within a standard error of it."""
+_NO_WORSE = 0.01
+"""A deviance may rise so much by the error of its simulation. That is a tenth of a standard error."""
 _MOST_RIVALS = 2
 """On a ridge every start ends elsewhere, and more would show nothing new."""
 _APART = 1e-3
@@ -51,6 +53,13 @@ class Optima(NamedTuple):
     rivals: list[Prediction]
     starts: int
     reached_by: int
+
+
+class Step(NamedTuple):
+    """The `estimates` that a step leads to, and the norm of the `change` that it makes in the residuals."""
+
+    estimates: Array
+    change: float
 
 
 class _Arrived(Exception):
@@ -145,8 +154,8 @@ class Search:
             least_squares(residuals, start, jacobian, bounds=(1, 2), x_scale="jac", **options)
         return accepted
 
-    def step(self, prediction: Prediction, levels: Array, moves: Mask | None = None) -> tuple[Array, float]:
-        """Where the linearised residuals are least within the ranges, and by how much they change there."""
+    def step(self, prediction: Prediction, levels: Array, moves: Mask | None = None) -> Step:
+        """To where the linearised residuals are least within the ranges."""
         estimates = prediction.estimates.copy()
         moves = np.ones(len(estimates), dtype=bool) if moves is None else moves
         lower, upper = self.predictor.lower[moves], self.predictor.upper[moves]
@@ -161,12 +170,12 @@ class Search:
         found = lsq_linear(matrix, target, room, method="bvls", tol=TINY)
         inside = np.clip(estimates[moves] + found.x / lengths, lower, upper)
         estimates[moves] = np.select([found.active_mask < 0, found.active_mask > 0], [lower, upper], inside)
-        return estimates, float(np.linalg.norm(jacobian / lengths @ found.x))
+        return Step(estimates, float(np.linalg.norm(jacobian / lengths @ found.x)))
 
     def _has_arrived(
         self, prediction: Prediction, levels: Array, closeness: float, moves: Mask | None = None
     ) -> bool:
-        _, change = self.step(prediction, levels, moves)
+        change = self.step(prediction, levels, moves).change
         scatter = np.sqrt(np.mean((self.likelihood.residuals(prediction) / levels) ** 2))
         blur = np.sqrt(np.mean((self.likelihood.blur(prediction.tol) / levels) ** 2))
         return bool(change <= max(closeness * scatter, blur))
@@ -186,11 +195,11 @@ class Search:
         with suppress(SolveError, ValueError, np.linalg.LinAlgError):
             for _ in range(_LAST_STEPS):
                 levels = self.likelihood.levels(best)
-                estimates, change = self.step(best, levels)
-                nearer = self.predicted(estimates, tol) if change > _FINALLY else None
-                if nearer is None or not self.step(nearer, levels)[1] < change:
+                step = self.step(best, levels)
+                nearer = self.predicted(step.estimates, tol) if step.change > _FINALLY else None
+                if nearer is None or not self.step(nearer, levels).change < step.change:
                     break
-                if self.likelihood.deviance(nearer) > self.likelihood.deviance(best) + _ROUGHLY * _AS_LIKELY:
+                if self.likelihood.deviance(nearer) > self.likelihood.deviance(best) + _NO_WORSE:
                     break
                 best = nearer
         return best

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from tbnlp.model.data.renaming import names_in, renamed
 from tbnlp.model.data.schema import Data
-from tbnlp.model.data.slots import is_taken
+from tbnlp.model.data.slots import untaken
 from tbnlp.model.problem import Problem, from_dict, values_of
 
 _KEPT_KEYS = ("operator", "normalization", "order", "start", "functions", "parameters", "states", "dynamics")
@@ -44,9 +44,7 @@ def stripped(problem: Problem, formulas: Collection[Any], estimated: Collection[
     slots = {}
     # As parameters, these can change without a change of the model.
     for key in ("horizon", *({"normalization"} & set(estimated) - set(values_of(problem).model.slots))):
-        slots[key] = f"{key}_"
-        while is_taken(whole, slots[key]):
-            slots[key] += "_"
+        slots[key] = untaken(whole, f"{key}_")
         data["parameters"] = data.get("parameters", {}) | {slots[key]: whole.get(key, 1.0)}
         data[key] = slots[key]
 
