@@ -52,7 +52,7 @@ def analyze(
     except tbnlp.ProblemError as error:
         if not followed:
             raise
-        report = _R0Report([f"There is no R0: {error}"], None, None, [str(error)], indices={}, writers={})
+        report = _without_r0(f"There is no R0: {error}", notes=[str(error)])
 
     equilibrium_lines = [f"  {equilibrium}" for equilibrium in equilibria] or ["  none was found"]
     lines = [*report.lines, "Equilibria", *equilibrium_lines]
@@ -86,12 +86,15 @@ def _warnings_as_notes() -> Iterator[list[str]]:
     notes += [str(warning.message) for warning in caught if warning.category is tbnlp.AccuracyWarning]
 
 
+def _without_r0(reason: str, notes: list[str]) -> _R0Report:
+    return _R0Report([reason], r0=None, formula=None, notes=notes, indices={}, writers={})
+
+
 def _r0_report(problem: "tbnlp.Problem", controls: Mapping[str, str]) -> _R0Report:
     from tbnlp.epidemic.r0_formula import r0_formula
 
     if "epidemic" not in problem.to_dict():
-        lines = ["R0 needs an [epidemic] table, and this problem has none."]
-        return _R0Report(lines, r0=None, formula=None, notes=[], indices={}, writers={})
+        return _without_r0("R0 needs an [epidemic] table, and this problem has none.", notes=[])
 
     with _warnings_as_notes() as notes:
         r0 = tbnlp.r0(problem, controls)

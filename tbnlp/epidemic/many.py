@@ -105,6 +105,7 @@ def _together(systems: Mapping[int, SteadySystem]) -> dict[int, Reproduction]:
     function = model.derived(_linear_terms) if len(model.states) <= _MOST_STATES else None
     if function is None or any(system.values.model is not model for system in systems.values()):
         return {}
+    # Asking a set for its transit finds its own laws, so the sets are asked only where one can have any.
     has_laws_and_lags = len(first.conservation_laws) and model.lags
     if has_laws_and_lags and any(system.transit for system in systems.values()):
         return {}

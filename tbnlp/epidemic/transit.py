@@ -13,14 +13,11 @@ Under a fading memory the transit's part dies away in time, and d counts as 0.
 from collections.abc import Iterator
 from functools import cached_property
 
-import casadi as ca
 import numpy as np
 
 from tbnlp.arrays import Array, Mask
-from tbnlp.formulas.compiled import RowFunctions
-from tbnlp.model.linearised import Linearised
+from tbnlp.model.linearised import Linearised, linearised_in_inputs
 from tbnlp.model.points import CLOCK
-from tbnlp.model.symbolic import Model
 from tbnlp.model.values import ProblemValues
 from tbnlp.results.piecewise import gauss_rule
 
@@ -36,6 +33,7 @@ class Transit:
     def __init__(self, values: ProblemValues, levels: Array, laws: Array, samples: Array) -> None:
         self._values, self._levels, self._laws = values, levels, laws
         self._columns = values.model.columns
+        self._linearised = values.model.derived(linearised_in_inputs)
         # The controls differ too, since one may be delayed.
         self._samples = np.hstack([samples, levels + samples[:, :1] / samples[:, :1].sum()])
         now, then, _ = self._samples
@@ -64,7 +62,7 @@ class Transit:
             times = -delay * _HISTORY_RULE.points
             past = np.column_stack([values.history(name, times) for name in model.variables])
             points = self._points(present[:, None], past, is_lag)
-            rates, slopes = model.derived(_in_all_inputs)(points.reshape(-1, self._columns.width), values.p)
+            rates, slopes = self._linearised(points.reshape(-1, self._columns.width), values.p)
             follows = (self._columns.owners[:, None] == np.arange(width)) & ~is_lag[:, None]
             for whole, part in zip(total, (rates, slopes @ follows), strict=True):
                 by_time = part.reshape(count, len(times), *part.shape[1:])
@@ -83,18 +81,9 @@ class Transit:
         return np.concatenate([np.zeros((*inputs.shape[:-1], CLOCK)), inputs], axis=-1)
 
     def _rates(self, now: Array, then: Array, is_lag: Mask) -> Array:
-        return (
-            self._values.model.derived(_in_all_inputs)
-            .once(self._points(now, then, is_lag), self._values.p)
-            .rates
-        )
+        return self._linearised.once(self._points(now, then, is_lag), self._values.p).rates
 
     def _cancels(self, rates: list[Array]) -> bool:
         """Whether the laws' part in their sum is 0."""
         terms = np.abs(rates).sum(axis=0) @ np.abs(self._laws).T
         return not np.any(np.abs(self._laws @ np.sum(rates, axis=0)) > _CANCELLED * terms)
-
-
-def _in_all_inputs(model: Model) -> RowFunctions[Linearised]:
-    expressions = Linearised(model.dynamics, ca.jacobian(model.dynamics, model.point[model.columns.inputs]))
-    return RowFunctions(model.point, model.p, expressions, matrices=["jacobian"])

@@ -103,11 +103,15 @@ def _refuse_new_year(layout: Layout, times: list[Any]) -> None:
     """Numbers of weeks or months that rise, fall once and rise again have passed into another year."""
     falls = np.flatnonzero(np.diff(times) < 0)
     is_cyclic = re.search("week|month|day", layout.time_heading, re.IGNORECASE)
-    if is_cyclic and len(falls) == 1 and len(times) > 2 and times[-1] < times[0] and times[falls[0] + 1] <= 1:
+    falls_once = len(falls) == 1 and len(times) > 2  # Two rows that fall may be in reverse order.
+    if not (is_cyclic and falls_once):
+        return
+    after_fall = falls[0] + 1
+    counts_anew = times[after_fall] <= 1
+    if counts_anew and times[-1] < times[0]:
         raise ProblemError(
-            f"{layout.records[falls[0] + 1].time} goes back in time, as at a new year. "
-            "Add a column 'year', or "
-            "sort the rows."
+            f"{layout.records[after_fall].time} goes back in time, as at a new year. "
+            "Add a column 'year', or sort the rows."
         )
 
 

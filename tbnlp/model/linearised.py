@@ -1,4 +1,4 @@
-"""The dynamics to first order in the states."""
+"""The dynamics to first order in the states, or in all that they read."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ _FEWEST_MATRICES = 9
 
 
 class Linearised(NamedTuple):
-    """f, and its Jacobian in the present states."""
+    """f, and its Jacobian: in the present states, unless its source names more."""
 
     rates: Array
     jacobian: Array
@@ -25,6 +25,12 @@ class Linearised(NamedTuple):
 def linearised_rates(model: Model) -> RowFunctions[Linearised]:
     """From points and p. Get it as `model.derived(linearised_rates)`."""
     expressions = Linearised(model.dynamics, ca.jacobian(model.dynamics, model.x))
+    return RowFunctions(model.point, model.p, expressions, matrices=["jacobian"])
+
+
+def linearised_in_inputs(model: Model) -> RowFunctions[Linearised]:
+    """As `linearised_rates`, with a column for each state, control and lag."""
+    expressions = Linearised(model.dynamics, ca.jacobian(model.dynamics, model.point[model.columns.inputs]))
     return RowFunctions(model.point, model.p, expressions, matrices=["jacobian"])
 
 

@@ -13,13 +13,11 @@ and each lag z of a state passes (df/dz)' P on to the time one delay earlier, as
 
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from tbnlp.arrays import Array
-from tbnlp.formulas.compiled import RowFunction
+from tbnlp.model.linearised import linearised_in_inputs
 from tbnlp.model.points import SAME_TIME
-from tbnlp.model.symbolic import Model
 from tbnlp.results.trajectory import Trajectory
 from tbnlp.simulation.trapezoid.mesh import BESIDE
 
@@ -73,7 +71,7 @@ def _jacobians_by_delay(run: Trajectory, time: float) -> dict[float, Array]:
     values = run.values
     model = values.model
     (point,) = points_before(run, np.array([time]))
-    in_inputs = model.derived(_input_jacobian).once(point, values.p)
+    in_inputs = model.derived(linearised_in_inputs).once(point, values.p).jacobian
 
     count = len(model.states)
     delays = [0.0] * len(model.variables) + values.delays.tolist()
@@ -82,8 +80,3 @@ def _jacobians_by_delay(run: Trajectory, time: float) -> dict[float, Array]:
         if variable < count:
             jacobians.setdefault(delay, np.zeros((count, count)))[:, variable] += slopes
     return jacobians
-
-
-def _input_jacobian(model: Model) -> RowFunction:
-    jacobian = ca.jacobian(model.dynamics, model.point[model.columns.inputs])
-    return RowFunction(model.point, model.p, jacobian, is_matrix=True)

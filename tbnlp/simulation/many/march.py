@@ -138,7 +138,7 @@ class March:
 
 
 def _weighted(weights: Array, at_nodes: Array) -> Array:
-    """Each state's own matrix times its values at the nodes. It is twice as fast as einsum."""
+    """Each state's own matrix times its values at the nodes. It is faster than einsum."""
     return (weights @ at_nodes.transpose(0, 2, 1)[..., None])[..., 0].transpose(0, 2, 1)
 
 

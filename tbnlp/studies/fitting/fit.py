@@ -116,7 +116,8 @@ def _wanted(problem: Problem, names: list[str], time: object, where: object) -> 
 
 
 def _window(problem: Problem, ranges: Sequence[Range], during: object) -> Window:
-    of_start = next((each for each in ranges if each.name == START == start_slot(problem.to_dict())), None)
+    is_name_taken = start_slot(problem.to_dict()) != START
+    of_start = None if is_name_taken else next((each for each in ranges if each.name == START), None)
     window = Window(of_start.upper if of_start else problem.start, is_estimated=of_start is not None)
     if during is None:
         return window

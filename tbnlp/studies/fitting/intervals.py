@@ -128,9 +128,11 @@ class Intervals:
         """A further factor on each level, from a power of the model's value, where the residuals show one."""
         likelihood = self._search.likelihood
         factors = np.ones(len(leverages))
+        if not likelihood.noise.has_level:
+            return factors
         residuals = np.abs(likelihood.residuals(self._best)) / np.sqrt(np.maximum(1 - leverages, TINY))
         is_noise = (residuals > likelihood.blur(ROUGH_TOL)) & (self._best.values != 0)
-        for column, name in enumerate(likelihood.data.names if likelihood.noise.has_level else ()):
+        for column, name in enumerate(likelihood.data.names):
             is_own = (likelihood.data.columns == column) & is_noise
             sizes, scatter = np.log(np.abs(self._best.values[is_own])), np.log(residuals[is_own])
             if len(sizes) < _FEWEST_FOR_TREND or np.ptp(sizes) == 0 or np.ptp(scatter) == 0:

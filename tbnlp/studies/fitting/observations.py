@@ -159,7 +159,8 @@ def _gap_notes(times: Array) -> Iterator[str]:
     usual = np.median(periods)
     is_long = periods > usual * _UNEVEN**2
     if is_long.any() and periods.min() > usual / _UNEVEN:
-        since, time = times[is_long.argmax() :][:2]
+        gap = is_long.argmax()
+        since, time = times[gap], times[gap + 1]
         yield (
             f"The count at t = {time:.12g} is taken to cover all the time since t = {since:.12g}, which is "
             "longer than most. If a row is missing there, add it with a blank cell."
