@@ -1,4 +1,4 @@
-"""Let signals and a lack of memory come out of CasADi as what they are.
+"""Let signals and a lack of memory come out of CasADi as what they are, and keep signals out of locked code.
 
 CasADi runs Python's signal handlers, and drops what they raise or reports it as an error of its own. Its
 wrappers swallow about one Ctrl-C in twenty. So inside `interruptible`, what a handler raises is kept and
@@ -9,7 +9,8 @@ import _thread
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from types import FrameType
 from typing import Any
 
 from tbnlp.errors import Error, OutOfMemoryError, is_out_of_memory
@@ -36,6 +37,30 @@ def interruptible() -> Iterator[None]:
         raise OutOfMemoryError from None
 
 
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """A short block that no signal handler breaks into. Those that fall due run at its end.
+
+    Executors and futures take locks in plain Python. An exception from a handler can leave one held, and then
+    the executor never shuts down.
+    """
+    handlers = _python_handlers() if _in_main_thread() else {}
+    due: dict[int, FrameType | None] = {}
+
+    def put_off(number: int, frame: FrameType | None) -> None:
+        due[number] = frame
+
+    try:
+        with ExitStack() as restoring:
+            for number, handler in handlers.items():
+                restoring.callback(signal.signal, number, handler)
+                signal.signal(number, put_off)
+            yield
+    finally:
+        for number, frame in due.items():
+            handlers[number](number, frame)
+
+
 def raise_swallowed() -> None:
     """Raise what a signal handler raised, if the call that it interrupted has returned all the same."""
     if _raised and _in_main_thread():
@@ -45,6 +70,11 @@ def raise_swallowed() -> None:
 def _in_main_thread() -> bool:
     """Python runs signal handlers there alone, and lets no other thread set them."""
     return threading.current_thread() is threading.main_thread()
+
+
+def _python_handlers() -> dict[int, Callable[..., Any]]:
+    """By the number of their signal. Other signals are ignored or left to the system, and raise nothing."""
+    return {number: handler for number in _SIGNALS if callable(handler := signal.getsignal(number))}
 
 
 class _Watched:
@@ -64,12 +94,11 @@ class _Watched:
 @contextmanager
 def _watching_handlers() -> Iterator[None]:
     """Keep what any signal handler raises, and raise it again at the end of the block."""
-    watchers = {}
-    for number in _SIGNALS:
-        handler = signal.getsignal(number)
-        # One that is already watched belongs to a block around this one.
-        if callable(handler) and not isinstance(handler, _Watched):
-            watchers[number] = _Watched(handler)
+    watchers = {
+        number: _Watched(handler)
+        for number, handler in _python_handlers().items()
+        if not isinstance(handler, _Watched)  # One that is belongs to a block around this one.
+    }
     try:
         for number, watcher in watchers.items():
             signal.signal(number, watcher)

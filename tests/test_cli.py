@@ -208,6 +208,46 @@ def test_ctrl_c_while_a_worker_sends_its_result(python):
     assert python("-c", code).communicate(timeout=60) == (b"interrupted\n", b"")
 
 
+@pytest.mark.parametrize("call", ["submit", "wait", "result", "cancel"])
+def test_ctrl_c_leaves_no_lock_of_an_executor_held(python, call):
+    """A pool's own thread would wait for that lock for ever, and its shutdown for that thread."""
+    code = f"""if True:
+        import inspect, signal, threading
+        from concurrent.futures import Executor, Future
+        from tbnlp.studies.chains import Link, run_chains
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        held = []
+
+        class Pressing(threading.Condition):
+            def __init__(self):
+                super().__init__()
+                self.acquire, self.release = self.__enter__, self.__exit__
+            def __enter__(self):
+                held.append(self)
+                if any(frame.function == {call!r} for frame in inspect.stack(0)):
+                    signal.raise_signal(signal.SIGINT)
+            def __exit__(self, *_):
+                held.remove(self)
+            def notify_all(self):
+                pass
+
+        class Pool(Executor):
+            def submit(self, run, task, passed_on):
+                future = Future()
+                future._condition = Pressing()
+                future.set_result(Link(task, None))
+                return future
+
+        results = run_chains(Pool(), None, [[1], [2]])
+        try:
+            next(results)
+            results.close()
+        except KeyboardInterrupt:
+            print("interrupted with", len(held), "held")"""
+    output, errors = python("-c", code).communicate()
+    assert (output.strip(), errors) == (b"interrupted with 0 held", b"")
+
+
 def test_a_swallowed_interrupt_is_repeated(python):
     code = """if True:
         import contextlib, signal, tbnlp

@@ -9,6 +9,7 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 
 from tbnlp.errors import ProblemError, whole_number
+from tbnlp.interrupts import uninterrupted
 
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 """A spawned process reads these as it loads BLAS. With one thread each, workers do not fight for cores."""
@@ -39,7 +40,8 @@ def _processes(jobs: int) -> Iterator[Executor]:
         try:
             yield pool
         except BaseException:
-            _stop_workers(pool)
+            with uninterrupted():  # A second Ctrl-C would spare some, and the pool would wait for them.
+                _stop_workers(pool)
             raise
 
 

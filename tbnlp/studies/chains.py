@@ -11,6 +11,7 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future
 from typing import Generic, NamedTuple, TypeVar
 
 from tbnlp.errors import Error, ProblemError
+from tbnlp.interrupts import uninterrupted
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -20,7 +21,7 @@ ONE_AT_A_TIME = threading.Lock()
 """A task holds this while it runs, since MUMPS and CasADi's symbols are not safe under threads."""
 
 _WAKE_SECONDS = 0.2
-"""A wait can keep Python from handling Ctrl-C, so none lasts longer than this."""
+"""Ctrl-C is put off until a wait has ended, so none lasts longer than this."""
 
 
 class Link(NamedTuple, Generic[Result, Passed]):
@@ -76,19 +77,24 @@ def _run_on(
 
     def submit_first(chain: Sequence[Task], passed_on: Passed | None) -> None:
         if chain:
-            unfinished[executor.submit(run, chain[0], passed_on)] = chain
+            with uninterrupted():
+                unfinished[executor.submit(run, chain[0], passed_on)] = chain
 
     try:
         for chain in chains:
             submit_first(chain, None)
         while unfinished:
-            for future in wait(unfinished, timeout=_WAKE_SECONDS, return_when=FIRST_COMPLETED).done:
+            with uninterrupted():
+                finished = wait(unfinished, timeout=_WAKE_SECONDS, return_when=FIRST_COMPLETED).done
+            for future in finished:
                 task, *rest = unfinished.pop(future)
-                link = future.result()
+                with uninterrupted():
+                    link = future.result()
                 yield task, link.result
                 submit_first(rest, link.passed_on)
     except BrokenExecutor as error:
         raise Error(f"A worker died, perhaps for lack of memory: {error}") from None
     finally:
-        for future in unfinished:
-            future.cancel()
+        with uninterrupted():
+            for future in unfinished:
+                future.cancel()
