@@ -97,7 +97,8 @@ def _watching_handlers() -> Iterator[None]:
     watchers = {
         number: _Watched(handler)
         for number, handler in _python_handlers().items()
-        if not isinstance(handler, _Watched)  # One that is belongs to a block around this one.
+        # One that is already watched belongs to a block around this one.
+        if not isinstance(handler, _Watched)
     }
     try:
         for number, watcher in watchers.items():

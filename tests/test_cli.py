@@ -218,7 +218,8 @@ def test_ctrl_c_leaves_no_lock_of_an_executor_held(python, call):
         signal.signal(signal.SIGINT, signal.default_int_handler)
         held = []
 
-        class Pressing(threading.Condition):
+        class InterruptingLock(threading.Condition):
+            'Ctrl-C comes just after it is taken, if that is inside the chosen call.'
             def __init__(self):
                 super().__init__()
                 self.acquire, self.release = self.__enter__, self.__exit__
@@ -234,7 +235,7 @@ def test_ctrl_c_leaves_no_lock_of_an_executor_held(python, call):
         class Pool(Executor):
             def submit(self, run, task, passed_on):
                 future = Future()
-                future._condition = Pressing()
+                future._condition = InterruptingLock()
                 future.set_result(Link(task, None))
                 return future
 
