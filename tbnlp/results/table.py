@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,16 +10,10 @@ from typing import TYPE_CHECKING, Any
 from tbnlp.errors import ProblemError, suggest
 from tbnlp.files import text
 from tbnlp.files.disk import PathLike, suffix_of, write_file
+from tbnlp.model.data.slots import own_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-def own_name(name: str, taken: Container[str]) -> str:
-    """The heading of a column that tbnlp computes. If a user has taken the name, it gains an underscore."""
-    while name in taken:
-        name += "_"
-    return name
 
 
 def own_names(names: Iterable[str], taken: Iterable[str]) -> dict[str, str]:

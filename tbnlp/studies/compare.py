@@ -11,9 +11,10 @@ from tbnlp.errors import Error, ProblemError
 from tbnlp.formulas.parser import parse
 from tbnlp.interrupts import interruptible
 from tbnlp.model.data import schema
+from tbnlp.model.data.slots import own_name
 from tbnlp.model.problem import Problem, active_controls, values_of
 from tbnlp.model.symbolic import Query
-from tbnlp.results.table import Table, own_name
+from tbnlp.results.table import Table
 from tbnlp.simulation.simulate import simulate
 from tbnlp.studies.batch import Batch, Progress, WithControls
 from tbnlp.studies.cost_effectiveness import frontier

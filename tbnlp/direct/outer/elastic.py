@@ -28,13 +28,13 @@ from tbnlp.formulas.parser import parse_comparison
 from tbnlp.model.conditions import Condition
 from tbnlp.model.data.references import known_names
 from tbnlp.model.data.schema import Data
+from tbnlp.model.data.slots import own_name
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.problem import Problem, from_dict, values_of
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import marked_mesh
 from tbnlp.results.solution import Solution, price_key
-from tbnlp.results.table import own_name
 from tbnlp.schemes.uneven_l1 import l1_grid
 from tbnlp.simulation.adaptive.integrator import Integrator
 

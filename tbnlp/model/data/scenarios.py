@@ -18,7 +18,7 @@ from tbnlp.errors import ProblemError
 from tbnlp.model.data import readers
 from tbnlp.model.data.renaming import names_in, renamed
 from tbnlp.model.data.schema import NAMED_TABLES, Data
-from tbnlp.model.data.slots import untaken
+from tbnlp.model.data.slots import own_name, untaken
 
 _COPIED_TABLES = ("parameters", "states", "definitions", "inputs", "measures")
 _KEPT_KEYS = ("title", "source", "time_unit", "functions")
@@ -90,9 +90,7 @@ class _Names:
 
     def __getitem__(self, name: str) -> str:
         """That of something which is tbnlp's own, and so must not take the name of a user's copy."""
-        while name in self.of_formulas:
-            name += "_"
-        return name + self._suffix
+        return own_name(name, self.of_formulas) + self._suffix
 
 
 class _Copies:

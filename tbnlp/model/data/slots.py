@@ -8,7 +8,7 @@ Each has a slot in one vector p. All formulas read p as symbols, so a change of 
 - One that is given a range is a free constant. The optimiser chooses what it holds.
 """
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,14 +38,23 @@ class FreeConstant:
 
 def is_taken(data: Data, name: str) -> bool:
     """Whether a user has given this name to something."""
-    return any(name in data.get(table, ()) for table in NAMED_TABLES) or name in costate_names(data)
+    return name in _users_names(data)
+
+
+def _users_names(data: Data) -> set[str]:
+    return {name for table in NAMED_TABLES for name in data.get(table, ())}.union(costate_names(data))
+
+
+def own_name(name: str, taken: Container[str]) -> str:
+    """A name for something of tbnlp's own. It gains underscores while a user has taken it."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 def untaken(data: Data, name: str) -> str:
-    """A name for something of tbnlp's own. It gains underscores while a user has taken it."""
-    while is_taken(data, name):
-        name += "_"
-    return name
+    """`own_name` among all the names of this problem."""
+    return own_name(name, _users_names(data))
 
 
 def start_slot(data: Data) -> str:

@@ -20,6 +20,7 @@ import sympy as sp
 from tbnlp.formulas.parser import parse, parse_comparison
 from tbnlp.model.conditions import SENSE_OF_SIGN, Condition
 from tbnlp.model.data.references import known_names
+from tbnlp.model.data.slots import own_name
 from tbnlp.model.problem import Problem, values_of
 from tbnlp.pmp.derivation.algebra import HORIZON, TIME, Algebra, symbol, time_of
 from tbnlp.pmp.derivation.functions import Expr, step
@@ -200,7 +201,6 @@ class OptimalitySystem:
         return symbol(name)
 
     def _fresh_name(self, name: str) -> str:
-        while name in self._taken_names:
-            name += "_"
+        name = own_name(name, self._taken_names)
         self._taken_names.add(name)
         return name
