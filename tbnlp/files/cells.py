@@ -1,20 +1,23 @@
-"""The one reader of tables: text, MATLAB and Excel files as rows of cells, with nothing yet interpreted."""
+"""The one reader of tables: text, MATLAB, Octave and Excel files as rows of cells, not yet interpreted."""
 
 import csv
-import io
 import numbers
 import re
 import unicodedata
-import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from tbnlp import limits
-from tbnlp.arrays import Array
 from tbnlp.errors import ProblemError
 from tbnlp.files.disk import PathLike, read_bytes, read_text, suffix_of
+from tbnlp.files.formats import Format, format_of
+from tbnlp.files.matlab import matlab_variables
+from tbnlp.files.octave import is_octave_text, octave_variables
+from tbnlp.files.variables import Sought, VariableTable, tables_of
+from tbnlp.files.workbook import workbook_sheets
 
 Rows = list[list[str]]
 _RawRows = Sequence[Sequence[Any]]
@@ -33,27 +36,28 @@ _MOST_LINES_IN_CELL = 20
 """A quote that is not closed within so many lines was not meant to open a cell."""
 _SAMPLED_LINES = 200
 """The separator is judged from this many lines at the end of a file, away from its title and header."""
-_MATLAB_HEADER_BYTES = 200
-"""A binary MATLAB file has a zero byte within this many. One from `save -ascii` has none."""
-_UNREADABLE = (".xls", ".ods", ".numbers")
-_REAL_KINDS = "fiub"
-"""NumPy's codes for floats, integers and booleans."""
+_BINARY_SUFFIXES = (".mat", ".xlsx", ".xlsm")
+_NAMED_RIVALS = 4
+"""A message names at most so many tables. An array of structs may have hundreds."""
 
 
 class Sheet(NamedTuple):
     """Rows, and the `separator` at which they were cut if they come from text.
 
     `comments` are the rows that began with # or %. Such a row may be the header, but holds no data.
+    `name` tells a sheet of a workbook, or some variables, from the others of their file. A user counts in
+    the `unit`, which is "entry" for named vectors: their names are the first row.
     """
 
     rows: Rows
     separator: str | None = None
     comments: frozenset[int] = frozenset()
-    is_from_file: bool = True
+    name: str = ""
+    unit: Literal["line", "row", "entry"] = "line"
 
     def place(self, row: int) -> str:
         """Where a user finds this row."""
-        return f"line {row + 1}" if self.is_from_file else f"entry {row}"
+        return f"entry {row}" if self.unit == "entry" else f"{self.unit} {row + 1}"
 
 
 def bare_heading(cell: str) -> str:
@@ -66,24 +70,35 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
-def read_tables(path: PathLike) -> list[Rows]:
-    """The tables of a file: one for text, one for each sheet of a workbook. Row k is line k + 1."""
-    suffix = suffix_of(path)
-    if suffix in _UNREADABLE:
-        raise ProblemError(f"{path}: {suffix} files cannot be read. Save the sheet as .xlsx or CSV.")
-    read = _READERS.get(suffix, _read_delimited)
-    return [_cleaned(rows) for rows in read(path)]
+def read_tables(path: PathLike, sought: Sought) -> list[Sheet]:
+    """The tables of a file: one for text, one for each sheet of a workbook, or those of its variables."""
+    content = _sheets_or_text(path, sought)
+    if not isinstance(content, str):
+        return content
+    lines = content.split("\n")
+    sample = [line for line in lines if line.strip(" \t,;")][-_SAMPLED_LINES:]
+    separator = max(_SEPARATORS, key=lambda each: _count_rows_of_numbers(path, sample, each))
+    return [_sheet_of_lines(path, lines, separator)]
 
 
-def read_each_way(path: PathLike) -> list[Sheet]:
-    """The same for a reader that knows what to look for. A text gives a sheet for each likely separator."""
-    if suffix_of(path) in (*_READERS, *_UNREADABLE):
-        return [Sheet(rows) for rows in read_tables(path)]
-    text = read_text(path, limits.DATA_BYTES)
-    separators = [separator for separator in _SEPARATORS_BY_RARITY if separator in text] or [","]
-    lines = text.split("\n")
-    comments = frozenset(k for k, line in enumerate(lines) if _COMMENT.match(line))
-    return [Sheet(_cleaned(_split_lines(path, lines, each)), each, comments) for each in separators]
+def read_each_way(path: PathLike, sought: Sought) -> list[Sheet]:
+    """The same for a reader that can tell a wrong separator. A text gives a sheet for each likely one."""
+    content = _sheets_or_text(path, sought)
+    if not isinstance(content, str):
+        return content
+    separators = [separator for separator in _SEPARATORS_BY_RARITY if separator in content] or [","]
+    lines = content.split("\n")
+    return [_sheet_of_lines(path, lines, separator) for separator in separators]
+
+
+def rivals_text(rivals: Sequence[Sheet], what: str) -> str:
+    """Why a file is refused in which several tables could hold what is sought."""
+    names = [sheet.name for sheet in rivals[:_NAMED_RIVALS]]
+    *others, last = names if len(rivals) == len(names) else [*names, "more"]
+    return (
+        f"{len(rivals)} of its tables could hold the {what}: {', '.join(others)} and {last}. "
+        "Keep one, or save it in a file of its own."
+    )
 
 
 def sheet_of_columns(columns: Any) -> Sheet:
@@ -100,7 +115,7 @@ def sheet_of_columns(columns: Any) -> Sheet:
         raise ProblemError(
             f"data: the columns differ in length: {lengths}. Put None where a value is missing."
         )
-    return Sheet(_cleaned([list(lists), *zip(*lists.values(), strict=True)]), is_from_file=False)
+    return Sheet(_cleaned([list(lists), *zip(*lists.values(), strict=True)]), unit="entry")
 
 
 def _spelt_exactly(cell: Any) -> Any:
@@ -117,16 +132,68 @@ def _clean(cell: Any) -> str:
     return "" if cell is None else str(cell).replace("−", "-").strip().strip('"').strip()
 
 
-def _read_delimited(path: PathLike) -> list[_RawRows]:
-    lines = read_text(path, limits.DATA_BYTES).split("\n")
-    filled = [line for line in lines if line.strip(" \t,;")]
-    sample = filled[-_SAMPLED_LINES:]
-    separator = max(_SEPARATORS, key=lambda each: _count_rows_of_numbers(_split_lines(path, sample, each)))
-    return [_split_lines(path, lines, separator)]
+def _sheets_or_text(path: PathLike, sought: Sought) -> list[Sheet] | str:
+    suffix = suffix_of(path)
+    # A pipe can be read only once, so its suffix must tell whether it holds text.
+    if suffix in _BINARY_SUFFIXES or not _is_pipe(path):
+        sheets = _sheets_in(path, read_bytes(path, limits.DATA_BYTES), sought)
+        if sheets is not None:
+            return sheets
+    try:
+        text = read_text(path, limits.DATA_BYTES)
+    except ProblemError:
+        if suffix not in _BINARY_SUFFIXES:
+            raise
+        raise ProblemError(
+            f"{path}: this is no MATLAB file, Excel workbook or text, or it is damaged. Save it again."
+        ) from None
+    if is_octave_text(text.encode()):  # From a pipe, or from an editor that has changed its encoding.
+        return _sheets_in(path, text.encode(), sought) or []
+    return text
 
 
-def _count_rows_of_numbers(rows: Rows) -> int:
+def _is_pipe(path: PathLike) -> bool:
+    try:
+        return Path(path).is_fifo() or Path(path).is_char_device()
+    except OSError:  # The attempt to read it will give the cause.
+        return False
+
+
+def _sheets_in(path: PathLike, content: bytes, sought: Sought) -> list[Sheet] | None:
+    """None if it is plain text."""
+    try:
+        match format_of(content, suffix_of(path)):
+            case Format.TEXT:
+                return None
+            case Format.WORKBOOK:
+                sheets = workbook_sheets(content).items()
+                return [Sheet(_cleaned(rows), name=f"the sheet '{title}'") for title, rows in sheets]
+            case Format.MATLAB:
+                variables = matlab_variables(content)
+            case Format.OCTAVE:
+                variables = octave_variables(content)
+    except ProblemError as error:
+        raise ProblemError(f"{path}: {error}") from None
+    return [_sheet_of_variables(table) for table in tables_of(variables, sought)]
+
+
+def _sheet_of_variables(table: VariableTable) -> Sheet:
+    if table.header is None:
+        return Sheet(_cleaned(table.rows), name=f"the matrix {table.name}", unit="row")
+    return Sheet(_cleaned([table.header, *table.rows]), name=table.name, unit="entry")
+
+
+def _sheet_of_lines(path: PathLike, lines: list[str], separator: str) -> Sheet:
+    comments = frozenset(k for k, line in enumerate(lines) if _COMMENT.match(line))
+    return Sheet(_cleaned(_split_lines(path, lines, separator)), separator, comments)
+
+
+def _count_rows_of_numbers(path: PathLike, lines: list[str], separator: str) -> int:
     """How many have two or more numbers. In "0, 1, 2" only the comma finds those."""
+    try:
+        rows = _split_lines(path, lines, separator)
+    except ProblemError:  # Under the wrong separator, a long row is one cell of too many characters.
+        return 0
     return sum(sum(is_number(_clean(cell)) for cell in row) > 1 for row in rows)
 
 
@@ -161,74 +228,3 @@ def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
         return _WORD.findall(line.lstrip("#% "))
     return next(csv.reader([line.lstrip("#%")], delimiter=separator, skipinitialspace=True), [])
-
-
-def _read_matlab(path: PathLike) -> list[_RawRows]:
-    """A table with a header for each length of vector. A file without vectors gives its bare matrices."""
-    content = read_bytes(path, limits.DATA_BYTES)
-    if content.startswith(b"MATLAB 7.3"):
-        raise ProblemError(f"{path}: MATLAB's format 7.3 cannot be read. Save it with save(..., '-v7').")
-    if b"\0" not in content[:_MATLAB_HEADER_BYTES]:
-        return _read_delimited(path)
-    arrays = _matlab_arrays(path, content)
-    lengths = {len(array) for array in arrays.values() if array.ndim == 1}
-    if lengths:
-        return [_table_of_length(arrays, length) for length in lengths]
-    matrices = [array for array in arrays.values() if array.ndim == 2]
-    upright = [matrix if len(matrix) >= len(matrix.T) else matrix.T for matrix in matrices]
-    return [matrix.astype(float).tolist() for matrix in upright]
-
-
-def _matlab_arrays(path: PathLike, content: bytes) -> dict[str, Array]:
-    """The real arrays of a file by name, with the fields of its structs. A variable wins over a field."""
-    from scipy.io import loadmat
-
-    try:
-        variables = loadmat(io.BytesIO(content), simplify_cells=True)
-    except Exception as error:  # SciPy has no one class for a damaged file.
-        raise ProblemError(f"{path}: this is not a MATLAB file, or it is cut short ({error}).") from None
-    structs = [value for value in variables.values() if isinstance(value, dict)]
-    for struct in structs:
-        variables = struct | variables
-    return {
-        name: value
-        for name, value in variables.items()
-        if isinstance(value, np.ndarray) and value.dtype.kind in _REAL_KINDS
-    }
-
-
-def _table_of_length(arrays: dict[str, Array], length: int) -> _RawRows:
-    """The vectors of this length as columns. A matrix u with a side of this length adds u1, u2 and so on."""
-    columns = {name: array for name, array in arrays.items() if array.shape == (length,)}
-    for name, array in arrays.items():
-        if array.ndim == 2 and length in array.shape:
-            vectors = array.T if len(array) == length else array
-            numbered = {f"{name}{k}": vector for k, vector in enumerate(vectors, start=1)}
-            columns = numbered | columns
-    header = list(columns)
-    rows = np.column_stack(list(columns.values())).astype(float).tolist()
-    return [header, *rows]
-
-
-def _read_excel(path: PathLike) -> list[_RawRows]:
-    try:
-        import openpyxl
-    except ImportError:
-        raise ProblemError(f"{path}: .xlsx needs the extra 'excel' (openpyxl). Or save it as CSV.") from None
-    content = read_bytes(path, limits.DATA_BYTES)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # The size that a sheet states may be wrong.
-            return [list(sheet.values) for sheet in book.worksheets]
-    except Exception as error:  # openpyxl has no one class for a damaged file.
-        raise ProblemError(f"{path}: this is not an Excel workbook, or it is cut short ({error}).") from None
-
-
-_READERS: dict[str, Callable[[PathLike], list[_RawRows]]] = {
-    ".mat": _read_matlab,
-    ".xlsx": _read_excel,
-    ".xlsm": _read_excel,
-}
-"""The reader for a file's ending. A file with any other is read as text."""

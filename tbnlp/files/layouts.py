@@ -11,6 +11,7 @@ from tbnlp.errors import ProblemError, suggest
 from tbnlp.files import dates, numerals
 from tbnlp.files.cells import Sheet, bare_heading
 from tbnlp.files.numerals import Cell
+from tbnlp.files.variables import Sought, folded
 
 _TIME_HEADINGS = (
     ("t", "time"),
@@ -40,6 +41,11 @@ class Wanted(NamedTuple):
     time: str | None
     where: Mapping[str, str]
     taken: Collection[str]
+
+    @property
+    def sought(self) -> Sought:
+        usual = [word for group in _TIME_HEADINGS for word in group]
+        return Sought(self.names, [self.time] if self.time else usual, self.taken)
 
 
 class Record(NamedTuple):
@@ -106,13 +112,9 @@ def _is_time(text: str) -> bool:
     return bool(numerals.readings(text)) or dates.is_date(text)
 
 
-def _folded(text: str) -> str:
-    return " ".join(text.casefold().replace("_", " ").split())
-
-
 def _places(name: str, row: Sequence[str]) -> list[int]:
     """The cells with that very name, or else with it in another case, or else with a unit after it."""
-    for spelling in (str.strip, _folded, lambda text: _folded(bare_heading(text))):
+    for spelling in (str.strip, folded, lambda text: folded(bare_heading(text))):
         if places := [k for k, cell in enumerate(row) if cell and spelling(cell) == spelling(name)]:
             return places
     return []
@@ -138,7 +140,7 @@ def _chosen_rows(sheet: Sheet, header: int, wanted: Wanted) -> Iterator[tuple[in
     for heading, label in wanted.where.items():
         place = _place(heading, headings)
         present = dict.fromkeys(filter(None, (_cell(row, place) for row in rows.values())))
-        rows = {k: row for k, row in rows.items() if _folded(_cell(row, place)) == _folded(label)}
+        rows = {k: row for k, row in rows.items() if folded(_cell(row, place)) == folded(label)}
         if not rows:
             raise ProblemError(f"where: no row has '{label}' under {heading}. {suggest(label, present)}")
     yield from rows.items()
@@ -177,7 +179,7 @@ def _time_columns(sheet: Sheet, header: int, wanted: Wanted) -> _TimeColumns | N
         return _TimeColumns([_place(wanted.time, headings)]) if _places(wanted.time, headings) else None
     observed = {place for name in wanted.names for place in _places(name, headings)}
     others = [k for k in range(len(headings)) if k not in observed]
-    words = {k: _folded(bare_heading(headings[k])) for k in others if headings[k] not in wanted.taken}
+    words = {k: folded(bare_heading(headings[k])) for k in others if headings[k] not in wanted.taken}
     groups = [[k for k, word in words.items() if word in usual] for usual in _TIME_HEADINGS]
     if not any(_is_time(headings[k]) for k in others):
         rows = [row for row in sheet.rows[header + 1 :] if any(map(_is_time, row))]
@@ -205,7 +207,7 @@ def _holds_dates(cells: Sequence[str]) -> bool:
 
 def _may_head_time(heading: str) -> bool:
     """The only column beside the observed ones may as well be another series."""
-    words = set(_folded(heading).split())
+    words = set(folded(heading).split())
     return heading == "T" or not words or any(words.intersection(usual) for usual in _TIME_HEADINGS)
 
 
@@ -238,8 +240,8 @@ def _in_columns(sheet: Sheet, header: int, time: _TimeColumns, wanted: Wanted) -
 
 def _times_across(row: Sequence[str], wanted: Wanted) -> dict[int, str]:
     """The times by their places, if this row has years or dates beside labels, or is named as a time."""
-    usual = {_folded(wanted.time)} if wanted.time else {word for group in _TIME_HEADINGS for word in group}
-    is_named = _folded(bare_heading(next(filter(None, row), ""))) in usual
+    usual = set(map(folded, wanted.sought.times))
+    is_named = folded(bare_heading(next(filter(None, row), ""))) in usual
     times = {}
     for place, cell in enumerate(row):
         year = _YEAR.fullmatch(cell)

@@ -14,7 +14,7 @@ import numpy as np
 from tbnlp.arrays import Array
 from tbnlp.errors import ProblemError
 from tbnlp.files import dates, numerals
-from tbnlp.files.cells import Sheet, bare_heading, read_each_way, sheet_of_columns
+from tbnlp.files.cells import Sheet, bare_heading, read_each_way, rivals_text, sheet_of_columns
 from tbnlp.files.layouts import Layout, NotHereError, Record, Wanted, layout_of, where_text
 
 _EXCEL_DAY_0 = datetime(1899, 12, 30)
@@ -40,7 +40,7 @@ class Series(NamedTuple):
 def read_series(source: Any, wanted: Wanted, *, date_order: str | None, decimal: str | None) -> Series:
     """From the path of a file, or from a mapping of columns."""
     is_file = isinstance(source, str | os.PathLike)
-    sheets = read_each_way(source) if is_file else [sheet_of_columns(source)]
+    sheets = read_each_way(source, wanted.sought) if is_file else [sheet_of_columns(source)]
     try:
         sheet, layout = _found_in(sheets, wanted)
         return _interpreted(layout, sheet.separator, date_order, decimal)
@@ -49,20 +49,29 @@ def read_series(source: Any, wanted: Wanted, *, date_order: str | None, decimal:
 
 
 def _found_in(sheets: list[Sheet], wanted: Wanted) -> tuple[Sheet, Layout]:
-    """Of a text's readings the first that holds the series, and of a workbook's sheets the only one."""
-    found, refusals = [], []
+    """Of a text's readings the first that holds the series. Of other tables the only one, or its copy."""
+    found: dict[Any, tuple[Sheet, Layout]] = {}
+    refusals = []
     for sheet in sorted(sheets, key=lambda sheet: not _has_columns(sheet)):
         try:
-            found.append((sheet, layout_of(sheet, wanted)))
+            layout = layout_of(sheet, wanted)
         except NotHereError as refusal:
             refusals.append(refusal)
-        if found and sheet.separator is not None:
+            continue
+        found.setdefault(_content_of(layout), (sheet, layout))
+        if sheet.separator is not None:
             break
     if len(found) > 1:
-        raise ProblemError(f"{len(found)} of its tables could hold the observations. Keep one.")
+        raise ProblemError(rivals_text([sheet for sheet, _ in found.values()], "observations"))
     if not found:
         raise refusals[0] if refusals else ProblemError("it holds no table.")
-    return found[0]
+    return next(iter(found.values()))
+
+
+def _content_of(layout: Layout) -> tuple[Any, ...]:
+    """The heading of the time counts too, since it may give the unit."""
+    rows = (tuple(cell.text for cell in (record.time, *record.cells)) for record in layout.records)
+    return (layout.time_heading, *rows)
 
 
 def _has_columns(sheet: Sheet) -> bool:

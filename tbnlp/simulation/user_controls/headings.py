@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from tbnlp.errors import ProblemError
 from tbnlp.files.cells import Rows, bare_heading
+from tbnlp.files.variables import Sought
 from tbnlp.model.problem import Problem
 
 _TIME_HEADINGS = ("t", "time", "times", "tspan", "tout", "year", "years", "month", "months", "day", "days")
@@ -23,6 +24,7 @@ class Headings:
         self.labels = ["the time", *needed]
         self._controls = problem.controls
         self._variables = {*problem.states, *problem.controls, "t"}
+        self.sought = Sought(needed, _TIME_HEADINGS, taken=[*problem.states, *problem.controls])
 
     def is_header(self, row: list[str]) -> bool:
         """Whether a row names every needed control. Where none is needed, no row can be told for a header."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from tbnlp.arrays import Array
 from tbnlp.errors import ProblemError
-from tbnlp.files.cells import Rows, is_number, read_tables
+from tbnlp.files.cells import Rows, Sheet, is_number, read_tables, rivals_text
 from tbnlp.files.disk import PathLike
 from tbnlp.model.problem import Problem
 from tbnlp.simulation.user_controls.curves import Table
@@ -44,25 +44,28 @@ class _Line(NamedTuple):
 
 def read_controls(path: PathLike, problem: Problem, needed: Sequence[str]) -> dict[str, Table]:
     """Times and values for each of the needed controls. Just one of the file's tables must hold them."""
-    tables = [rows for rows in read_tables(path) if any(map(_is_data, rows))]
+    headings = Headings(problem, needed)
+    tables = [sheet for sheet in read_tables(path, headings.sought) if any(map(_is_data, sheet.rows))]
     if not tables:
         raise ProblemError(
             f"{path}: found no rows of numbers. Give a time column and one for each control, "
             "without units or %."
         )
-    headings = Headings(problem, needed)
-    found = []
+    found: dict[bytes, tuple[Sheet, dict[str, Table]]] = {}
     refusals = []
-    for rows in tables:
+    for sheet in tables:
         try:
-            found.append(_controls_in(rows, headings))
+            controls = _controls_in(sheet.rows, headings)
         except ProblemError as refusal:
             refusals.append(refusal)
+        else:
+            found.setdefault(np.array(list(controls.values())).tobytes(), (sheet, controls))
     if len(found) > 1:
-        raise ProblemError(f"{path}: {len(found)} of its tables could hold the controls. Keep one.")
+        raise ProblemError(f"{path}: {rivals_text([sheet for sheet, _ in found.values()], 'controls')}")
     if not found:
         raise ProblemError(f"{path}: {refusals[0]}")
-    return found[0]
+    [(_, controls)] = found.values()
+    return controls
 
 
 def _controls_in(rows: Rows, headings: Headings) -> dict[str, Table]:
