@@ -8,6 +8,7 @@ from scipy.io import savemat
 
 import tbnlp
 from tbnlp import Problem, ProblemError
+from tbnlp.simulation.user_controls.table import read_controls
 
 PAIR = Problem(
     horizon=2, states={"x": 0, "y": 0}, controls={"u": [0, 1], "v": [0, 1]}, dynamics={"x": "u", "y": "v"}
@@ -106,6 +107,121 @@ def test_our_own_trajectory(tmp_path):
 def test_a_doubtful_table_is_refused(write, content, message):
     with pytest.raises(ProblemError, match=message):
         areas(write(content))
+
+
+IN_ROWS = "t,0,0.5,1,2\nu,0.5,0.25,0.25,0\nv,1,0.75,0.5,0.5\n"
+BARE_ROWS = "0,0.5,1,2\n0.5,0.25,0.25,0\n1,0.75,0.5,0.5\n"
+CURVES = [[0, 0.5, 1, 2], [0.5, 0.25, 0.25, 0], [1, 0.75, 0.5, 0.5]]
+
+
+def curves(path, of=PAIR, needed=None):
+    tables = read_controls(path, of, needed or of.controls).values()
+    return [next(iter(tables)).times.tolist(), *(table.values.tolist() for table in tables)]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        IN_ROWS,
+        IN_ROWS.replace(",", ";").replace(".", ","),
+        IN_ROWS.replace(",", " ").replace("t", "t =").replace("u", "u =").replace("v", "v ="),
+        IN_ROWS.replace("t,", "Time (years):\t").replace(",", "\t"),
+        "Controls,u,v\n\n" + IN_ROWS + "#u,1,1,1,1\n\nSource: run 2",
+        ",V,1/day,1,0.75,0.5,0.5\n,x,,1,2,3,\n,t,days,0,0.5,1,2\n,u,1/day,0.5,0.25,0.25,0\n",
+        ",0,1,2,3\n" + IN_ROWS,
+        BARE_ROWS,
+        "Run 2 of 3\n\n" + BARE_ROWS,
+        "".join("".join(f"{cell:16.8e}" for cell in row) + "\n" for row in CURVES),
+    ],
+    ids=range(10),
+)
+def test_curves_as_rows(write, content):
+    assert curves(write(content)) == CURVES
+
+
+def test_rows_in_a_workbook_and_a_matrix(tmp_path):
+    book = openpyxl.Workbook()
+    for label, row in zip("tuv", CURVES, strict=True):
+        book.active.append([label, *row])
+    book.save(tmp_path / "u.xlsx")
+    savemat(tmp_path / "u.mat", {"data": CURVES})
+    assert curves(tmp_path / "u.xlsx") == curves(tmp_path / "u.mat") == CURVES
+
+
+def test_rows_without_labels_keep_that_of_an_idle_control(write):
+    times, _, v = CURVES
+    assert curves(write(BARE_ROWS), needed=["v"]) == [times, v]
+
+
+def test_very_long_rows(write):
+    times = np.linspace(0, 2, 8000).tolist()
+    assert curves(write("\n".join([",".join(map(str, times))] * 3))) == [times] * 3
+
+
+def test_notes_that_look_like_rows_do_not_replace_the_columns(write):
+    notes = "t,0,2\nu,0,1\nv,0,1\n"
+    assert areas(write(notes + CLEAN)) == pytest.approx(AREAS)
+    with pytest.raises(ProblemError, match="line 6 has a gap"):
+        areas(write(notes + CLEAN.replace("0.25", "")))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (IN_ROWS.replace("0.75", ""), "line 3, column 3 has a gap.* v is missing"),
+        (IN_ROWS.replace(",0\n", "\n"), "line 2, column 5 has a gap.* u is missing"),
+        (IN_ROWS.replace("t,0,", "t,NaN,"), "line 1, column 2 has a gap.* the time is 'NaN'"),
+        (BARE_ROWS.replace("0.75", "NaN"), "line 3, column 2 has a gap.* v is 'NaN'"),
+        (IN_ROWS.replace("v", "w"), "no row for the control v; the rows are t, u, w"),
+        (IN_ROWS.replace("t", "a") + "b,0,1,2,3", "no time row among a, u, v, b"),
+        (IN_ROWS.replace("t", ""), "no time row"),
+        (IN_ROWS.replace(",1,2", ",1,1.5"), "line 1, column 2 run from 0 to 1.5 and do not cover"),
+        (IN_ROWS + "u,1,1,1,1", "line 2 and line 4 could both be u"),
+        ("t,0,1\n2,3\nu,0,0\n1,1\nv,0,0\n1,1\n", "line 2 has numbers but no label"),
+        (IN_ROWS.replace(",1,2", ",3,2"), "go back at line 1, column 5"),
+        (IN_ROWS.replace(".", ","), "gap"),
+        ("\n".join(reversed(BARE_ROWS.split())), "go back at line 1, column 2"),
+        (BARE_ROWS + "1,1,1,1", "If the curves are rows, start each with its name"),
+        ("a,b,c,d\n" + BARE_ROWS, "no column for the control u, v"),
+        (BARE_ROWS.replace("\n", "\n# v\n", 1), "no header"),
+        ("0,1,1,5\n1,0,0,5\n2,0,0,5\n", "its columns or its rows"),
+    ],
+    ids=range(17),
+)
+def test_doubtful_rows_are_refused(write, content, message):
+    with pytest.raises(ProblemError, match=message):
+        areas(write(content))
+
+
+@pytest.mark.parametrize(
+    ("horizon", "content", "expected"),
+    [
+        (2, "0,1\n2,0.5", [[0, 2], [1, 0.5]]),
+        (2, "0,2\n1,0.5", [[0, 2], [1, 0.5]]),
+        (2, "0,5\n2,5", [[0, 2], [5, 5]]),
+        (1, "0,1\n1,0.5", [[0, 1], [1, 0.5]]),
+        (1, "0,0.5,1\n1,1,0", [[0, 0.5, 1], [1, 1, 0]]),
+        ({"min": 0.1, "max": 5}, "0,0.5\n3,0.5", [[0, 3], [0.5, 0.5]]),
+        ({"min": 0.1, "max": 5}, "0,0.5\n0.8,0.5", None),
+        (2, "0,2\n5,5", None),
+        (2, "0,3\n1.5,1", None),
+    ],
+)
+def test_which_way_a_small_table_runs(write, horizon, content, expected):
+    single = Problem(horizon=horizon, states={"x": 0}, controls={"u": [0, 1]}, dynamics={"x": "u"})
+    if expected:
+        assert curves(write(content), single) == expected
+    else:
+        with pytest.raises(ProblemError, match="its columns or its rows"):
+            curves(write(content), single)
+
+
+def test_a_square_table_with_times_both_ways_needs_names(write):
+    square = "0,1,2\n0.5,0,0\n2,1,1\n"
+    with pytest.raises(ProblemError, match="its columns or its rows"):
+        curves(write(square))
+    assert curves(write("t,u,v\n" + square)) == [[0, 0.5, 2], [1, 0, 1], [2, 0, 1]]
+    assert curves(write("t,{}\nu,{}\nv,{}".format(*square.split()))) == [[0, 1, 2], [0.5, 0, 0], [2, 1, 1]]
 
 
 @pytest.mark.parametrize("level", [2, -1])

@@ -185,6 +185,28 @@ def test_rival_sheets_are_named(read, write):
         read(write(workbook(low=in_columns(RUN), high=in_columns(SECOND_RUN)), "runs.xlsx"))
 
 
+def test_a_run_with_a_gap_is_a_rival(write):
+    gapped = RUN | {"u": [0, np.nan, 0, 0]}
+    with pytest.raises(ProblemError, match=r"a\.v\] and \[b\.t"):
+        controls(write(matlab({"a": gapped, "b": RUN})))
+    with pytest.raises(ProblemError, match="entry 2 has a gap in the data: u is 'nan'"):
+        controls(write(matlab({"a": gapped})))
+
+
+@pytest.mark.parametrize(
+    "notes",
+    [
+        [["control", "u", "v"], ["least", 0, 0], ["most", 1, 1]],
+        [["T", 3], ["u", 0.5], ["v", 1]],
+        [["x", 0, 100], ["u", 0, 1], ["v", 0, 1]],
+        [[0.7, 0.8, 0.9, 1], [5, 4, 3, 2], [1, 1, 2, 2]],
+    ],
+    ids=range(4),
+)
+def test_a_sheet_of_notes_is_no_rival(notes, write):
+    assert controls(write(workbook(notes=notes, run=in_columns(RUN)))) == RUN
+
+
 # Octave's text.
 
 CREATED = "# Created by Octave 9.2.0, Mon Jan 06 10:00:00 2025 UTC <a@b>\n"

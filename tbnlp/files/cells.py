@@ -46,7 +46,7 @@ class Sheet(NamedTuple):
 
     `comments` are the rows that began with # or %. Such a row may be the header, but holds no data.
     `name` tells a sheet of a workbook, or some variables, from the others of their file. A user counts in
-    the `unit`, which is "entry" for named vectors: their names are the first row.
+    the `unit`: lines of a text or a sheet, rows of a matrix, or entries of vectors, whose names are row 0.
     """
 
     rows: Rows
@@ -55,9 +55,17 @@ class Sheet(NamedTuple):
     name: str = ""
     unit: Literal["line", "row", "entry"] = "line"
 
+    @property
+    def is_matrix(self) -> bool:
+        return self.unit == "row"
+
+    @property
+    def is_vectors(self) -> bool:
+        return self.unit == "entry"
+
     def place(self, row: int) -> str:
         """Where a user finds this row."""
-        return f"entry {row}" if self.unit == "entry" else f"{self.unit} {row + 1}"
+        return f"entry {row}" if self.is_vectors else f"{self.unit} {row + 1}"
 
 
 def bare_heading(cell: str) -> str:

@@ -1,6 +1,6 @@
-"""Which column of a table holds the time, and which each control: by their headings, or else their order."""
+"""Which column or row of a table holds the time, and which each control: by name, or else by order."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from tbnlp.errors import ProblemError
 from tbnlp.files.cells import Rows, bare_heading
@@ -30,33 +30,76 @@ class Headings:
         """Whether a row names every needed control. Where none is needed, no row can be told for a header."""
         return bool(self.needed) and all(self._columns_named(name, row) for name in self.needed)
 
+    def is_label(self, cell: str) -> bool:
+        """Whether a cell names the time or a needed control."""
+        return any(self._columns_named(name, [cell]) for name in (*_TIME_HEADINGS, *self.needed))
+
     def by_name(self, header: list[str]) -> list[int]:
         """The columns under a header."""
-        of_controls = [self._columns_named(name, header) for name in self.needed]
-        of_time = self._time_columns(header, taken=of_controls)
-        columns = []
-        for label, (column, *rivals) in zip(self.labels, [of_time, *of_controls], strict=True):
-            if rivals:
-                raise ProblemError(
-                    f"columns {column + 1} and {rivals[0] + 1} could both be {label}. Rename one."
-                )
-            columns.append(column)
-        return columns
+        return self._places(header, lambda column: f"column {column + 1}", is_header=True)
+
+    def by_label(self, labels: list[str], place: Callable[[int], str]) -> list[int]:
+        """The rows with these labels. `place` tells where a user finds a row."""
+        missing = [name for name in self.needed if not self._columns_named(name, labels)]
+        if missing:
+            raise ProblemError(
+                f"there is no row for the control {', '.join(missing)}; the rows are {_quoted(labels)}. "
+                "Add it, or rename one."
+            )
+        return self._places(labels, place, is_header=False)
 
     def by_order(self, preamble: Rows, body: Rows) -> list[int]:
-        """Without a header, a table has the time, and then the needed controls or else all of them."""
+        """The columns of a table without a header."""
         filled = sorted({k for row in body for k, cell in enumerate(row) if cell})
         if self.needed:
             for row in preamble:
                 self._refuse_incomplete_header(row, len(filled))
+        columns = self.in_order(filled)
+        if columns is None:
+            raise ProblemError(
+                f"there are {len(filled)} columns and no header that names the controls. "
+                f"Add one, such as {','.join(['t', *self.needed])}. If the curves are rows, start each with "
+                "its name."
+            )
+        return columns
+
+    def in_order(self, places: list[int]) -> list[int] | None:
+        """Without names, a table has the time, and then the needed controls or else all of them."""
         for names in (self.needed, self._controls):
-            if len(filled) == 1 + len(names):
-                of_time, *of_controls = filled
+            if len(places) == 1 + len(names):
+                of_time, *of_controls = places
                 return [of_time, *(of_controls[names.index(name)] for name in self.needed)]
-        raise ProblemError(
-            f"there are {len(filled)} columns and no header that names the controls. "
-            f"Add one, such as {','.join(['t', *self.needed])}."
-        )
+        return None
+
+    def may_head(self, row: list[str], column_count: int) -> bool:
+        """A row above the numbers is meant as a header if it fills every column, or names a control."""
+        cells = [cell for cell in row if cell]
+        names_control = any(self._columns_named(name, row) for name in self._controls)
+        return len(cells) == column_count or (names_control and len(cells) > 1)
+
+    def _places(self, names: list[str], place: Callable[[int], str], *, is_header: bool) -> list[int]:
+        """Where the time and each control is among the names of columns or of rows.
+
+        The only other column is the time. The only other row is not, since it may list a state's bounds.
+        """
+        of_controls = [self._columns_named(name, names) for name in self.needed]
+        others = [k for k, name in enumerate(names) if name and [k] not in of_controls]
+        candidates = [self._columns_named(heading, names) for heading in _TIME_HEADINGS]
+        candidates.append([k for k in others if names[k] == "T"])
+        if is_header and len(others) == 1:
+            candidates.append(others)
+        of_time = next((each for each in candidates if each and each not in of_controls), None)
+        if of_time is None:
+            kind = "column" if is_header else "row"
+            raise ProblemError(f"there is no time {kind} among {_quoted(names)}. Name it t or time.")
+        places = []
+        for label, (first, *rivals) in zip(self.labels, [of_time, *of_controls], strict=True):
+            if rivals:
+                raise ProblemError(
+                    f"{place(first)} and {place(rivals[0])} could both be {label}. Rename one."
+                )
+            places.append(first)
+        return places
 
     def _columns_named(self, name: str, header: list[str]) -> list[int]:
         """The columns of that very name, or else those that differ in case and are no other variable's."""
@@ -68,29 +111,14 @@ class Headings:
             if heading.casefold() == name.casefold() and heading not in self._variables
         ]
 
-    def _time_columns(self, header: list[str], taken: list[list[int]]) -> list[int]:
-        """Those with a usual heading, or else with T, or else the only one that is no control's."""
-        others = [k for k, cell in enumerate(header) if cell and [k] not in taken]
-        candidates = [self._columns_named(name, header) for name in _TIME_HEADINGS]
-        candidates.append([k for k in others if header[k] == "T"])
-        if len(others) == 1:
-            candidates.append(others)
-        for columns in candidates:
-            if columns and columns not in taken:
-                return columns
-        raise ProblemError(f"there is no time column among {_quoted(header)}. Name it t or time.")
-
     def _refuse_incomplete_header(self, row: list[str], column_count: int) -> None:
-        """A row above the numbers is meant as a header if it fills every column, or names a control."""
-        cells = [cell for cell in row if cell]
-        named = [name for name in self._controls if self._columns_named(name, row)]
-        if len(cells) == column_count or (named and len(cells) > 1):
-            missing = ", ".join(name for name in self.needed if name not in named)
+        if self.may_head(row, column_count):
+            missing = ", ".join(name for name in self.needed if not self._columns_named(name, row))
             raise ProblemError(
-                f"there is no column for the control {missing}; the columns are {_quoted(cells)}. "
+                f"there is no column for the control {missing}; the columns are {_quoted(row)}. "
                 "Add it, or rename one."
             )
 
 
 def _quoted(cells: list[str]) -> str:
-    return ", ".join(cells)[:_QUOTED]
+    return ", ".join(filter(None, cells))[:_QUOTED]

@@ -1,0 +1,71 @@
+"""Curves that run along the rows of a table, each after its label or in a known order."""
+
+from tbnlp.errors import ProblemError
+from tbnlp.files.cells import Sheet, is_number
+from tbnlp.simulation.user_controls.block import Block, cell_of, has_numbers
+from tbnlp.simulation.user_controls.headings import Headings
+
+
+def has_labels(sheet: Sheet, headings: Headings) -> bool:
+    """Whether rows of numbers start with the name of a curve, and are no notes beside a table of columns."""
+    labels = _labels(sheet)
+    named = {k for k, label in enumerate(labels) if headings.is_label(label)}
+    for k, row in enumerate(sheet.rows):
+        if not labels[k] and headings.is_header(row):
+            first_below = next((below for below in range(k, len(labels)) if labels[below]), None)
+            if first_below is not None and first_below not in named:
+                return False
+    return bool(named)
+
+
+def block_by_labels(sheet: Sheet, headings: Headings) -> Block:
+    labels = _labels(sheet)
+    chosen = headings.by_label(labels, sheet.place)
+    unlabelled = [k for k, label in enumerate(labels) if is_number(label) and has_numbers(sheet.rows[k])]
+    if unlabelled and unlabelled[0] < min(chosen):  # It numbers the columns, as in a table from pandas.
+        del unlabelled[0]
+    if unlabelled:
+        raise ProblemError(
+            f"{sheet.place(unlabelled[0])} has numbers but no label, as other rows have. "
+            "Keep each curve in one row, and start it with its name."
+        )
+    return _block(sheet, chosen, may_be_notes=False)
+
+
+def block_by_order(sheet: Sheet, headings: Headings) -> Block | None:
+    """The rows of the time and the controls, if there are just as many and no text may tell another order."""
+    labels = _labels(sheet)
+    first = next(
+        (k for k, label in enumerate(labels) if is_number(label) and has_numbers(sheet.rows[k])), None
+    )
+    if first is None:
+        return None
+    body = [k for k in range(first, len(labels)) if sheet.rows[k]]
+    chosen = headings.in_order(body)
+    if chosen is None or not all(is_number(labels[k]) or k in chosen for k in body):
+        return None
+    block = _block(sheet, chosen, may_be_notes=not sheet.is_matrix)
+    above = sheet.rows[:first]
+    has_header = any(headings.is_header(row) or headings.may_head(row, len(block.cells)) for row in above)
+    return None if has_header or sheet.comments.intersection(body) else block
+
+
+def _labels(sheet: Sheet) -> list[str]:
+    """The first cell of each row with a number, without a colon or an equals sign. Other rows get none."""
+    return [
+        next(filter(None, row)).rstrip(":= ") if k not in sheet.comments and any(map(is_number, row)) else ""
+        for k, row in enumerate(sheet.rows)
+    ]
+
+
+def _block(sheet: Sheet, chosen: list[int], *, may_be_notes: bool) -> Block:
+    """Labels and units stand before the first column with a number."""
+    rows = [sheet.rows[k] for k in chosen]
+    columns = [k for k in range(max(map(len, rows))) if any(cell_of(row, k) for row in rows)]
+    first = next(k for k in columns if any(is_number(cell_of(row, k)) for row in rows))
+    columns = columns[columns.index(first) :]
+    return Block(
+        cells=[[cell_of(row, k) for row in rows] for k in columns],
+        place=lambda time, curve: f"{sheet.place(chosen[curve])}, column {columns[time] + 1}",
+        may_be_notes=may_be_notes,
+    )
