@@ -48,8 +48,10 @@ def write(tmp_path):
         CLEAN.partition("\n")[2],
         "".join("".join(f"{cell:16.7e}" for cell in row) + "\n" for row in ROWS),
         '"t","u","v"\n"0","0,5","1"\n"0,5","0,25","0,75"\n"2","0","0,5"\n',
+        CLEAN.replace("\n2,", "\n#1,1,1\n2,"),
+        "no,t,u,v\n#1,0,0.5,1\n#2,0.5,0.25,0.75\n#3,2,0,0.5\n",
     ],
-    ids=range(13),
+    ids=range(15),
 )
 def test_an_ordinary_table_gives_the_same_result(write, content):
     assert areas(write(content)) == pytest.approx(AREAS)
@@ -172,6 +174,7 @@ def test_notes_that_look_like_rows_do_not_replace_the_columns(write):
         (IN_ROWS.replace(",0\n", "\n"), "line 2, column 5 has a gap.* u is missing"),
         (IN_ROWS.replace("t,0,", "t,NaN,"), "line 1, column 2 has a gap.* the time is 'NaN'"),
         (BARE_ROWS.replace("0.75", "NaN"), "line 3, column 2 has a gap.* v is 'NaN'"),
+        ("NaN" + BARE_ROWS[1:], "line 1, column 1 has a gap.* the time is 'NaN'"),
         (IN_ROWS.replace("v", "w"), "no row for the control v; the rows are t, u, w"),
         (IN_ROWS.replace("t", "a") + "b,0,1,2,3", "no time row among a, u, v, b"),
         (IN_ROWS.replace("t", ""), "no time row"),
@@ -186,7 +189,7 @@ def test_notes_that_look_like_rows_do_not_replace_the_columns(write):
         (BARE_ROWS.replace("\n", "\n# v\n", 1), "no header"),
         ("0,1,1,5\n1,0,0,5\n2,0,0,5\n", "its columns or its rows"),
     ],
-    ids=range(17),
+    ids=range(18),
 )
 def test_doubtful_rows_are_refused(write, content, message):
     with pytest.raises(ProblemError, match=message):

@@ -29,7 +29,7 @@ def block_in_columns(sheet: Sheet, headings: Headings) -> Block:
     rows = sheet.rows
     header_rows = [k for k, row in enumerate(rows) if headings.is_header(row)]
     layout = _under_header(sheet, header_rows, headings) if header_rows else _without_header(rows, headings)
-    body = [k for k in range(layout.first_row, len(rows)) if rows[k]]
+    body = _body(sheet, layout.first_row)
     for k in body:
         _refuse_long_row(sheet, k, layout.width)
     cells = [[cell_of(rows[k], column) for column in layout.columns] for k in body]
@@ -56,6 +56,12 @@ def _without_header(rows: Rows, headings: Headings) -> _Layout:
         first_row += 1
     columns = headings.by_order(preamble=rows[:first_row], body=rows[first_row:])
     return _Layout(first_row, width=max(columns) + 1, columns=columns)
+
+
+def _body(sheet: Sheet, first_row: int) -> list[int]:
+    """The filled rows, less those that are commented out. If all start with #, it only numbers them."""
+    filled = [k for k in range(first_row, len(sheet.rows)) if sheet.rows[k]]
+    return [k for k in filled if not (k in sheet.comments and is_number(sheet.rows[k][0]))] or filled
 
 
 def _has_text(row: list[str]) -> bool:

@@ -2,6 +2,7 @@
 
 from tbnlp.errors import ProblemError
 from tbnlp.files.cells import Sheet, is_number
+from tbnlp.files.numerals import is_missing
 from tbnlp.simulation.user_controls.block import Block, cell_of, has_numbers
 from tbnlp.simulation.user_controls.headings import Headings
 
@@ -21,7 +22,7 @@ def has_labels(sheet: Sheet, headings: Headings) -> bool:
 def block_by_labels(sheet: Sheet, headings: Headings) -> Block:
     labels = _labels(sheet)
     chosen = headings.by_label(labels, sheet.place)
-    unlabelled = [k for k, label in enumerate(labels) if is_number(label) and has_numbers(sheet.rows[k])]
+    unlabelled = _unlabelled(sheet, labels)
     if unlabelled and unlabelled[0] < min(chosen):  # It numbers the columns, as in a table from pandas.
         del unlabelled[0]
     if unlabelled:
@@ -35,11 +36,10 @@ def block_by_labels(sheet: Sheet, headings: Headings) -> Block:
 def block_by_order(sheet: Sheet, headings: Headings) -> Block | None:
     """The rows of the time and the controls, if there are just as many and no text may tell another order."""
     labels = _labels(sheet)
-    first = next(
-        (k for k, label in enumerate(labels) if is_number(label) and has_numbers(sheet.rows[k])), None
-    )
-    if first is None:
+    unlabelled = _unlabelled(sheet, labels)
+    if not unlabelled:
         return None
+    first = unlabelled[0]
     body = [k for k in range(first, len(labels)) if sheet.rows[k]]
     chosen = headings.in_order(body)
     if chosen is None or not all(is_number(labels[k]) or k in chosen for k in body):
@@ -58,12 +58,21 @@ def _labels(sheet: Sheet) -> list[str]:
     ]
 
 
+def _unlabelled(sheet: Sheet, labels: list[str]) -> list[int]:
+    """The rows of numbers that start with one, or with a word for a missing one such as NaN."""
+    return [
+        k
+        for k, label in enumerate(labels)
+        if label and (is_number(label) or is_missing(label)) and has_numbers(sheet.rows[k])
+    ]
+
+
 def _block(sheet: Sheet, chosen: list[int], *, may_be_notes: bool) -> Block:
     """Labels and units stand before the first column with a number."""
     rows = [sheet.rows[k] for k in chosen]
-    columns = [k for k in range(max(map(len, rows))) if any(cell_of(row, k) for row in rows)]
-    first = next(k for k in columns if any(is_number(cell_of(row, k)) for row in rows))
-    columns = columns[columns.index(first) :]
+    width = max(map(len, rows))
+    first = next(k for k in range(width) if any(is_number(cell_of(row, k)) for row in rows))
+    columns = [k for k in range(first, width) if any(cell_of(row, k) for row in rows)]
     return Block(
         cells=[[cell_of(row, k) for row in rows] for k in columns],
         place=lambda time, curve: f"{sheet.place(chosen[curve])}, column {columns[time] + 1}",
