@@ -96,6 +96,7 @@ def test_our_own_trajectory(tmp_path):
         (CLEAN.replace("\n2,", "\n1.5,"), "do not cover the horizon"),
         (CLEAN.replace("0.5,0.25", "3,0.25"), "go back"),
         (CLEAN.replace("v", "w"), "no column for the control v"),
+        ("Time,0,2\n" + CLEAN.replace("v", "w"), "no column for the control"),
         (CLEAN.replace(".", ","), "decimal commas"),
         ("0,1,1,1\n2,1,1,1\n", "no header"),
         ("", "no rows"),
@@ -104,7 +105,7 @@ def test_our_own_trajectory(tmp_path):
         ("t;u;v\n0;0,5;0.5\n2;0,5;0.5\n", "the comma in 0,5 could mark decimals or thousands"),
         (CLEAN.replace("\n0,", "\n0.1,"), "run from 0.1 to 2 and do not cover the horizon"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_doubtful_table_is_refused(write, content, message):
     with pytest.raises(ProblemError, match=message):

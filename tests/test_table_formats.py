@@ -180,6 +180,12 @@ def test_naming_the_time_settles_which_it_is(write):
     assert observations(path, time="day") == RUN
 
 
+def test_a_name_with_a_unit_has_rivals_too(write):
+    wanted = Wanted(["u (per day)"], None, {}, taken=[])
+    with pytest.raises(ProblemError, match=r"\[a.t, a.u\] and \[b.t, b.u\]"):
+        read_series(write(matlab({"a": RUN, "b": SECOND_RUN})), wanted, date_order=None, decimal=None)
+
+
 def test_rival_sheets_are_named(read, write):
     with pytest.raises(ProblemError, match="the sheet 'low' and the sheet 'high'"):
         read(write(workbook(low=in_columns(RUN), high=in_columns(SECOND_RUN)), "runs.xlsx"))
@@ -291,6 +297,7 @@ def test_a_damaged_octave_file_is_refused(text, message, write):
 FORMS = {
     "csv": CSV,
     "csv with notes": "# name: first\n# type: optimal control\n" + CSV,
+    "csv with many notes": "# a note\r\n" * 60 + CSV,
     "utf-16": CSV.encode("utf-16"),
     "format 4": matlab(RUN, format="4"),
     "format 7": matlab(RUN, do_compression=True),

@@ -37,6 +37,7 @@ _MOST_LINES_IN_CELL = 20
 _SAMPLED_LINES = 200
 """The separator is judged from this many lines at the end of a file, away from its title and header."""
 _BINARY_SUFFIXES = (".mat", ".xlsx", ".xlsm")
+"""They count only where the content cannot: for a pipe, and for the message on a file of no known format."""
 _NAMED_RIVALS = 4
 """A message names at most so many tables. An array of structs may have hundreds."""
 

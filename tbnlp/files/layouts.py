@@ -44,8 +44,10 @@ class Wanted(NamedTuple):
 
     @property
     def sought(self) -> Sought:
+        """The names of variables that could be these. A user's own name may have a unit after it."""
         usual = [word for group in _TIME_HEADINGS for word in group]
-        return Sought(self.names, [self.time] if self.time else usual, self.taken)
+        times = [self.time, bare_heading(self.time)] if self.time else usual
+        return Sought([*self.names, *map(bare_heading, self.names)], times, self.taken)
 
 
 class Record(NamedTuple):
@@ -240,7 +242,7 @@ def _in_columns(sheet: Sheet, header: int, time: _TimeColumns, wanted: Wanted) -
 
 def _times_across(row: Sequence[str], wanted: Wanted) -> dict[int, str]:
     """The times by their places, if this row has years or dates beside labels, or is named as a time."""
-    usual = set(map(folded, wanted.sought.times))
+    usual = {folded(wanted.time)} if wanted.time else {word for group in _TIME_HEADINGS for word in group}
     is_named = folded(bare_heading(next(filter(None, row), ""))) in usual
     times = {}
     for place, cell in enumerate(row):

@@ -23,7 +23,7 @@ from tbnlp.errors import ProblemError
 from tbnlp.files.variables import Variables
 
 _FIRST_VARIABLE = re.compile(
-    rb"(?:[ \t]*(?:[#%][^\n]*)?\r?\n)*?"
+    rb"(?:[ \t\r]*(?:[#%][^\n]*)?\n)*?"
     rb"(?:[#%] Created by Octave [^\n]*\n\s*[#%] name:"
     rb"|[#%] name: \w+\s+[#%] type: [\w ]*(?:matrix|scalar|range|bool|string|struct|cell|handle)\s*\n)"
 )

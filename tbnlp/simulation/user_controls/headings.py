@@ -30,9 +30,12 @@ class Headings:
         """Whether a row names every needed control. Where none is needed, no row can be told for a header."""
         return bool(self.needed) and all(self._columns_named(name, row) for name in self.needed)
 
-    def is_label(self, cell: str) -> bool:
-        """Whether a cell names the time or a needed control."""
-        return any(self._columns_named(name, [cell]) for name in (*_TIME_HEADINGS, *self.needed))
+    def is_time(self, cell: str) -> bool:
+        return any(self._columns_named(heading, [cell]) for heading in _TIME_HEADINGS)
+
+    def is_control(self, cell: str) -> bool:
+        """Whether a cell names a needed one."""
+        return any(self._columns_named(name, [cell]) for name in self.needed)
 
     def by_name(self, header: list[str]) -> list[int]:
         """The columns under a header."""

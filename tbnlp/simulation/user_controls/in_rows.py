@@ -8,15 +8,19 @@ from tbnlp.simulation.user_controls.headings import Headings
 
 
 def has_labels(sheet: Sheet, headings: Headings) -> bool:
-    """Whether rows of numbers start with the name of a curve, and are no notes beside a table of columns."""
+    """Whether rows of numbers start with the name of a curve, and are no notes beside a table of columns.
+
+    A title may start with "Time", so that alone does not count above several rows without labels.
+    """
     labels = _labels(sheet)
-    named = {k for k, label in enumerate(labels) if headings.is_label(label)}
+    named = {k for k, label in enumerate(labels) if headings.is_time(label) or headings.is_control(label)}
     for k, row in enumerate(sheet.rows):
         if not labels[k] and headings.is_header(row):
             first_below = next((below for below in range(k, len(labels)) if labels[below]), None)
             if first_below is not None and first_below not in named:
                 return False
-    return bool(named)
+    names_control = any(headings.is_control(labels[k]) for k in named)
+    return names_control or (bool(named) and len(_unlabelled(sheet, labels)) < 2)
 
 
 def block_by_labels(sheet: Sheet, headings: Headings) -> Block:
