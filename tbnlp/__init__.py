@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from tbnlp.errors import AccuracyWarning, Error, ProblemError, SolveError
+from tbnlp.errors import AccuracyWarning, Error, ProblemError, ProblemWarning, SolveError
 
 _HOMES = {
     "Problem": "tbnlp.model.problem",
@@ -62,6 +62,7 @@ __all__ = [
     "Error",
     "Problem",
     "ProblemError",
+    "ProblemWarning",
     "Solution",
     "SolveError",
     "audit",

@@ -49,6 +49,17 @@ class AccuracyWarning(UserWarning):
     """A result is returned, but is less accurate or less meaningful than was asked for."""
 
 
+class ProblemWarning(UserWarning):
+    """A problem is accepted, but probably does not say what was meant.
+
+    Where that is for a parameter that nothing reads, a formula with any of the `names` would read it.
+    """
+
+    def __init__(self, message: str = "", *, names: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.names = frozenset(names)
+
+
 def nearest(word: str, known: Collection[str]) -> str | None:
     """The known word that was probably meant: one that differs only in case, or else one spelt much alike."""
     for candidate in known:

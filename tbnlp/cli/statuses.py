@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import typer
 
 import tbnlp
+from tbnlp.cli.cautions import plain_problem_warnings
 from tbnlp.cli.options import Command
 from tbnlp.cli.output import say
 from tbnlp.interrupts import interruptible
@@ -26,8 +27,12 @@ def with_statuses(command: Command) -> Command:
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         try:
-            # Every report repeats its warnings as notes.
-            with warnings.catch_warnings(action="ignore", category=tbnlp.AccuracyWarning), interruptible():
+            with (
+                # Every report repeats these as notes.
+                warnings.catch_warnings(action="ignore", category=tbnlp.AccuracyWarning),
+                plain_problem_warnings(arguments),
+                interruptible(),
+            ):
                 command(**arguments)
         except tbnlp.ProblemError as error:
             _stop(str(error), BAD_INPUT)

@@ -17,6 +17,7 @@ from tbnlp.model.data.readers import Reader, entries_of_list, unexpected
 from tbnlp.model.data.scenarios import checked_weights, joint_data
 from tbnlp.model.data.schema import Data
 from tbnlp.model.data.slots import SHADOWED_START, START, free_ranges, is_taken, slots, start_slot
+from tbnlp.model.data.unread import warn_of_unread
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.operators import may_be_instant
 from tbnlp.model.symbolic import Model
@@ -39,6 +40,10 @@ class Problem:
     """
 
     def __init__(self, /, **keys: Any) -> None:
+        self._build(keys)
+        warn_of_unread(self._data)
+
+    def _build(self, keys: Mapping[str, Any]) -> None:
         self._data = schema.normalise(keys)
         self._functions = _callables(self._data.get("functions", []), keys.get("functions"))
         self._model = Model(self._data, self._functions)
@@ -136,7 +141,9 @@ class Problem:
             plain = schema.normalise(data)
             if all(plain.get(key) == self._data.get(key) for key in _CLAIM_RESTS_ON):
                 data["claim"] = claim
-        return Problem(**data)
+        changed = from_dict(data, functions=None)
+        warn_of_unread(changed._data, known=self._data.get("parameters", ()))
+        return changed
 
     def only(self, *names: str) -> "Problem":
         """The problem with only these controls active. The others stay at their baseline."""
@@ -208,19 +215,23 @@ def load(source: PathLike, *, functions: Mapping[str, Any] | None = None) -> Pro
     path = problem_file.locate(source)
     data = problem_file.read(path)
     try:
-        return from_dict(data, functions)
+        problem = from_dict(data, functions)
     except ProblemError as error:
         raise ProblemError(f"{source}, {error}") from None
+    warn_of_unread(problem._data, source=source)
+    return problem
 
 
 def from_dict(data: Data, functions: Mapping[str, Any] | None) -> Problem:
-    """The problem of stored data, in which functions have only their names."""
+    """The problem of stored data, in which functions have only their names. It gives no warning."""
     names = data.get("functions")
     if functions and isinstance(names, list | None):
         # A name that is not given back keeps a stand-in that cannot be called, and is then refused by name.
         stand_ins = {str(name): ... for name in names or ()}
         data = {**data, "functions": {**stand_ins, **functions}}
-    return Problem(**data)
+    problem = object.__new__(Problem)
+    problem._build(data)
+    return problem
 
 
 def values_of(problem: Problem) -> ProblemValues:

@@ -2,4 +2,6 @@
 
 `problem_file` reads and writes it. `schema` checks its keys, with the `readers` of single entries, and
 `references` checks the names in its formulas. `slots` lists its named numbers.
+
+`unread` warns of a parameter that nothing reads, and `intentions` guesses what it was meant to be.
 """

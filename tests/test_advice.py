@@ -1,0 +1,217 @@
+"""What is said of common slips. Each mend that a message suggests is tried."""
+
+import copy
+import json
+import pickle
+import re
+import warnings
+
+import pytest
+from known import PAPERS, problem
+
+import tbnlp
+from tbnlp import Problem, ProblemWarning
+from tbnlp.model.data.unread import unread_sentences
+
+pytestmark = pytest.mark.filterwarnings("error::tbnlp.ProblemWarning")
+
+DECAY = {
+    "horizon": 2,
+    "states": {"x": 1},
+    "controls": {"u": [0, 1]},
+    "dynamics": {"x": "-x - u"},
+    "minimize": "integral(x^2 + u^2)",
+}
+FILE = """\
+horizon = 10
+minimize = "integral(I + B*u^2)"
+
+[parameters]
+mu = 0.1
+B = 1
+
+[states]
+I = 1
+
+[controls]
+u = [0, 1]
+
+[definitions]
+outflow = "(mu + u)*I"
+
+[inputs]
+imported = { times = [0, 10], values = [0, 0] }
+
+[dynamics]
+I = "imported - outflow"
+
+[constraints]
+budget = "integral(u) <= 5"
+
+[measures]
+cases = "integral(I)"
+"""
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Write FILE with one change, as mine.toml in the folder of `cli`."""
+
+    def write(old="", new=""):
+        assert old in FILE
+        (tmp_path / "mine.toml").write_text(FILE.replace(old, new, 1), encoding="utf-8")
+        return tmp_path / "mine.toml"
+
+    return write
+
+
+# A parameter that nothing reads.
+
+
+def warned(**keys):
+    """The problem DECAY with these keys, and its warnings."""
+    with pytest.warns(ProblemWarning) as caught:
+        made = Problem(**DECAY | keys)
+    return made, [str(warning.message) for warning in caught]
+
+
+def test_an_order_under_parameters_is_pointed_out():
+    made, sentences = warned(parameters={"alpha": 0.9})
+    assert sentences == unread_sentences(made.to_dict())
+    assert sentences == [
+        "parameters.alpha: no formula of the problem reads it, so it has no effect. If it is meant as the "
+        'order, write order = "alpha" above the first [table]. Otherwise use it or remove it.'
+    ]
+    assert not issubclass(ProblemWarning, tbnlp.AccuracyWarning)
+
+
+@pytest.mark.parametrize(
+    ("name", "entry", "key", "value"),
+    [
+        ("alpha", 0.3, "order", 0.3),
+        ("α", "9/10", "order", 0.9),
+        ("fractional_order", 1, "order", 1),
+        ("theta", 0.85, "order", 0.85),
+        ("T", 50, "horizon", 50),
+        ("t_final", "2*25", "horizon", 50),
+        ("t0", 1, "start", 1),
+    ],
+)
+def test_the_key_that_was_meant(name, entry, key, value):
+    _, (sentence,) = warned(parameters={name: entry})
+    assert f'write {key} = "{name}" above the first [table]' in sentence
+    assert getattr(Problem(**DECAY | {key: name}, parameters={name: entry}), key) == value
+
+
+def test_a_start_under_parameters():
+    _, (sentence,) = warned(parameters={"start": 2025})
+    assert re.search("move it above the first .* would then be 2027", sentence)
+    assert Problem(**DECAY | {"start": 2025, "horizon": 2027}).start == 2025
+
+
+@pytest.mark.parametrize(
+    ("name", "mend", "state"),
+    [
+        ("x0", 'x = "x0" under [states]', "x0"),
+        ("alpha_x", 'order = "alpha_x" beside its initial value', {"initial": 1, "order": "alpha_x"}),
+    ],
+)
+def test_a_number_that_was_meant_for_a_state(name, mend, state):
+    assert mend in warned(parameters={name: 0.9})[1][0]
+    mended = Problem(**DECAY | {"states": {"x": state}}, parameters={name: 0.9})
+    assert unread_sentences(mended.to_dict()) == []
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [{"mu": 0.01}, {"efficacy": 0.9}, {"alpha": 1.5}, {"alpha": "0.5^order"}, {"T": -1}],
+    ids=str,
+)
+def test_no_key_is_offered_that_does_not_suit(parameters):
+    assert warned(parameters=parameters)[1][0].endswith("no effect. Use it or remove it.")
+
+
+def test_what_only_unread_names_read_is_unread():
+    parameters = {"a": 2, "b": "2*a", "time": 4}
+    _, sentences = warned(parameters=parameters, definitions={"flow": "b*x"}, title="time")
+    assert [re.match(r"parameters\.(\w+): (?:it is read only by (\w+))?", s).groups() for s in sentences] == [
+        ("a", "b"),
+        ("b", "flow"),
+        ("time", None),
+    ]
+
+
+CLAIM = {"derivative": "right", "costates": {"x": "p"}, "adjoint": {"p": "p"}}
+EPIDEMIC = {"infected": ["x"], "new_infections": {"x": 0}}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        *({key: "k"} for key in ("order", "start", "horizon", "minimize")),
+        {"minimize": None, "maximize": "k"},
+        {"horizon": {"min": "k"}},
+        {"operator": "cf", "normalization": "k"},
+        *({"states": {"x": {"initial": 1, key: "k"}}} for key in ("initial", "order", "min", "history")),
+        *({"controls": {"u": {key: "k"}}} for key in ("max", "guess", "hold", "baseline")),
+        {"controls": {"u": {"hold": ["k", 1]}}},
+        {"inputs": {"f": {"times": [0, "k", 2], "values": [0, 0, 0]}}},
+        {"inputs": {"f": {"times": [0, 2], "values": [0, "k"]}}},
+        {"dynamics": {"x": "-x(t - k)"}},
+        {"dynamics": {"x": "-flow"}, "definitions": {"flow": "k*x"}},
+        {"dynamics": {"x": "-free*x"}, "parameters": {"k": 0.5, "free": {"max": "k"}}},
+        {"measures": {"label": "k"}},
+        {"constraints": {"title": "x >= k"}},
+        {"claim": CLAIM | {"adjoint": {"p": "k*p"}}},
+        {"claim": CLAIM | {"control": {"u": "k"}}},
+        {"claim": CLAIM | {"final": {"p": "k"}}},
+        {"epidemic": EPIDEMIC | {"new_infections": {"x": "k*x"}}},
+        {"epidemic": EPIDEMIC | {"disease_free": {"x": "0*k"}}},
+    ],
+    ids=lambda keys: str(keys)[:50],
+)
+def test_every_place_of_a_formula_counts(keys):
+    assert unread_sentences(Problem(**DECAY | {"parameters": {"k": 0.5}} | keys).to_dict()) == []
+
+
+@pytest.mark.parametrize("name", PAPERS)
+def test_a_bundled_problem_reads_all_its_parameters(name):
+    assert unread_sentences(problem(name).to_dict()) == []
+
+
+def test_the_warning_comes_once_at_the_users_line(write, tmp_path):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        made = Problem(**DECAY, parameters={"first": 2})
+        tbnlp.load(write("B = 1", "B = 1\nsecond = 2"))
+        made.replace(parameters={"first": 3, "third": 2})
+        made.set(first="1 + 1").only().across([{"first": 1}, {"first": 2}]).replace(minimize="final(x_1)")
+        copy.deepcopy(pickle.loads(pickle.dumps(made)))
+        tbnlp.load_solution(tbnlp.simulate(made).save(tmp_path / "run.json"))
+        tbnlp.compare(made, cost="integral(u)", burden="final(x)", steps=50)
+    assert [re.search(r"parameters\.(\w+)", str(w.message))[1] for w in caught] == [
+        "first",
+        "second",
+        "third",
+    ]
+    assert {warning.filename for warning in caught} == {__file__}
+
+
+def test_a_command_warns_in_a_plain_line(cli, write):
+    write()
+    clean = cli("simulate", "mine.toml", "--json")
+    write("B = 1", "B = 1\nalpha = 0.9")
+    result = cli("simulate", "mine.toml", "--set", "alpha=0.8", "--minimize", "integral(I)", "--json")
+    (line,) = [line for line in result.stderr.splitlines() if "alpha" in line]
+    assert line.startswith("Warning: mine.toml, parameters.alpha: no formula")
+    assert ".py" not in result.stderr
+    assert (result.exit_code, json.loads(result.stdout).keys()) == (0, json.loads(clean.stdout).keys())
+
+
+@pytest.mark.parametrize(
+    "flag", [("--set", "order=alpha"), ("--control", "u=half"), ("--subject-to", "final(I) <= half")], ids=str
+)
+def test_a_parameter_that_a_flag_reads_is_read(cli, write, flag):
+    write("B = 1", 'B = 1\nalpha = 0.9\nhalf = "alpha/2"')
+    result = cli("simulate", "mine.toml", *flag)
+    assert (result.exit_code, "parameters.alpha" in result.stderr) == (0, False)
+    assert ("parameters.half" in result.stderr) == ("half" not in flag[1])
