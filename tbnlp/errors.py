@@ -90,6 +90,12 @@ def comma_mend(before: str, after: str) -> str:
     return f"{mend}."
 
 
+def flag_with(flag: str, name: str, value: object) -> str:
+    """A flag with NAME=VALUE, in quotes where a shell would read the signs in it."""
+    assignment = f"{name}={value}"
+    return f"{flag} {assignment}" if re.fullmatch(r"[\w=.,:+/-]+", assignment) else f'{flag} "{assignment}"'
+
+
 def whole_number(name: str, value: Any, least: int, most: int) -> int:
     """The option `name` as an integer within its limits."""
     if not (_is_number(value) and least <= value <= most and value == int(value)):

@@ -10,7 +10,8 @@ import pytest
 from known import PAPERS, problem
 
 import tbnlp
-from tbnlp import Problem, ProblemWarning
+from tbnlp import Problem, ProblemError, ProblemWarning
+from tbnlp.cli.axis import axis
 from tbnlp.model.data.unread import unread_sentences
 
 pytestmark = pytest.mark.filterwarnings("error::tbnlp.ProblemWarning")
@@ -63,6 +64,12 @@ def write(tmp_path):
         return tmp_path / "mine.toml"
 
     return write
+
+
+def refusal(call, *arguments, **keywords):
+    with pytest.raises(ProblemError) as caught:
+        call(*arguments, **keywords)
+    return str(caught.value)
 
 
 # A parameter that nothing reads.
@@ -215,3 +222,56 @@ def test_a_parameter_that_a_flag_reads_is_read(cli, write, flag):
     result = cli("simulate", "mine.toml", *flag)
     assert (result.exit_code, "parameters.alpha" in result.stderr) == (0, False)
     assert ("parameters.half" in result.stderr) == ("half" not in flag[1])
+
+
+# Ranges as MATLAB writes them.
+
+
+def scanned(name, text):
+    return axis(problem("rosa-torres"), name, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "is_accepted", "meant"),
+    [
+        ("1:1:5", True, [1, 2, 3, 4, 5]),
+        ("2:2:7", True, [2, 4, 6]),
+        ("1:0.5:3", True, [1, 1.5, 2, 2.5, 3]),
+        ("0:0.5:2", True, [0, 0.5, 1, 1.5, 2]),
+        ("6:-2:2", True, [6, 4, 2]),
+        ("0:0.1:1", False, [k / 10 for k in range(11)]),
+        ("0.7:0.1:1", False, [0.7, 0.8, 0.9, 1]),
+        ("1:-0.1:0.7", False, [1, 0.9, 0.8, 0.7]),
+        ("1:-0.25:0.5", False, [0.5, 0.75, 1]),
+        ("0:0.3:1", False, [0, 0.3, 0.6, 0.9]),
+        ("1:5", False, [1, 2, 3, 4, 5]),
+        ("[1:1:3]", False, [1, 2, 3]),
+        ("k:k:3*k", False, [0.15, 0.3, 0.45]),
+        ("0.1:0.5", False, [0.1, 0.2, 0.3, 0.4, 0.5]),
+    ],
+)
+def test_a_range_of_matlab_is_respelt(capsys, text, is_accepted, meant):
+    if is_accepted:
+        scanned("B", text)
+        message = capsys.readouterr().err
+    else:
+        message = refusal(scanned, "B", text)
+    assert scanned("B", re.search(r'--over "?B=([^"]+)"?\.$', message)[1]) == meant
+    assert capsys.readouterr().err == ""
+
+
+@pytest.mark.parametrize(
+    "over", ["B=0.05:2:20", "B=0:1:11", "B=1:2:3", "B=0:1:2", "B=2:0.05:20", "B=1:0:5", "order=1:0.5:6"]
+)
+def test_a_proper_range_gets_no_warning(capsys, over):
+    assert len(scanned(*over.split("="))) == int(over.rpartition(":")[2])
+    assert capsys.readouterr().err == ""
+
+
+def test_a_doubtful_range_is_scanned_as_it_stands(cli):
+    result = cli("scan", "rosa-torres", "--job", "r0", "--over", "B=1:1:5", "--json")
+    assert (result.exit_code, len(json.loads(result.stdout)["rows"])) == (0, 1)
+    assert result.stderr.startswith(
+        "Warning: --over B: 1:1:5 is first:last:count, and so gives the one value 1. "
+        "For MATLAB's 5 values from 1 to 5, write --over B=1:5:5.\n"
+    )

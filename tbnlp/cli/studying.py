@@ -8,20 +8,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import tbnlp
-from tbnlp import limits
 from tbnlp.cli import options
+from tbnlp.cli.axis import axis
 from tbnlp.cli.option_groups import Changes, SolveOptions, with_option_groups
 from tbnlp.cli.options import Control, ControlsFile, Json, Out, Source, open_problem, option
 from tbnlp.cli.output import Output, Writer
 from tbnlp.cli.progress import progress
 from tbnlp.cli.workers import workers
-from tbnlp.errors import ProblemError, whole_number
 
 if TYPE_CHECKING:
     from tbnlp.results.table import Table
-
-_RANGE_DIGITS = 14
-"""A range's values are rounded to these digits, so that 0.30000000000000004 is the 0.3 that was meant."""
 
 Jobs = Annotated[int, option("--jobs", "N", "Work in this many processes.")]
 Dask = Annotated[str | None, option("--dask", "ADDRESS", "Work on the Dask cluster of this scheduler.")]
@@ -47,28 +43,12 @@ def scan(
 ) -> None:
     """Solve or analyse over a grid of values. With --out, the same command resumes after an interruption."""
     problem = changes(open_problem(source))
-    grid = {name: _axis(problem, name, text) for name, text in options.assignments("--over", over).items()}
+    grid = {name: axis(problem, name, text) for name, text in options.assignments("--over", over).items()}
     given = options.given_controls(controls, control)
     if given is not None:
         method["controls"] = given
     study = partial(tbnlp.scan, problem, grid, job=job, out=out, **method)
     _run_study("scan", study, jobs=jobs, dask=dask, out=out, as_json=as_json)
-
-
-def _axis(problem: "tbnlp.Problem", name: str, text: str) -> list[str] | list[float]:
-    """The values of one --over. Those of a list stay formulas, which `scan` evaluates."""
-    import numpy as np
-
-    from tbnlp.model.problem import values_of
-
-    if ":" not in text:
-        return text.strip("[]").split(",")
-    place = f"--over {name}"
-    if text.count(":") != 2:
-        raise ProblemError(f"{place}: got {text!r:.60}, expected first:last:count, as in 0.05:2:20.")
-    first, last, count = (values_of(problem).number(part, place) for part in text.split(":"))
-    count = whole_number(f"{place}, the count in first:last:count", count, least=2, most=limits.ROWS)
-    return [float(f"{value:.{_RANGE_DIGITS}g}") for value in np.linspace(first, last, count)]
 
 
 @with_option_groups

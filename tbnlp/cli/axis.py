@@ -1,0 +1,79 @@
+"""The values of one --over: a list, or a range, which users of MATLAB are apt to write in their own way."""
+
+from typing import TYPE_CHECKING
+
+from tbnlp import limits
+from tbnlp.cli.cautions import caution
+from tbnlp.errors import ProblemError, flag_with
+from tbnlp.model.data import spans
+
+if TYPE_CHECKING:
+    from tbnlp.model.problem import Problem
+
+
+def axis(problem: "Problem", name: str, text: str) -> list[str] | list[float]:
+    """Those of a list stay formulas, which `scan` evaluates."""
+    import numpy as np
+
+    if ":" not in text:
+        return text.strip("[]").split(",")
+    parts = _parts(problem, name, text)
+    span = spans.own_reading(parts)
+    if span is None:
+        raise _refusal(name, text, parts)
+    _warn_of_slip(problem, name, span, spans.likelier_matlab_reading(parts))
+    values = np.linspace(span.first.value, span.last.value, span.length)
+    return [float(f"{value:.{spans.DIGITS}g}") for value in values]
+
+
+def _parts(problem: "Problem", name: str, text: str) -> list[spans.Part]:
+    from tbnlp.model.problem import values_of
+
+    def read(text: str) -> list[spans.Part]:
+        pieces = [piece.strip() for piece in text.split(":")]
+        return [spans.Part(piece, values_of(problem).number(piece, f"--over {name}")) for piece in pieces]
+
+    if text.count(":") > 2:
+        raise _refusal(name, text, parts=[])
+    try:
+        return read(text)
+    except ProblemError:
+        if not (text.startswith("[") and text.endswith("]")):
+            raise
+    raise _refusal(name, text, read(text[1:-1]))  # MATLAB's [0:0.1:1].
+
+
+def _refusal(name: str, text: str, parts: list[spans.Part]) -> ProblemError:
+    cause = f"--over {name}: got {text!r:.60}, expected first:last:count"
+    if matlab := spans.matlab_reading(parts):
+        return ProblemError(f"{cause}. {_for_matlab(name, matlab)}")
+    if example := spans.own_reading(parts) or spans.with_sample_count(parts):
+        return ProblemError(f"{cause}, as in {flag_with('--over', name, example.unmistakable)}.")
+    return ProblemError(f"{cause}, as in 0.05:2:20. The count is a whole number from 2 to {limits.ROWS:,}.")
+
+
+def _warn_of_slip(problem: "Problem", name: str, span: spans.Span, matlab: spans.Span | None) -> None:
+    is_one_value = span.first.value == span.last.value
+    if matlab and not _can_be(problem, name, matlab.last.value):  # As in order=1:0.5:6.
+        matlab = None
+    if not (matlab or is_one_value):
+        return
+    if is_one_value:
+        reading = f"the one value {span.first.text}"
+    else:
+        reading = f"{span.length} values from {span.first.text} to {span.last.text}"
+    mend = f" {_for_matlab(name, matlab)}" if matlab else ""
+    caution(f"--over {name}: {span} is first:last:count, and so gives {reading}.{mend}")
+
+
+def _for_matlab(name: str, span: spans.Span) -> str:
+    values = f"{span.length} values from {span.first.text} to {span.last.text}"
+    return f"For MATLAB's {values}, write {flag_with('--over', name, span.unmistakable)}."
+
+
+def _can_be(problem: "Problem", name: str, value: float) -> bool:
+    try:
+        problem.set({name: value})
+    except ProblemError:
+        return False
+    return True
