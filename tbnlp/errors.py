@@ -12,6 +12,13 @@ _COMPARED_CHARACTERS = 80
 _LISTED_WORDS = 30
 """A message lists this many known words."""
 
+NUMBER_WITH_COMMAS = re.compile(r"(?<![\w.])[0-9.]+(?:,[0-9.]*[0-9])+(?:[eE][-+]?[0-9]+)?")
+"""Digits with commas between them: one number, or a list. The 2 of x2,5 belongs to a name."""
+ONE_POINT = "Write a number with one point at most, and with no separator of thousands."
+_DECIMAL_COMMA = re.compile(r"(?:[0-9]+|[1-9][0-9]{0,2}(?:\.[0-9]{3})+),[0-9]+(?:[eE][-+]?[0-9]+)?")
+"""As in 0,5 and 1.000,5."""
+_ENGLISH_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}(?:,[0-9]{3})+(?:\.[0-9]*)?")
+
 
 class Error(Exception):
     """Base of every error that tbnlp raises on purpose."""
@@ -81,13 +88,18 @@ def suggest(word: str, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(known[:_LISTED_WORDS])}{rest}."
 
 
-def comma_mend(before: str, after: str) -> str:
-    """What to write for two groups of digits with a comma between them."""
-    mend = f"Write a decimal point, as in {before}.{after}"
-    could_be_thousands = len(after) == 3 and before != "0"
-    if could_be_thousands:
-        mend += f", or {before}{after} without a separator of thousands"
-    return f"{mend}."
+def comma_mend(written: str) -> str | None:
+    """What to write for one number with commas in it. None where it cannot be one, as 0.8,0.9 or 1,2,3."""
+    digits = written.lstrip("+-")
+    if _ENGLISH_THOUSANDS.fullmatch(digits):
+        plain = written.replace(",", "")
+        if _DECIMAL_COMMA.fullmatch(digits):
+            as_decimal = written.replace(",", ".")
+            return f"Write a decimal point, as in {as_decimal}, or {plain} without a separator of thousands."
+        return f"Write {plain} without a separator of thousands."
+    if _DECIMAL_COMMA.fullmatch(digits):
+        return f"Write a decimal point, as in {written.replace('.', '').replace(',', '.')}."
+    return None
 
 
 def flag_with(flag: str, name: str, value: object) -> str:

@@ -6,13 +6,17 @@ import pickle
 import re
 import warnings
 
+import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from known import PAPERS, problem
 
 import tbnlp
 from tbnlp import Problem, ProblemError, ProblemWarning
 from tbnlp.cli.axis import axis
 from tbnlp.model.data.unread import unread_sentences
+from tbnlp.studies.scan import _checked_axes
 
 pytestmark = pytest.mark.filterwarnings("error::tbnlp.ProblemWarning")
 
@@ -244,6 +248,7 @@ def scanned(name, text):
         ("1:-0.1:0.7", False, [1, 0.9, 0.8, 0.7]),
         ("1:-0.25:0.5", False, [0.5, 0.75, 1]),
         ("0:0.3:1", False, [0, 0.3, 0.6, 0.9]),
+        ("linspace(0, 1, 3)", False, [0, 0.5, 1]),
         ("1:5", False, [1, 2, 3, 4, 5]),
         ("[1:1:3]", False, [1, 2, 3]),
         ("k:k:3*k", False, [0.15, 0.3, 0.45]),
@@ -275,3 +280,190 @@ def test_a_doubtful_range_is_scanned_as_it_stands(cli):
         "Warning: --over B: 1:1:5 is first:last:count, and so gives the one value 1. "
         "For MATLAB's 5 values from 1 to 5, write --over B=1:5:5.\n"
     )
+
+
+# Several values where one is expected.
+
+
+def assert_suggests_scan(message, name, meant):
+    """Both spellings in the message give the values that were meant."""
+    over, grid = re.search(
+        rf'--over "?{name}=(.+?)"?, or tbnlp.scan\(problem, (\{{.+?\}})\)', message
+    ).groups()
+    for values in (scanned(name, over), eval(grid, {"numpy": np})[name]):
+        assert _checked_axes(problem("rosa-torres"), {name: values})[name] == pytest.approx(meant)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "meant"),
+    [
+        ("order", "0.8,0.9", [0.8, 0.9]),
+        ("order", "0,8; 0,9", [0.8, 0.9]),
+        ("order", "[0.8 0.9]", [0.8, 0.9]),
+        ("order", [0.8, 0.9], [0.8, 0.9]),
+        ("order", "0.8:0.1:1", [0.8, 0.9, 1]),
+        ("B", "1,2,3", [1, 2, 3]),
+        ("B", "[1,2]", [1, 2]),
+        ("B", "0:1:5", [0, 0.25, 0.5, 0.75, 1]),
+        ("B", "k,2*k", [0.15, 0.3]),
+        ("B", np.linspace(0, 1, 20), np.linspace(0, 1, 20)),
+        ("I", "1.5,2", [1.5, 2]),
+        ("horizon", range(1, 4), [1, 2, 3]),
+        ("operator", "caputo,cf", ["caputo", "caputo-fabrizio"]),
+    ],
+    ids=lambda entry: str(entry)[:12],
+)
+def test_several_values_point_to_a_scan(name, values, meant):
+    message = refusal(problem("rosa-torres").set, {name: values})
+    assert_suggests_scan(message, name, meant)
+    assert "decimal" not in message
+
+
+@pytest.mark.parametrize("written", ["[0.8, 0.9, 1]", "0.8, 0.9, 1", "0.8,0.9,1", "0.8:0.1:1", '"0.8,0.9,1"'])
+def test_several_values_in_a_file(write, written):
+    assert_suggests_scan(refusal(tbnlp.load, write("", f"order = {written}\n")), "order", [0.8, 0.9, 1])
+
+
+@pytest.mark.parametrize("written", ["0, 1", "0,1"])
+def test_bounds_without_brackets(write, written):
+    assert f"u = [{written}]" in refusal(tbnlp.load, write("[0, 1]", written))
+    assert tbnlp.load(write("[0, 1]", f"[{written}]")) == tbnlp.load(write())
+
+
+@pytest.mark.parametrize(
+    ("written", "mend"),
+    [
+        ("0,5", "decimal point, as in 0.5."),
+        ("1,000", "as in 1.000, or 1000 without"),
+        ("1,000,000", "Write 1000000 without"),
+        ("1,000.5", "Write 1000.5 without"),
+        ("1.000,5", "decimal point, as in 1000.5."),
+        ("0,5*B", "decimal point, as in 0.5."),
+        ("1.000.000", "one point at most"),
+    ],
+)
+def test_one_number_with_separators(write, written, mend):
+    assert mend in refusal(tbnlp.load(write()).set, mu=written)
+    assert mend in refusal(tbnlp.load, write("0.1", written))
+
+
+@given(st.lists(st.sampled_from(["0", "1", "25", "000", "0.5", ".", ",", ",", ", ", " ", "*B"]), max_size=6))
+@settings(max_examples=100)
+def test_no_mend_has_a_number_with_two_points(pieces):
+    written = "1.5" + "".join(pieces)
+    for text in (written, written[2:], f"exp({written})", f"max({written},B)"):
+        try:
+            problem("rosa-torres").set(k=text)
+        except ProblemError as error:
+            mend = str(error).replace(repr(text), "").split("\n")[-1]
+            assert not re.search(r"\d\.\d*\.\d", mend), text
+
+
+@pytest.mark.parametrize(
+    ("flag", "mend"),
+    [
+        (("--set", "order=0.8,0.9"), "use scan --over order=0.8,0.9"),
+        (("--set", "B=linspace(0,1,5)"), "use scan --over NAME=first:last:count"),
+        (("--across", "B=0.1,0.2"), "repeating --across"),
+        (("--control", "u=0.1,0.2"), "several values where one is expected. Give one."),
+    ],
+)
+def test_several_values_in_a_flag(cli, flag, mend):
+    result = cli("simulate", "rosa-torres", *flag)
+    assert (result.exit_code, mend in result.stderr) == (2, True)
+
+
+# Too many arguments.
+
+
+def measured(formula):
+    """Along x = t, from 0 to 10."""
+    ramp = Problem(horizon=10, states={"x": 0}, dynamics={"x": 1}, measures={"m": formula})
+    return tbnlp.simulate(ramp).measures["m"]
+
+
+@pytest.mark.parametrize(
+    ("formula", "before_mend", "meant"),
+    [
+        ("integral(x, 0, 5)", "for a part of it ", 12.5),
+        ("integral(x,0,5)", "for a part of it ", 12.5),
+        ("integral(x + 1,t,1 + 1,horizon)", "for a part of it ", 56),
+        ("integral(x*2,0,5)", "for a part of it ", 25),
+        ("integral(x, t)", "no limits: it covers the whole horizon. Write ", 50),
+        ("peak(x*(10 - x),0,6)", "above 0, ", 25),
+        ("peak(x, 2*x)", "write ", 20),
+        ("final(x,5)", "at that time ", 5),
+        ("final(x, 2*x)", "for a sum ", 30),
+        ("initial(x, start)", "Write ", 0),
+        ("log(8, 2)", "write ", 3),
+    ],
+)
+def test_extra_arguments(formula, before_mend, meant):
+    message = refusal(measured, formula)
+    mend = re.split(r", (?:or|which) |\.$", message.partition(before_mend)[2])[0]
+    assert measured(mend) == pytest.approx(meant)
+    assert "decimal" not in message
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["integral(0,5*x)", "sqrt(0,5)", "max(0,5,1)", "mod(7,1 + 0,5)", "integral(x(t - 0,5))", "x(0,5)"],
+)
+def test_a_decimal_comma_among_arguments(formula):
+    assert "decimal point, as in 0.5." in refusal(measured, formula)
+    assert np.isfinite(measured(formula.replace("0,5", "0.5")))
+
+
+@pytest.mark.parametrize(
+    "formula", ["integral(x,[0,5])", "exp(0.1,0.2)", "sqrt(1,2,3)", "integral(step(t, 2))"]
+)
+def test_no_decimal_comma_where_there_can_be_none(formula):
+    message = refusal(measured, formula)
+    assert ("takes one argument" in message, "decimal" in message) == (True, False)
+
+
+def test_numbers_with_points_are_arguments():
+    assert measured("max(0.1,0.3,0.2)") == 0.3
+
+
+# Comments of other languages.
+
+
+@pytest.mark.parametrize(
+    ("line", "written"),
+    [
+        ("mu = 0.1", "mu = 0.1 % a comment"),
+        ("mu = 0.1", "mu = 0.1; % it's 10% # of x = 2"),
+        ("mu = 0.1", "mu = 0.1 // a comment"),
+        ("[states]", "[states] %% Initial values"),
+        ("u = [0, 1]", "u = [0, 1]; % bounds"),
+        ('cases = "integral(I)"', 'cases = "integral(I)" % "cases"'),
+        ("", "% a comment\n"),
+        ("", "// a comment\n"),
+    ],
+)
+def test_a_comment_begins_with_a_hash(write, line, written):
+    cause, _, mend = refusal(tbnlp.load, write(line, written)).split("\n")
+    assert "a comment begins with #" in cause
+    assert tbnlp.load(write(line, mend.removeprefix("Write ") + "\n")) == tbnlp.load(write())
+
+
+@pytest.mark.parametrize(
+    ("line", "written", "mend", "mended"),
+    [
+        ("0.1", "1/10; % rate", 'Write mu = "1/10"\nStart a comment with #.', '"1/10" # rate'),
+        ("0.1", "10%", "For 10%, write 0.1.", "0.1"),
+        ("0.1", "10 % per year", "For 10%, write 0.1. Start a comment with #.", "0.1 # per year"),
+        ("0.1", "1.1 % 1", 'Write "mod(1.1, 1)". Start a comment with #.', '"mod(1.1, 1)"'),
+        ("[0, 1]", "[0, 100%]", "For 100%, write 1.", "[0, 1]"),
+        (
+            "",
+            "source = https://doi.org\n",
+            'Write source = "https://doi.org"',
+            'source = "https://doi.org"\n',
+        ),
+    ],
+)
+def test_what_is_more_than_a_comment(write, line, written, mend, mended):
+    assert refusal(tbnlp.load, write(line, written)).endswith(mend)
+    assert tbnlp.load(write(line, mended)).parameters["mu"] == pytest.approx(0.1)

@@ -11,6 +11,10 @@ from hypothesis import strategies as st
 import tbnlp
 from tbnlp import Problem, ProblemError
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::tbnlp.ProblemWarning"
+)  # These parameters are only looked at.
+
 BASE = {"horizon": 1, "states": {"x": 1}, "dynamics": {"x": "-x"}}
 
 

@@ -1,5 +1,6 @@
 """The values of one --over: a list, or a range, which users of MATLAB are apt to write in their own way."""
 
+import re
 from typing import TYPE_CHECKING
 
 from tbnlp import limits
@@ -10,11 +11,16 @@ from tbnlp.model.data import spans
 if TYPE_CHECKING:
     from tbnlp.model.problem import Problem
 
+_LINSPACE = re.compile(r"(?:\w+\.)?linspace\((?P<arguments>[^,]+,[^,]+,[^,]+)\)")
+
 
 def axis(problem: "Problem", name: str, text: str) -> list[str] | list[float]:
     """Those of a list stay formulas, which `scan` evaluates."""
     import numpy as np
 
+    if linspace := _LINSPACE.fullmatch(text):
+        spelling = ":".join(argument.strip() for argument in linspace["arguments"].split(","))
+        raise ProblemError(f"--over {name}: for linspace, write {flag_with('--over', name, spelling)}.")
     if ":" not in text:
         return text.strip("[]").split(",")
     parts = _parts(problem, name, text)

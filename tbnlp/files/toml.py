@@ -3,10 +3,11 @@
 import re
 import tomllib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from tbnlp.errors import ProblemError, comma_mend
+from tbnlp.errors import ProblemError
 from tbnlp.files.disk import read_text
+from tbnlp.files.toml_slips import MendForSeveral, likely_slip, shown
 
 _STRING_OR_COMMENT = "|".join(
     [
@@ -20,17 +21,21 @@ _STRING_OR_COMMENT = "|".join(
 _BLANK = r"[^\S\n]"
 _AFTER_KEY = rf"{_BLANK}*[=.]|\]{_BLANK}*(?:#|$)"
 """What follows a key: = or a dot, or the bracket that ends the line of a table's name."""
-_SHOWN_CHARACTERS = 200
-"""A message quotes this much of a line."""
+_TABLE_HEADING = re.compile(r'\s*\[\s*(?P<table>[\w."]+)\s*\]\s*(?:#|$)')
 
 
-def read_toml(path: Path, limit: int, *, names: re.Pattern[str]) -> dict[str, Any]:
-    """The tables of a file of at most `limit` bytes. Any of these `names` may be a key without quotes."""
+def read_toml(
+    path: Path, limit: int, *, names: re.Pattern[str], for_several: MendForSeveral
+) -> dict[str, Any]:
+    """The tables of a file of at most `limit` bytes. Any of these `names` may be a key without quotes.
+
+    `for_several` gets a key with its table before it, as in parameters.beta.
+    """
     text = _strict(read_text(path, limit), names)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise _explained(path, text, str(error)) from None
+        raise _explained(path, text, str(error), for_several) from None
     except (RecursionError, ValueError):
         raise ProblemError(f"{path}: a list is nested too deeply, or a number has too many digits.") from None
 
@@ -60,43 +65,17 @@ def _strict_piece(piece: re.Match[str]) -> str:
     return piece.group()
 
 
-class _Slip(NamedTuple):
-    cause: str
-    mend: str
-
-
-def _explained(path: Path, text: str, message: str) -> ProblemError:
-    """The error for tomllib's `message`, which ends in a line number or in "at end of document"."""
+def _explained(path: Path, text: str, message: str, for_several: MendForSeveral) -> ProblemError:
+    """The error for tomllib's `message`, which ends in a line and a column or in "at end of document"."""
     lines = text.rstrip("\n").split("\n")
-    position = re.search(r"at line (?P<number>\d+)", message)
+    position = re.search(r"at line (?P<number>\d+), column (?P<column>\d+)", message)
     number = min(int(position["number"]), len(lines)) if position else len(lines)
-    line = lines[number - 1].strip()[:_SHOWN_CHARACTERS]
-    slip = _likely_slip(line, complaint=re.sub(r" \(at .*\)$", "", message))
-    return ProblemError(f"{path}, line {number}: {slip.cause}\n    {line}\n{slip.mend}")
+    line = lines[number - 1]
+    column = int(position["column"]) - 1 if position else len(line)
+    tables = [found["table"] for found in map(_TABLE_HEADING.match, lines[: number - 1]) if found]
 
+    def for_this_table(key: str, value: str) -> str | None:
+        return for_several(".".join([*tables[-1:], key]).replace('"', ""), value)
 
-def _likely_slip(line: str, complaint: str) -> _Slip:
-    """What the writer of a line probably did. tomllib's `complaint` serves where it is clear enough."""
-    without_comment = line.partition("#")[0]
-    key, _, value = (part.strip() for part in without_comment.partition("="))
-    outside_quotes = re.sub(r'"[^"]*"', '""', value)
-    comma = re.search(r"(?P<before>\d+),(?P<after>\d+)", outside_quotes)
-    is_list_or_table = value.startswith(("[", "{"))
-    has_quotes = '"' in value or "'" in value
-
-    if re.search("overwrite|twice|Duplicate|redefine", complaint):
-        return _Slip(f"the name {key} is used twice", "Remove or rename one of the two.")
-    if line.startswith("%"):
-        return _Slip(complaint, "Start a comment with #.")
-    if outside_quotes.endswith(";"):
-        return _Slip(complaint, "Remove the semicolon.")
-    if comma and "[" not in outside_quotes:
-        return _Slip("a comma inside a number", comma_mend(comma["before"], comma["after"]))
-    if value and not is_list_or_table and not has_quotes:
-        return _Slip("this value needs quotes", f'Write {key} = "{value}"')
-    if value.count('"') % 2 == 1:
-        return _Slip(complaint, 'Close the quotes. A formula over several lines stands between """ and """.')
-    if is_list_or_table:
-        mend = 'Put formulas in quotes, as in "1/70", and write a digit on both sides of a decimal point.'
-        return _Slip(complaint, mend)
-    return _Slip(complaint, "Check the TOML syntax of this line.")
+    slip = likely_slip(line, column, re.sub(r" \(at .*\)$", "", message), for_this_table)
+    return ProblemError(f"{path}, line {number}: {slip.cause}\n    {shown(line)}\n{slip.mend}")

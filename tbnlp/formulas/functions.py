@@ -12,6 +12,7 @@ from typing import Any
 
 import casadi as ca
 
+from tbnlp.formulas.arguments import ONE_ARGUMENT, Arguments, for_atan, for_log, for_step
 from tbnlp.formulas.tree import Node
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
@@ -20,31 +21,6 @@ _STIRLING_SHIFT = 10
 """Beyond 10, the first term that the series leaves out is below 1e-15."""
 _SHOWN_CHARACTERS = 200
 """A message quotes this much of the error of a user's function."""
-_IN_WORDS = {1: "one", 2: "two", 3: "three"}
-
-
-@dataclass(frozen=True)
-class Arguments:
-    """How many arguments a call takes. `if_too_few` is the advice for a call with fewer."""
-
-    count: int
-    or_more: bool = False
-    if_too_few: str = ""
-
-    def check(self, call: Node) -> None:
-        """Refuse a call with the wrong number of arguments."""
-        given = len(call.parts)
-        if given == self.count or (self.or_more and given > self.count):
-            return
-        number = _IN_WORDS.get(self.count, str(self.count))
-        if self.or_more:
-            number += " or more"
-        noun = "argument" if number == "one" else "arguments"
-        mend = self.if_too_few if given < self.count else "Write decimals with a point, not a comma."
-        raise call.error(f"{call.label} takes {number} {noun}", mend)
-
-
-ONE_ARGUMENT = Arguments(1)
 _TWO_OR_MORE = Arguments(2, or_more=True, if_too_few="For a maximum over time, use peak(...).")
 
 
@@ -125,8 +101,8 @@ def _gamma(x: ca.SX) -> ca.SX:
 
 FUNCTIONS: dict[str, Function] = {
     "exp": Function(ca.exp),
-    "log": Function(ca.log),
-    "ln": Function(ca.log),
+    "log": Function(ca.log, Arguments(1, if_too_many=for_log)),
+    "ln": Function(ca.log, Arguments(1, if_too_many=for_log)),
     "log10": Function(lambda x: ca.log(x) / math.log(10)),
     "sqrt": Function(ca.sqrt, shifted=_shifted_sqrt),
     "cbrt": Function(_cbrt, shifted=_shifted_cbrt),
@@ -135,7 +111,7 @@ FUNCTIONS: dict[str, Function] = {
     "tan": Function(ca.tan),
     "asin": _with_steep_ends(ca.asin),
     "acos": _with_steep_ends(ca.acos),
-    "atan": Function(ca.atan),
+    "atan": Function(ca.atan, Arguments(1, if_too_many=for_atan)),
     "atan2": Function(ca.atan2, Arguments(2, if_too_few="Write atan2(y, x), or atan(y/x).")),
     "sinh": Function(ca.sinh),
     "cosh": Function(ca.cosh),
@@ -144,7 +120,7 @@ FUNCTIONS: dict[str, Function] = {
     "abs": Function(ca.fabs),
     "min": Function(partial(_extreme, ca.fmin), _TWO_OR_MORE),
     "max": Function(partial(_extreme, ca.fmax), _TWO_OR_MORE),
-    "step": Function(_step),
+    "step": Function(_step, Arguments(1, if_too_many=for_step)),
     "floor": Function(ca.floor),
     "mod": Function(_mod, Arguments(2, if_too_few="Write mod(t, period).")),
     "Gamma": Function(_gamma),

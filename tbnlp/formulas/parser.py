@@ -16,7 +16,8 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 from tbnlp import limits
-from tbnlp.errors import ProblemError, comma_mend
+from tbnlp.errors import NUMBER_WITH_COMMAS, ONE_POINT, ProblemError, comma_mend
+from tbnlp.formulas.arguments import NO_LIMITS
 from tbnlp.formulas.tokens import Token, tokens_of
 from tbnlp.formulas.tree import Node, NodeKind, Source
 
@@ -115,6 +116,8 @@ class _Parser:
             return inner
         found = "the formula ends" if token.kind == "end" else f"found '{token.text}'"
         mend = "Put a number, a name or a bracket here."
+        if token.text == "/" and self._source.text.endswith("//", 0, token.end):
+            mend = "Put comments outside the quotes, after #. For a whole quotient, write floor(a/b)."
         raise self._error(token, f"{found} where a value is expected", mend)
 
     def _number(self, token: Token) -> Node:
@@ -127,13 +130,19 @@ class _Parser:
         arguments = [self.sum()]
         decimal_comma: ProblemError | None = None
         while self._next.kind == ",":
-            if decimal_comma is None and self._at_decimal_comma():
-                decimal_comma = self._unexpected()
+            if decimal_comma is None and (mend := self._mend_for_neighbours()):
+                if name.text != "exp":
+                    mend += " Between two arguments, put a blank after the comma."
+                decimal_comma = self._error(self._next, "a comma inside a number", mend)
             self._take()
+            if name.text == "integral" and self._next.kind in _CLOSING:  # As in integral(I, [0, 5]).
+                mend = f"{NO_LIMITS} For a part of it, multiply the integrand by step(t - a)*step(b - t)."
+                raise self._error(self._next, "integral takes one argument", mend)
             arguments.append(self.sum())
         # max(0,5) is two arguments, but exp(0,5) and max(0,5, x) are more likely a decimal comma.
-        has_one_to_spare = name.text == "exp" or (name.text in ("min", "max") and len(arguments) > 2)
-        if decimal_comma is not None and has_one_to_spare:
+        has_one_to_spare = name.text in ("min", "max") and len(arguments) > 2
+        is_split_in_two = name.text == "exp" and len(arguments) == 2
+        if decimal_comma is not None and (has_one_to_spare or is_split_in_two):
             raise decimal_comma
         self._close(opening)
         return self._node("call", name.start, label=name.text, parts=arguments)
@@ -205,28 +214,39 @@ class _Parser:
     def _error(self, token: Token, cause: str, mend: str) -> ProblemError:
         return self._source.error(token.start, token.end, cause, mend)
 
-    def _at_decimal_comma(self) -> bool:
-        """Whether the next token, a comma, has a number right before it and one right after it."""
+    def _mend_for_neighbours(self) -> str | None:
+        """The advice if the next token, a comma, could make one number of the two right beside it."""
         before, after = self._previous, self._after_next
         comma = self._next
         touches_both = before.end == comma.start and comma.end == after.start
-        return touches_both and before.kind == after.kind == "number"
+        if touches_both and before.kind == after.kind == "number":
+            return comma_mend(f"{before.text},{after.text}")
+        return None
+
+    def _stray_comma(self) -> ProblemError:
+        """The error for the next token, a comma that parts no arguments."""
+        comma = self._next
+        for number in NUMBER_WITH_COMMAS.finditer(self._source.text):
+            if number.start() < comma.start < number.end() and (mend := comma_mend(number.group())):
+                return self._error(comma, "a comma inside a number", mend)
+        is_last = self._after_next.kind == "end"
+        mend = "Remove it." if is_last else "Give one value here, or join the parts with + - * /."
+        return self._error(comma, "a comma outside a function's arguments", mend)
 
     def _unexpected(self) -> ProblemError:
         """The error for a token that follows a complete value but is no operator."""
         before, token = self._previous, self._next
-        if token.kind == "," and self._at_decimal_comma():
-            return self._error(
-                token, "a comma inside a number", comma_mend(before.text, self._after_next.text)
-            )
         if token.kind == ",":
-            return self._error(token, "a comma outside a function's arguments", "Remove it.")
+            return self._stray_comma()
         if token.kind in _CLOSING.values():
             return self._error(token, "this bracket matches no opening one", "Remove it, or open it.")
         if token.kind in _COMPARISONS:
             mend = "A comparison is a whole constraint. For a switch, write step(a - b)."
             return self._error(token, "a comparison cannot stand here", mend)
-        if before.kind == token.kind == "number":
+        are_numbers = before.kind == token.kind == "number"
+        if are_numbers and "." in before.text and "." in token.text:
+            mend = f"{ONE_POINT} A product needs '*'."
+        elif are_numbers:
             mend = "Write a number without blanks, and a product with '*'."
         else:
             mend = f"Write a product with '*': {before.text}*{token.text}"

@@ -50,6 +50,7 @@ _MENDS = {
     "=": "Write ==, <= or >= in a constraint. Elsewhere give the right-hand side alone.",
     ";": "Remove the semicolon.",
     "%": "Write a fraction for a percentage, and put comments outside the quotes, after #.",
+    "#": "Put comments outside the quotes.",
     "√": "Write sqrt(...).",
     "|": "Write abs(...).",
     "\\": "Write names without a backslash, and a/b for a fraction.",

@@ -16,6 +16,7 @@ from tbnlp.model.data.operator_names import CAPUTO, operator_name, spelt_as
 from tbnlp.model.data.readers import Reader, entries_of_list, unexpected
 from tbnlp.model.data.scenarios import checked_weights, joint_data
 from tbnlp.model.data.schema import Data
+from tbnlp.model.data.several import SeveralValuesError
 from tbnlp.model.data.slots import SHADOWED_START, START, free_ranges, is_taken, slots, start_slot
 from tbnlp.model.data.unread import warn_of_unread
 from tbnlp.model.fixed_controls import FixedControls
@@ -180,6 +181,9 @@ class Problem:
         for number, scenario in enumerate(listed, start=1):
             try:
                 each.append(self.set(scenario)._data)
+            except SeveralValuesError as error:
+                mend = "Give each value a scenario of its own, as by repeating --across."
+                raise ProblemError(f"across, scenario {number}, {error.cause} {mend}") from None
             except ProblemError as error:
                 raise ProblemError(f"across, scenario {number}, {error}") from None
         named = {canonical(str(name)) for scenario in listed for name in scenario}

@@ -4,4 +4,5 @@
 `references` checks the names in its formulas. `slots` lists its named numbers.
 
 `unread` warns of a parameter that nothing reads, and `intentions` guesses what it was meant to be.
+`several` explains a list or a range where one value is expected, and `spans` reads ranges with colons.
 """

@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 from tbnlp.model.data.readers import unexpected
+from tbnlp.model.data.several import refuse_several
 
 CAPUTO = "caputo"
 CAPUTO_FABRIZIO = "caputo-fabrizio"
@@ -33,6 +34,7 @@ def operator_name(value: Any, place: str) -> str:
     """The reader of such a name."""
     name = spelt_as(value)
     if name is None:
+        refuse_several(value, place, is_value=spelt_as)
         expected = f'"{CAPUTO}", "{CAPUTO_FABRIZIO}" (or "cf") or "{ATANGANA_BALEANU}" (or "ab")'
         raise unexpected(value, place, expected=expected)
     return name

@@ -11,6 +11,7 @@ from tbnlp.files.disk import PathLike
 from tbnlp.files.toml import read_toml
 from tbnlp.formulas.tokens import NAME
 from tbnlp.model.data.schema import Data
+from tbnlp.model.data.several import mend_for_line
 
 _PACKAGE = Path(__file__).resolve().parent.parent.parent
 BUNDLED = _PACKAGE / "problems" if (_PACKAGE / "problems").is_dir() else _PACKAGE.parent / "problems"
@@ -37,7 +38,7 @@ def locate(source: PathLike) -> Path:
 
 def read(path: Path) -> Data:
     """The tables of a problem file, not yet checked."""
-    return read_toml(path, limits.PROBLEM_BYTES, names=NAME)
+    return read_toml(path, limits.PROBLEM_BYTES, names=NAME, for_several=mend_for_line)
 
 
 def dumps(data: Data) -> str:

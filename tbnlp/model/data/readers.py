@@ -15,6 +15,7 @@ from tbnlp.errors import ProblemError, suggest
 from tbnlp.formulas.parser import parse, parse_comparison
 from tbnlp.formulas.tokens import NAME
 from tbnlp.formulas.tree import Node, canonical
+from tbnlp.model.data.several import refuse_several
 
 Reader = Callable[[Any, str], Any]
 
@@ -31,14 +32,24 @@ def scalar(value: Any, place: str) -> float | str:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real | str):
+        refuse_several(value, place)
         raise unexpected(value, place, expected="a number, or a formula in quotes")
     if not _is_finite(value):
         raise ProblemError(f"{place}: {value!s:.30} is not a finite number. Give a finite value.")
     if not isinstance(value, str):
         return float(value)
     formula = str(value).strip()
-    number = _as_number(parse(formula, place))
+    number = _as_number(_parsed(formula, place))
     return formula if number is None else number
+
+
+def _parsed(formula: str, place: str) -> Node:
+    try:
+        return parse(formula, place)
+    except ProblemError as error:
+        fault = error
+    refuse_several(formula, place)
+    raise fault
 
 
 def _is_finite(value: Any) -> bool:

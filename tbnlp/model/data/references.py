@@ -84,6 +84,8 @@ def _mend(name: str, known: Collection[str]) -> str:
     """The advice for an unknown name, from the likeliest slip to the least."""
     if name.lower() in ("nan", "inf", "infinity"):
         return "It is not a finite number. Give a finite value."
+    if name in ("linspace", "arange", "range"):
+        return "A formula is one value. To try several, use scan --over NAME=first:last:count."
     if name.lower() in _WRITTEN_OTHERWISE and name.swapcase() not in known:
         return f"Write {_WRITTEN_OTHERWISE[name.lower()]}."
     has_near_name = nearest(name, known) is not None

@@ -7,6 +7,7 @@ tables and absent bounds are left out. So two ways to write one problem compare 
 """
 
 from collections.abc import Collection, Iterator, Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,10 +104,18 @@ def expand_control(value: Any, place: str) -> Any:
         return value
     bounds = readers.entries_of_list(value, place) if np.iterable(value) else []
     if len(bounds) != 2:
-        hint = " (write decimals with a point, not a comma)" if len(bounds) > 2 else ""
+        hint = " (write decimals with a point, not a comma)" if _could_be_cut(bounds) else ""
         raise readers.unexpected(value, place, expected=f"[min, max]{hint}, or {{}} for no bounds")
     lower, upper = bounds
     return {"min": lower, "max": upper}
+
+
+def _could_be_cut(entries: list[Any]) -> bool:
+    """Whether a list of too many entries may hold a number with a decimal comma, as [0, 0,5] does."""
+    return len(entries) > 2 and any(
+        isinstance(whole, int) and isinstance(decimals, int) and decimals >= 0
+        for whole, decimals in pairwise(entries)
+    )
 
 
 def _hold(value: Any, place: str) -> list[float | str] | float | str:
@@ -154,11 +163,6 @@ def _control(value: Any, place: str) -> Data:
 
 def number_or_range(value: Any, place: str) -> Data | float | str:
     """A range leaves the number to the optimiser."""
-    if isinstance(value, list | tuple) and len(value) == 2:
-        expected = (
-            "a number, or a formula in quotes. For one that is optimised, write { min = ..., max = ... }"
-        )
-        raise readers.unexpected(value, place, expected=expected)
     return _RANGE(value, place) if isinstance(value, Mapping) else scalar(value, place)
 
 

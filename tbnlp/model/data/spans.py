@@ -5,6 +5,7 @@ tbnlp reads first:last:count, and MATLAB first:step:last or first:last. Here the
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from tbnlp import limits
@@ -94,3 +95,11 @@ def likelier_matlab_reading(parts: Sequence[Part]) -> Span | None:
     is_pair_for_many = own.length == 2 and matlab.length > _FEWEST_FINE_STEPS
     counts_down = own.last.value < own.first.value and matlab.length <= _MOST_LIKELY_COUNT
     return matlab if ends_as_written and (is_pair_for_many or counts_down) else None
+
+
+def are_even(parts: Sequence[Part]) -> bool:
+    """Whether two or more values are evenly spaced."""
+    step = (parts[-1].value - parts[0].value) / (len(parts) - 1)
+    return all(
+        math.isclose(after.value - before.value, step, rel_tol=_WHOLE) for before, after in pairwise(parts)
+    )

@@ -18,8 +18,9 @@ from typing import Any
 
 import casadi as ca
 
+from tbnlp.formulas.arguments import OF_FUNCTIONALS, decimal_mend
 from tbnlp.formulas.compiled import column
-from tbnlp.formulas.functions import FUNCTIONS, ONE_ARGUMENT, users_function
+from tbnlp.formulas.functions import FUNCTIONS, users_function
 from tbnlp.formulas.parser import parse
 from tbnlp.formulas.steps import StepFinder, switched_product
 from tbnlp.formulas.tabulated import tabulated
@@ -286,6 +287,9 @@ class Translator:
         name = node.label
         if name in FUNCTIONALS:
             return self._functional(node, scope)
+        is_value = self._can_be_delayed(name) or name in self.slots
+        if is_value and (mend := decimal_mend(node, count=1)):  # As in I(t - 0,5).
+            raise node.error("a comma inside a number", mend)
         if self._can_be_delayed(name):
             time = self._constant_time(node) if scope.kind == "functional" else None
             if time is not None:
@@ -303,8 +307,8 @@ class Translator:
     def _function(self, node: Node, scope: Scope) -> ca.SX:
         """A call of one of the language's own functions."""
         function = FUNCTIONS[node.label]
-        arguments = [self._value(part, scope) for part in node.parts]
         function.arguments.check(node)
+        arguments = [self._value(part, scope) for part in node.parts]
         if node.label in JUMPING:
             atoms = column(atom.symbol for atom in self.atoms.values())
             return self.jumps.value(node, arguments, variables=self.inputs, atoms=atoms)
@@ -352,7 +356,7 @@ class Translator:
 
     def _functional(self, node: Node, scope: Scope) -> ca.SX:
         """integral(...), final(...), initial(...) or peak(...)."""
-        ONE_ARGUMENT.check(node)
+        OF_FUNCTIONALS[node.label].check(node)
         kind = node.label
         (argument,) = node.parts
         if kind == "initial":
