@@ -80,8 +80,12 @@ def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence with the nearest of the known words, or with all of them if none is near."""
     known = list(known)
     meant = nearest(word, known)
-    if meant is not None:
-        return f"Did you mean '{meant}'?"
+    return choices(known) if meant is None else f"Did you mean '{meant}'?"
+
+
+def choices(known: Iterable[str]) -> str:
+    """A sentence with the known words."""
+    known = list(known)
     if not known:
         return "There are none."
     rest = ", ..." if len(known) > _LISTED_WORDS else ""

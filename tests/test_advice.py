@@ -467,3 +467,72 @@ def test_a_comment_begins_with_a_hash(write, line, written):
 def test_what_is_more_than_a_comment(write, line, written, mend, mended):
     assert refusal(tbnlp.load, write(line, written)).endswith(mend)
     assert tbnlp.load(write(line, mended)).parameters["mu"] == pytest.approx(0.1)
+
+
+# A name of another kind.
+
+
+def test_a_control_is_prescribed_and_not_set(cli, write):
+    mine = tbnlp.load(write())
+    assert refusal(mine.set, u=0.5) == (
+        "set: 'u' is a control. To prescribe it, use simulate --control u=0.5, or "
+        'tbnlp.simulate(problem, {"u": 0.5}). To fix it in a solve, give it baseline = 0.5 and leave it out '
+        "of --only."
+    )
+    by_flag = json.loads(cli("simulate", "mine.toml", "--control", "u=0.5", "--json").stdout)["final"]["I"]
+    fixed = tbnlp.solve(mine.replace(controls={"u": {"baseline": 0.5}}).only(), tol=1e-6)
+    ends = [by_flag, tbnlp.simulate(mine, {"u": 0.5})["I"][-1], fixed["I"][-1]]
+    assert ends == pytest.approx([np.exp(-6)] * 3, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("slip", "mend", "mended"),
+    [
+        ("--set u=step(t-1)", 'simulate --control "u=step(t-1)", or', "--control u=step(t-1)"),
+        ("--set outflow=1", "a definition. Change it under [definitions]", None),
+        ("--set outflow=1", "a parameter that it reads: mu.", "--set mu=1"),
+        ("--set imported=1", "an input. Change it under [inputs]", None),
+        ("--set budget=1", "a constraint. Change it under [constraints]", None),
+        ("--set cases=2", 'use --subject-to "cases == 2"', "--subject-to cases==2"),
+        ("--set alpha=0.9", "is called 'order'", "--set order=0.9"),
+        ("--set tol=1e-6", "use --tol", "--tol 1e-6"),
+        ("--set minimize=cases", "use --minimize", "--minimize cases"),
+        ("--control mu=1", 'use --set mu=1, or problem.set({"mu": 1})', "--set mu=1"),
+        ("--control mu=exp(-t)", "move it to [definitions]", None),
+        ("--control I=2", "its initial value, use --set I=2", "--set I=2"),
+        ("--control order=0.9", "use --set order=0.9", "--set order=0.9"),
+        ("--control outflow=1", "'outflow' is a definition. Choose from: u.", "--control u=1"),
+        ("--only I", "'I' is a state. Choose from: u.", "--only u"),
+        ("--only mu", "To optimise a parameter, give it { min", None),
+    ],
+)
+def test_a_name_of_another_kind_in_a_flag(cli, write, slip, mend, mended):
+    write()
+    result = cli("simulate", "mine.toml", *slip.split())
+    assert (result.exit_code, "Did you mean" in result.stderr) == (2, False)
+    assert mend in result.stderr
+    assert mended is None or cli("simulate", "mine.toml", *mended.split()).exit_code == 0
+
+
+@pytest.mark.parametrize(
+    "mend",
+    [
+        {"definitions": {"outflow": 1}},
+        {"inputs": {"imported": {"values": [1, 1]}}},
+        {"constraints": {"budget": "integral(u) <= 1"}},
+        {"parameters": {"mu": None}, "definitions": {"mu": "exp(-t)"}},
+        {"parameters": {"mu": {"min": 0, "max": 1}}},
+    ],
+    ids=str,
+)
+def test_the_mends_that_no_flag_makes(write, mend):
+    mine = tbnlp.load(write())
+    assert mine.replace(**mend) != mine
+
+
+def test_a_name_of_another_kind_elsewhere(write):
+    mine = tbnlp.load(write())
+    assert "'outflow' is a definition" in refusal(tbnlp.scan, mine, {"outflow": [1, 2]})
+    assert "use --set mu=1" in refusal(tbnlp.equilibria, mine, {"mu": 1})
+    assert "no state 'u'. 'u' is a control. Choose from: I." in refusal(mine.replace, dynamics={"u": 0})
+    assert "Did you mean 'mu'?" in refusal(mine.set, muu=1)

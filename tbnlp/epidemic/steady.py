@@ -20,8 +20,9 @@ from scipy.linalg import null_space
 from tbnlp.arrays import TINY, Array, Mask
 from tbnlp.epidemic.autonomous import AutonomousFormulas
 from tbnlp.epidemic.transit import Transit
-from tbnlp.errors import ProblemError, suggest
+from tbnlp.errors import ProblemError
 from tbnlp.formulas.tree import canonical
+from tbnlp.model.data.misnamed import no_such_control
 from tbnlp.model.linearised import Linearised
 from tbnlp.model.problem import Problem, values_of
 from tbnlp.model.values import ProblemValues
@@ -74,7 +75,7 @@ def constant_controls(problem: Problem, controls: Any) -> dict[str, float]:
     for written, level in (controls or {}).items():
         name = canonical(str(written))
         if name not in problem.controls:
-            raise ProblemError(f"controls: there is no control '{name}'. {suggest(name, problem.controls)}")
+            raise ProblemError(f"controls: {no_such_control(values.model.data, name, level)}")
         levels[name] = values.number(level, f"controls.{name}")
     return levels
 

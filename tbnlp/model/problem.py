@@ -12,6 +12,7 @@ from tbnlp.errors import ProblemError, suggest
 from tbnlp.files.disk import PathLike, write_file
 from tbnlp.formulas.tree import canonical
 from tbnlp.model.data import problem_file, schema
+from tbnlp.model.data.misnamed import not_optimised, not_settable
 from tbnlp.model.data.operator_names import CAPUTO, operator_name, spelt_as
 from tbnlp.model.data.readers import Reader, entries_of_list, unexpected
 from tbnlp.model.data.scenarios import checked_weights, joint_data
@@ -151,7 +152,7 @@ class Problem:
         chosen = [canonical(str(name)) for entry in names for name in np.ravel(entry)]
         for name in chosen:
             if name not in self.controls:
-                raise ProblemError(f"only: there is no control '{name}'. {suggest(name, self.controls)}")
+                raise ProblemError(f"only: {not_optimised(self._data, name)}")
         data = self.to_dict()
         claimed_laws = data.get("claim", {}).get("control", {})
         for name in self.controls:
@@ -292,19 +293,13 @@ def _set_slot(data: Data, name: str, value: Any) -> None:
     elif name in _OF_OPERATOR and name in settable(data):
         data[name] = _OF_OPERATOR[name](value, name)
     else:
-        raise ProblemError(f"set: {not_settable(name, data)}")
+        raise ProblemError(f"set: {not_settable(data, name, settable(data), value)}")
 
 
 def settable(data: Data) -> list[str]:
     """The names that `set` takes."""
     names = [*slots(data), start_slot(data), *(key for key in _OF_OPERATOR if not is_taken(data, key))]
     return [name for name in dict.fromkeys(names) if name != SHADOWED_START]
-
-
-def not_settable(name: str, data: Data) -> str:
-    """Why `set` does not take a name."""
-    nearest = suggest(name, settable(data))
-    return f"'{name}' is not a parameter, a state, order, start, horizon or operator. {nearest}"
 
 
 class _Structure(NamedTuple):

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 from tbnlp.errors import ProblemError
 from tbnlp.formulas.tree import canonical
+from tbnlp.model.data.misnamed import not_settable
 from tbnlp.model.data.readers import entries_of_list, unexpected
 from tbnlp.model.data.schema import Data
-from tbnlp.model.problem import Problem, not_settable, settable, values_of
+from tbnlp.model.problem import Problem, settable, values_of
 
 _INSIDE = 1e-9
 """An end itself may be barred, as an order of 0 is. So a range is tried this share of it inside."""
@@ -27,7 +28,7 @@ def refuse_unknown(data: Data, name: str, place: str) -> None:
             "and name the parameter here."
         )
     if name not in settable(data):
-        raise ProblemError(f"{place}: {not_settable(name, data)}")
+        raise ProblemError(f"{place}: {not_settable(data, name, settable(data))}")
 
 
 def checked_name(problem: Problem, written: object, place: str) -> str:

@@ -5,4 +5,5 @@
 
 `unread` warns of a parameter that nothing reads, and `intentions` guesses what it was meant to be.
 `several` explains a list or a range where one value is expected, and `spans` reads ranges with colons.
+`kinds` says what a name stands for, and `misnamed` what to do for a name of the wrong kind.
 """

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tbnlp import limits
-from tbnlp.errors import ProblemError, suggest
+from tbnlp.errors import ProblemError
 from tbnlp.formulas.tree import RESERVED
 from tbnlp.model.data import readers
+from tbnlp.model.data.kinds import suggest_among
 from tbnlp.model.data.operator_names import ATANGANA_BALEANU, CAPUTO, CAPUTO_FABRIZIO, operator_name, spelt_as
 from tbnlp.model.data.readers import Reader, fields, list_of, scalar, table_of
 
@@ -286,15 +287,16 @@ def _refuse_names_used_twice(data: Data) -> None:
 
 
 class _Known(NamedTuple):
-    """The names of one kind of thing, such as "state"."""
+    """The names of one kind of thing, such as "state", in a problem's `data`."""
 
+    data: Data
     kind: str
     names: Collection[str]
 
     def refuse_others(self, place: str, table: Collection[str]) -> None:
         for name in table:
             if name not in self.names:
-                nearest = suggest(name, self.names)
+                nearest = suggest_among(self.data, name, self.names)
                 raise ProblemError(f"{place}.{name}: there is no {self.kind} '{name}'. {nearest}")
 
     def require_one_each(self, place: str, table: Collection[str], *, entry: str) -> None:
@@ -308,19 +310,19 @@ class _Known(NamedTuple):
 
 def _match_equations(data: Data) -> None:
     """Every table that is keyed by states, controls or costates must name real ones."""
-    states = _Known("state", data["states"])
+    states = _Known(data, "state", data["states"])
     states.require_one_each("dynamics", data.get("dynamics", {}), entry="equation")
     if "claim" in data:
         claim = data["claim"]
-        costates = _Known("costate", costate_names(data))
-        controls = _Known("control", data.get("controls", {}))
+        costates = _Known(data, "costate", costate_names(data))
+        controls = _Known(data, "control", data.get("controls", {}))
         states.require_one_each("claim.costates", claim["costates"], entry="costate")
         costates.require_one_each("claim.adjoint", claim["adjoint"], entry="equation")
         costates.refuse_others("claim.final", claim.get("final", {}))
         controls.refuse_others("claim.control", claim.get("control", {}))
     if "epidemic" in data:
         epidemic = data["epidemic"]
-        infected = _Known("infected state", epidemic["infected"])
+        infected = _Known(data, "infected state", epidemic["infected"])
         states.refuse_others("epidemic.infected", epidemic["infected"])
         states.refuse_others("epidemic.disease_free", epidemic.get("disease_free", {}))
         infected.refuse_others("epidemic.new_infections", epidemic["new_infections"])

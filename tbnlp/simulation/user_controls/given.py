@@ -10,6 +10,7 @@ from tbnlp.arrays import Array, joined
 from tbnlp.errors import ProblemError, suggest
 from tbnlp.files.disk import suffix_of
 from tbnlp.formulas.tree import canonical
+from tbnlp.model.data.misnamed import no_such_control
 from tbnlp.model.problem import Problem, active_controls, values_of
 from tbnlp.model.value_checks import check_inner_times
 from tbnlp.model.values import Bounds, ProblemValues
@@ -55,7 +56,7 @@ class GivenControls:
         self.notes: list[str] = []
         self._curves: dict[str, Curve] = {}
         for spelling, given in by_spelling.items():
-            name = self._known_name(spelling)
+            name = self._known_name(spelling, given, self.values)
             place = f"controls.{spelling}"
             if spelling in tables:
                 curve = table_curve(tables[spelling], self.values, place)
@@ -130,17 +131,15 @@ class GivenControls:
         """A table has its extremes at its kinks, or just before one where it jumps."""
         return joined(times, curve.kinks, np.nextafter(curve.kinks, -np.inf)).clip(0, self.values.duration)
 
-    def _known_name(self, spelling: object) -> str:
+    def _known_name(self, spelling: object, given: object, values: ProblemValues) -> str:
         name = canonical(str(spelling))
         if name not in self._names:
-            raise ProblemError(
-                f"controls: there is no control '{spelling}'. {suggest(str(spelling), self._names)}"
-            )
+            raise ProblemError(f"controls: {no_such_control(values.model.data, name, given)}")
         return name
 
     def _table(self, spelling: object, given: Any, values: ProblemValues) -> Table:
         """With its times counted from the start."""
-        is_held = self._names.index(self._known_name(spelling)) in values.holds
+        is_held = self._names.index(self._known_name(spelling, given, values)) in values.holds
         place = f"controls.{spelling}"
         table = (
             Table.of_schedule(given, place) if is_schedule(given, is_held=is_held) else Table.of(given, place)
