@@ -1,16 +1,20 @@
 import math
 import multiprocessing
+import os
 import shutil
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
+import dask
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster
 from known import HERE, problem
 
 import tbnlp
 from tbnlp import ProblemError
+from tbnlp.studies.chains import Link, run_chains
 from tbnlp.studies.compare import frontier
 from tbnlp.studies.outcome import Number
 
@@ -73,6 +77,12 @@ def test_our_columns_never_overwrite_a_users():
     assert row["objective_"] == pytest.approx(0.17952853)
 
 
+def local_cluster(workers):
+    return LocalCluster(
+        n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_every_executor_gives_the_same_rows(cli):
     def rows(executor):
@@ -82,15 +92,71 @@ def test_every_executor_gives_the_same_rows(cli):
     for pool in (ThreadPoolExecutor(2), ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))):
         with pool:
             assert rows(pool) == expected
-    cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    )
+    cluster = local_cluster(workers=2)
     with cluster, Client(cluster) as client:
         assert rows(client.get_executor()) == expected
         assert (
             cli("scan", "rosa-torres", "--over", "B=0.1,0.2", "--dask", cluster.scheduler_address).exit_code
             == 0
         )
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_dask_worker_that_dies_loses_one_task():
+    """The other chain waits on the same worker, so Dask gives it up too."""
+
+    def add(task, passed_on):
+        if task == 2:
+            os._exit(1)
+        total = task + (passed_on or 0)
+        return Link(total, passed_on=total)
+
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        local_cluster(workers=1) as cluster,
+        Client(cluster) as client,
+    ):
+        results = dict(run_chains(client.get_executor(), add, [[1, 2, 4], [10, 20]]))
+    assert results == {1: 1, 2: None, 4: 5, 10: 10, 20: 30}
+
+
+class DyingCluster(Executor):
+    """It loses every task that has the `fatal` text in it, and once also a task that follows such a one."""
+
+    def __init__(self, fatal):
+        self.fatal = fatal
+        self.has_died = self.has_blamed_another = False
+
+    def submit(self, run, task, passed_on):
+        future, is_fatal = Future(), self.fatal in repr(task)
+        if is_fatal or (self.has_died and not self.has_blamed_another):
+            self.has_died = True
+            self.has_blamed_another |= not is_fatal
+            future.set_exception(KilledWorker("task", last_worker=None, allowed_failures=3))
+        else:
+            future.set_result(run(task, passed_on))
+        return future
+
+
+def are_lost(table):
+    assert all(row["failure"] is None or "worker died" in row["failure"] for row in table.rows)
+    return [row["failure"] is not None for row in table.rows]
+
+
+@pytest.mark.parametrize("job", ["solve", "simulate", "r0", "equilibria"])
+def test_a_dead_worker_is_a_row_that_is_tried_again(job, tmp_path):
+    scan = partial(tbnlp.scan, ROSA.set(order=1), {"k": [0.1, 0.2, 0.3]}, job=job, out=tmp_path)
+    table = scan(executor=DyingCluster("'k': 0.2"))
+    assert are_lost(table) == [row["k"] == 0.2 for row in table.rows]
+    assert len(list(tmp_path.glob("points/*.json"))) == 2
+    assert not any(are_lost(scan()))
+
+
+def test_a_dead_worker_in_compare_and_uncertainty():
+    lq = problem("fractional-lq:1")
+    assert are_lost(tbnlp.compare(lq, steps=40, executor=DyingCluster("'u'"))) == [False, True]
+    draws = tbnlp.uncertainty(lq, {"x": [0, 4]}, runs=4, executor=DyingCluster("'x': 2."))
+    assert are_lost(draws) == [2 <= x < 3 for x in draws["x"]]
 
 
 def test_a_killed_scan_resumes(python, tmp_path):

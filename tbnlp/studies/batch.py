@@ -14,6 +14,7 @@ import inspect
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -25,6 +26,7 @@ from tbnlp.model.problem import Problem, values_of
 from tbnlp.properties.posedness import require_objective
 from tbnlp.results.solution import Solution
 from tbnlp.studies.chains import ONE_AT_A_TIME, Link, run_chains
+from tbnlp.studies.lost import Lost
 from tbnlp.studies.outcome import Outcome
 
 Progress = Callable[[int, int], object]
@@ -133,7 +135,9 @@ class Batch:
         Within a chain each starts from the last solution before it, so they may differ only in numbers.
         """
         try:
-            yield from run_chains(executor, self._solve_one, chains)
+            with closing(run_chains(executor, self._solve_one, chains)) as results:
+                for variant, outcome in results:
+                    yield variant, Lost() if outcome is None else outcome
         finally:
             _workbenches.pop(self._key, None)
 

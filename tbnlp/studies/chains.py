@@ -5,9 +5,13 @@ share nothing, so they can run side by side. Nothing here knows what a task is.
 """
 
 import pickle
+import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+import uuid
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
+from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 from tbnlp.errors import Error, ProblemError
@@ -31,12 +35,26 @@ class Link(NamedTuple, Generic[Result, Passed]):
     passed_on: Passed | None
 
 
+class _Rest(NamedTuple, Generic[Task, Passed]):
+    """What is left of a chain, and what its first task starts from. A loss of that task may be final."""
+
+    tasks: Sequence[Task]
+    passed_on: Passed | None
+    is_last_try: bool
+
+
 def run_chains(
     executor: Executor | None,
     run: Callable[[Task, Passed | None], Link[Result, Passed]],
     chains: Sequence[Sequence[Task]],
-) -> Iterator[tuple[Task, Result]]:
-    """Each task with its result, as it finishes. Without an executor they run here."""
+    *,
+    second_try: bool = True,
+) -> Generator[tuple[Task, Result | None], None, None]:
+    """Each task with its result, as it finishes. Without an executor they run here.
+
+    The result is None for a task that is lost, because the Dask workers that had it died. Dask blames all
+    that waited on such a worker. So with `second_try` each is run once more, alone, before it counts as lost.
+    """
     if executor is None:
         return _run_here(run, chains)
     if not isinstance(executor, Executor):
@@ -51,12 +69,12 @@ def run_chains(
             raise ProblemError(
                 f"executor: a worker cannot be sent this ({error}). Define functions at the top of a module."
             ) from None
-    return _run_on(executor, run, chains)
+    return _run_on(executor, run, chains, second_try)
 
 
 def _run_here(
     run: Callable[[Task, Passed | None], Link[Result, Passed]], chains: Sequence[Sequence[Task]]
-) -> Iterator[tuple[Task, Result]]:
+) -> Generator[tuple[Task, Result], None, None]:
     """One chain after the other."""
     for chain in chains:
         passed_on = None
@@ -70,31 +88,59 @@ def _run_on(
     executor: Executor,
     run: Callable[[Task, Passed | None], Link[Result, Passed]],
     chains: Sequence[Sequence[Task]],
-) -> Iterator[tuple[Task, Result]]:
+    second_try: bool,
+) -> Generator[tuple[Task, Result | None], None, None]:
     """Every chain has one task with the executor at a time."""
     # For each future, what is left of its chain. The first of that is the future's own task.
-    unfinished: dict[Future[Link[Result, Passed]], Sequence[Task]] = {}
+    unfinished: dict[Future[Link[Result, Passed]], _Rest[Task, Passed]] = {}
+    suspects: deque[_Rest[Task, Passed]] = deque()
 
-    def submit_first(chain: Sequence[Task], passed_on: Passed | None) -> None:
-        if chain:
+    def submit_first(rest: _Rest[Task, Passed], call: Callable[..., Link[Result, Passed]] = run) -> None:
+        if rest.tasks:
             with uninterrupted():
-                unfinished[executor.submit(run, chain[0], passed_on)] = chain
+                unfinished[executor.submit(call, rest.tasks[0], rest.passed_on)] = rest
 
     try:
         for chain in chains:
-            submit_first(chain, None)
-        while unfinished:
+            submit_first(_Rest(chain, None, is_last_try=not second_try))
+        while unfinished or suspects:
+            if not unfinished:
+                submit_first(suspects.popleft(), partial(_as_new_call, uuid.uuid4().hex, run))
             with uninterrupted():
                 finished = wait(unfinished, timeout=_WAKE_SECONDS, return_when=FIRST_COMPLETED).done
             for future in finished:
-                task, *rest = unfinished.pop(future)
-                with uninterrupted():
-                    link = future.result()
-                yield task, link.result
-                submit_first(rest, link.passed_on)
+                rest = unfinished.pop(future)
+                link = _link_unless_lost(future)
+                if link is None and not rest.is_last_try:
+                    suspects.append(rest._replace(is_last_try=True))
+                    continue
+                task, *later = rest.tasks
+                yield task, None if link is None else link.result
+                passed_on = rest.passed_on if link is None else link.passed_on
+                submit_first(_Rest(later, passed_on, is_last_try=not second_try))
     except BrokenExecutor as error:
         raise Error(f"A worker died, perhaps for lack of memory: {error}") from None
     finally:
         with uninterrupted():
             for future in unfinished:
                 future.cancel()
+
+
+def _as_new_call(
+    _token: str,
+    run: Callable[[Task, Passed | None], Link[Result, Passed]],
+    task: Task,
+    passed_on: Passed | None,
+) -> Link[Result, Passed]:
+    """Dask knows a call by its arguments, and would answer a repeated one with the failure of the first."""
+    return run(task, passed_on)
+
+
+def _link_unless_lost(future: Future[Link[Result, Passed]]) -> Link[Result, Passed] | None:
+    # Dask is optional, and whoever has its executor has imported it.
+    killed_worker = getattr(sys.modules.get("distributed"), "KilledWorker", ())
+    try:
+        with uninterrupted():
+            return future.result()
+    except killed_worker:
+        return None

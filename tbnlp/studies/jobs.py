@@ -29,6 +29,7 @@ from tbnlp.simulation.trapezoid.extrapolation import checked_steps
 from tbnlp.simulation.user_controls.given import GivenControls, chosen_by, read_once
 from tbnlp.studies.batch import WithValues
 from tbnlp.studies.chains import ONE_AT_A_TIME, Link, run_chains
+from tbnlp.studies.lost import Lost
 from tbnlp.studies.outcome import Curves, Outcome, Rest, tabulated_constants
 
 Chunk = tuple[WithValues, ...]
@@ -52,7 +53,7 @@ class Job(Protocol):
 
 
 class ChunkedJob(ABC):
-    """Its chunks do not depend on the executor, so neither do its outcomes."""
+    """Its chunks do not depend on the executor, so neither do its outcomes, unless a worker dies."""
 
     problem: Problem
     settings: dict[str, Any]
@@ -70,8 +71,15 @@ class ChunkedJob(ABC):
         points = [point for chain in chains for point in chain]
         size = min(max(math.ceil(len(points) / _CHUNKS), _SMALLEST_CHUNK), _LARGEST_CHUNK)
         chunks = [[tuple(points[first : first + size])] for first in range(0, len(points), size)]
-        for chunk, outcomes in run_chains(executor, self._run, chunks):
-            yield from zip(chunk, outcomes, strict=True)
+        # One point can kill a worker. To save the others of its chunk, each is run on its own.
+        singles: list[list[Chunk]] = []
+        for chunk, outcomes in run_chains(executor, self._run, chunks, second_try=False):
+            if outcomes is None:
+                singles += [[(point,)] for point in chunk]
+            else:
+                yield from zip(chunk, outcomes, strict=True)
+        for chunk, outcomes in run_chains(executor, self._run, singles):
+            yield from zip(chunk, outcomes or [Lost()], strict=True)
 
     def _run(self, chunk: Chunk, _: None) -> Link[list[Outcome], None]:
         """This is what runs on a worker."""

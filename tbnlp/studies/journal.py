@@ -15,6 +15,7 @@ from tbnlp.files.disk import PathLike, prepare_folder, write_file
 from tbnlp.results.file_format import FileFormat, decode_numbers, encode
 from tbnlp.studies.batch import Progress, WithValues, ignore_progress
 from tbnlp.studies.jobs import Job
+from tbnlp.studies.lost import Lost
 from tbnlp.studies.outcome import Curves, Outcome, Rest
 
 _SCAN_FORMAT = FileFormat("tbnlp-scan", version=1)
@@ -41,7 +42,7 @@ def outcomes_of(
     report = progress or ignore_progress
     report(len(outcomes), len(points))
     for point, outcome in job.outcomes(unfinished, executor):
-        if journal:
+        if journal and not isinstance(outcome, Lost):
             journal.write(point, outcome)
         outcomes[point] = outcome
         report(len(outcomes), len(points))
