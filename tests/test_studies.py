@@ -4,7 +4,10 @@ import os
 import shutil
 import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import partial
+from types import SimpleNamespace
+from unittest import mock
 
 import dask
 import numpy as np
@@ -14,6 +17,7 @@ from known import HERE, problem
 
 import tbnlp
 from tbnlp import ProblemError
+from tbnlp.cli.workers import workers
 from tbnlp.studies.chains import Link, run_chains
 from tbnlp.studies.compare import frontier
 from tbnlp.studies.outcome import Number
@@ -77,9 +81,9 @@ def test_our_columns_never_overwrite_a_users():
     assert row["objective_"] == pytest.approx(0.17952853)
 
 
-def local_cluster(workers):
+def local_cluster(size):
     return LocalCluster(
-        n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        n_workers=size, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     )
 
 
@@ -92,7 +96,7 @@ def test_every_executor_gives_the_same_rows(cli):
     for pool in (ThreadPoolExecutor(2), ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))):
         with pool:
             assert rows(pool) == expected
-    cluster = local_cluster(workers=2)
+    cluster = local_cluster(size=2)
     with cluster, Client(cluster) as client:
         assert rows(client.get_executor()) == expected
         assert (
@@ -113,7 +117,7 @@ def test_a_dask_worker_that_dies_loses_one_task():
 
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
-        local_cluster(workers=1) as cluster,
+        local_cluster(size=1) as cluster,
         Client(cluster) as client,
     ):
         results = dict(run_chains(client.get_executor(), add, [[1, 2, 4], [10, 20]]))
@@ -157,6 +161,16 @@ def test_a_dead_worker_in_compare_and_uncertainty():
     assert are_lost(tbnlp.compare(lq, steps=40, executor=DyingCluster("'u'"))) == [False, True]
     draws = tbnlp.uncertainty(lq, {"x": [0, 4]}, runs=4, executor=DyingCluster("'x': 2."))
     assert are_lost(draws) == [2 <= x < 3 for x in draws["x"]]
+
+
+@pytest.mark.parametrize(
+    ("platform", "jobs", "started"), [("win32", 62, 61), ("win32", 4, 4), ("linux", 62, 62)]
+)
+def test_jobs_are_capped_on_windows(monkeypatch, platform, jobs, started):
+    monkeypatch.setattr("tbnlp.cli.workers.sys", SimpleNamespace(platform=platform))
+    monkeypatch.setattr("tbnlp.cli.workers.ProcessPoolExecutor", lambda count, **_: nullcontext(count))
+    with mock.patch.dict(os.environ), workers(jobs, None) as count:
+        assert count == started
 
 
 def test_a_killed_scan_resumes(python, tmp_path):

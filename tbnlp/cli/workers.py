@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
@@ -15,6 +16,8 @@ _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", 
 """A spawned process reads these as it loads BLAS. With one thread each, workers do not fight for cores."""
 _MOST_JOBS = 1024
 """More processes than this on one machine are taken for a slip of the finger."""
+_MOST_ON_WINDOWS = 61
+"""A ProcessPoolExecutor refuses more there, since Windows can wait for only so many at once."""
 _CONNECT_SECONDS = 10
 """How long a scheduler has to answer, and so how long a wrong address keeps the user waiting."""
 
@@ -34,6 +37,8 @@ def workers(jobs: int, address: str | None) -> Iterator[Executor | None]:
 
 
 def _processes(jobs: int) -> Iterator[Executor]:
+    if sys.platform == "win32":
+        jobs = min(jobs, _MOST_ON_WINDOWS)
     os.environ.update(dict.fromkeys(_THREAD_COUNTS, "1"))
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(jobs, mp_context=context, initializer=_follow_parent) as pool:
