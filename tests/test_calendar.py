@@ -110,7 +110,7 @@ def test_sensitivities_against_finite_differences(name):
 
 
 def test_files_of_version_2_open_for_ever(tmp_path):
-    stored = json.loads((VERSION_2 / "gauss.json").read_text())
+    stored = json.loads((VERSION_2 / "gauss.json").read_text(encoding="utf-8"))
     solution = tbnlp.load_solution(VERSION_2 / "gauss.json")
     assert (solution.problem, solution.objective) == (PLAN, stored["objective"])
     assert solution.parameters["k"] == stored["free"]["k"]
@@ -118,11 +118,14 @@ def test_files_of_version_2_open_for_ever(tmp_path):
     assert solution.evaluate(stored["problem"]["minimize"]) == pytest.approx(solution.objective, rel=1e-6)
     assert tbnlp.verify(solution).verdict == "verified"
     for copy in (solution, pickle.loads(pickle.dumps(solution))):
-        assert json.loads(copy.save(tmp_path / "again.json").read_text()) == stored
+        assert json.loads(copy.save(tmp_path / "again.json").read_text(encoding="utf-8")) == stored
 
 
 def test_a_result_that_needs_nothing_new_is_of_version_1(tmp_path):
-    assert json.loads(solved("minimum-time").save(tmp_path / "run.json").read_text())["version"] == 1
+    assert (
+        json.loads(solved("minimum-time").save(tmp_path / "run.json").read_text(encoding="utf-8"))["version"]
+        == 1
+    )
 
 
 def test_a_scan_of_a_plan_resumes(tmp_path):

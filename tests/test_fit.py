@@ -289,4 +289,4 @@ def test_the_command(cli, tmp_path):
         == tbnlp.load("fit/fitted.toml").parameters["beta"]
         == pytest.approx(1.66923, abs=5e-6)
     )
-    assert len((tmp_path / "fit/residuals.csv").read_text().splitlines()) == 15
+    assert len((tmp_path / "fit/residuals.csv").read_text(encoding="utf-8").splitlines()) == 15

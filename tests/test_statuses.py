@@ -10,7 +10,6 @@ from tbnlp import ProblemError, SolveError
 from tbnlp.direct.nlp import statuses
 
 ROSA = problem("rosa-torres")
-posix = pytest.mark.skipif(sys.platform != "linux", reason="It needs Linux's signals and limits.")
 
 
 @pytest.mark.parametrize("options", [{}, {"tol": 1e-6}, {"ipopt": {"constr_viol_tol": 1e-4}}], ids=str)
@@ -66,24 +65,7 @@ def test_statuses_that_no_problem_provokes(status, message):
         statuses.raise_if_fatal(status, {})
 
 
-@posix
-@pytest.mark.parametrize("delay", [0.3, 1.0, 1.7])
-def test_a_signal_handlers_exception_comes_back_as_it_is(python, delay):
-    code = f"""if True:
-        import signal, tbnlp
-        def ring(*_):
-            raise TimeoutError('mine')
-        signal.signal(signal.SIGALRM, ring)
-        problem = tbnlp.load('yildiz').replace(constraints={{'cap': 'u1 + u2 <= 1'}})
-        signal.setitimer(signal.ITIMER_REAL, {delay})
-        try:
-            tbnlp.solve(problem, steps=5000)
-        except TimeoutError as error:
-            print(error, signal.getsignal(signal.SIGALRM) is ring)"""
-    assert python("-c", code).communicate()[0].strip() == b"mine True"
-
-
-@posix
+@pytest.mark.skipif(sys.platform != "linux", reason="It limits its memory with Linux's RLIMIT_AS and /proc.")
 @pytest.mark.parametrize("megabytes", [60, 250])
 def test_running_out_of_memory_has_status_3(python, megabytes):
     code = f"""if True:

@@ -186,7 +186,11 @@ def test_the_command(cli, tmp_path):
         "beta": pytest.approx(-1)
     }
     assert "PRCC of beta" in cli(*words, "--out", "draws").stdout
-    assert (tmp_path / "draws/prcc.csv").read_text().startswith("result,varied,PRCC,p,draws\nfinal(S),beta,-")
+    assert (
+        (tmp_path / "draws/prcc.csv")
+        .read_text(encoding="utf-8")
+        .startswith("result,varied,PRCC,p,draws\nfinal(S),beta,-")
+    )
 
 
 @pytest.mark.parametrize(
@@ -274,7 +278,7 @@ def test_scans_from_the_command_line(job, cli, tmp_path):
         "scan", "rosa-torres", "--over", "beta=2e-5:2e-4:3", "--job", job, "--control", "u=1", "--out", "o"
     )
     assert result.exit_code == 0, result.output
-    assert (tmp_path / "o/scan.csv").read_text().startswith("beta,")
+    assert (tmp_path / "o/scan.csv").read_text(encoding="utf-8").startswith("beta,")
     assert (tmp_path / "o/plot.png").exists()
 
 
