@@ -228,6 +228,11 @@ def test_a_parameter_that_a_flag_reads_is_read(cli, write, flag):
     assert ("parameters.half" in result.stderr) == ("half" not in flag[1])
 
 
+def test_a_number_in_a_flag_reads_no_parameter(cli, write):
+    write("B = 1", "B = 1\ne = 2")
+    assert "parameters.e: no formula" in cli("simulate", "mine.toml", "--set", "mu=1e-3").stderr
+
+
 # Ranges as MATLAB writes them.
 
 

@@ -1,5 +1,6 @@
 """Warnings about a command's input. Each is a plain line on standard error, and changes nothing else."""
 
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
@@ -14,6 +15,8 @@ from tbnlp.formulas.tree import canonical
 _FORMULAS = ("minimize", "maximize", "subject_to", "cost", "burden")
 _NAMED_FORMULAS = ("set_", "control", "observe")
 """The arguments of commands that hold a formula, and those that hold NAME=FORMULA."""
+_NAME_IN_FORMULA = re.compile(rf"(?<![\w.]){NAME.pattern}")
+"""The e of 1e-3 is none."""
 
 
 def caution(text: object) -> None:
@@ -26,7 +29,7 @@ def plain_problem_warnings(arguments: Mapping[str, Any]) -> Iterator[None]:
 
     A parameter that the file does not read may be there for a flag, as in --observe cases=rho*I.
     """
-    read_by_flags = {canonical(name) for formula in _formulas(arguments) for name in NAME.findall(formula)}
+    read_by_flags = set(map(canonical, _NAME_IN_FORMULA.findall(" ".join(_formulas(arguments)))))
     said: set[str] = set()
     show_other = warnings.showwarning
 
