@@ -103,6 +103,7 @@ def test_what_is_in_transit_through_a_delay_is_conserved_too():
         "",
     )
     assert tbnlp.scan(IMMUNITY, {"tau": [0, 1, 2, 3]}, job="r0")["R0"] == pytest.approx([3] * 4)
+    assert tbnlp.r0(IMMUNITY.set(R="0.1*0.1*tau")) == pytest.approx(3)  # It differs by rounding alone.
 
     (hopf,) = tbnlp.thresholds(IMMUNITY, "tau", [0, 10])
     s, tau = 1j * hopf.frequency, hopf.value

@@ -245,7 +245,10 @@ class SteadySystem:
             residuals = np.hstack([linearised.rates[:, rows], gains.rates @ laws.T])
             jacobian = np.hstack([linearised.jacobian[:, rows], laws @ gains.jacobian])
             # A term that is a power of a state is about as large as its slope times that state.
-            terms = np.abs(residuals) + (np.abs(jacobian) * np.abs(states)[:, None]).sum(axis=2)
+            of_states = (np.abs(jacobian) * np.abs(states)[:, None]).sum(axis=2)
+            # Where all states of a law are 0, the rounding of its initial values is still there.
+            of_start = np.r_[np.zeros(np.count_nonzero(rows)), np.abs(laws) @ np.abs(self.values.initial)]
+            terms = np.abs(residuals) + np.where(of_states == 0, of_start, of_states)
             terms_at_usual_sizes = np.abs(jacobian) @ self.sizes + TINY
             terms = np.where(terms == 0, terms_at_usual_sizes, terms)
             return _Residuals(residuals / terms, jacobian / terms[:, :, None])
