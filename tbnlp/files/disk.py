@@ -1,10 +1,17 @@
 """The one reader of users' text, and the one writer of files."""
 
 import codecs
+import io
 import os
 import re
 import secrets
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from tbnlp.errors import ProblemError
 
@@ -21,6 +28,10 @@ _BYTE_ORDER_MARKS = {
 _ZEROS_OF_UTF16 = 1 / 4
 """In UTF-16 each ASCII character has a zero byte. With this share of zeros, half of the text is ASCII."""
 _DOS_END_OF_FILE = "\x1a"
+_PIECE_BYTES = 2**20
+"""Python reserves all that one read asks for, however small the file is."""
+_TELLING_BYTES = 256
+MATLAB_MARK, _ARCHIVE_MARK = b"MATLAB 5.0 MAT-file", b"PK\x03\x04"
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -28,13 +39,37 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     try:
         with Path(path).open("rb") as file:
             # A pipe states no size, so it is read to just past the limit.
-            if os.fstat(file.fileno()).st_size <= limit:
-                content = file.read(limit + 1)
-                if len(content) <= limit:
-                    return content
+            size = os.fstat(file.fileno()).st_size
+            content = io.BytesIO()
+            while size <= limit and (piece := file.read(_PIECE_BYTES)):
+                content.write(piece)
+                size = max(size, content.tell())
     except (OSError, ValueError) as error:
         raise ProblemError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}.") from None
-    raise ProblemError(f"{path}: the file is larger than the limit of {limit // 10**6} MB.")
+    if size > limit:
+        raise ProblemError(f"{path}: the file is larger than the limit of {limit // 10**6} MB.")
+    return content.getvalue()
+
+
+def _first_bytes(path: PathLike) -> bytes:
+    """Enough to tell a file's kind. It is empty for a missing file, and for a pipe, which it would drain."""
+    with suppress(OSError, TypeError, ValueError):
+        if Path(path).is_file():
+            with Path(path).open("rb") as file:
+                return file.read(_TELLING_BYTES)
+    return b""
+
+
+def is_binary_table(path: PathLike) -> bool:
+    """Whether it starts as the MATLAB and Excel files do that tbnlp writes."""
+    return _first_bytes(path).startswith((MATLAB_MARK, _ARCHIVE_MARK))
+
+
+def is_json(path: PathLike) -> bool:
+    """By its content; or by its suffix, so that an empty or missing .json file is reported as one."""
+    # Zeros and byte-order marks are dropped, which serves for every encoding.
+    start = _first_bytes(path).translate(None, b"\0\xef\xbb\xbf\xff\xfe \t\r\n")
+    return start.startswith(b'{"') or suffix_of(path) == ".json"
 
 
 def read_text(path: PathLike, limit: int) -> str:
@@ -75,49 +110,112 @@ def suffix_of(path: PathLike) -> str:
     return Path(path).suffix.lower()
 
 
+class _Draft(NamedTuple):
+    """A new content, which is on the disk beside its `target`. `path` is what the user calls that."""
+
+    path: PathLike
+    target: Path
+    file: Path
+
+
+_waiting: ContextVar[list[_Draft] | None] = ContextVar("drafts", default=None)
+"""Those of the present `all_or_none` block."""
+
+
 def write_file(path: PathLike, content: str | bytes) -> Path:
     """Write a file whole or not at all: a fault leaves what was there before."""
     encoded = content.encode(errors="replace") if isinstance(content, str) else content
-    try:
-        _write_whole(path, encoded)
-    except OSError as error:
-        raise ProblemError(f"{path}: cannot be written: {error.strerror}.") from None
+    with all_or_none() as drafts, _reported(path):
+        _draft(path, encoded, drafts)
     return Path(path)
+
+
+@contextmanager
+def all_or_none() -> Iterator[list[_Draft]]:
+    """The files that are written in this block appear at its end. If one cannot, all stay as they were."""
+    drafts = _waiting.get()
+    if drafts is not None:
+        yield drafts
+        return
+    drafts = []
+    outside = _waiting.set(drafts)
+    try:
+        yield drafts
+        _put_in_place(drafts)
+    finally:
+        _waiting.reset(outside)
+        for draft in drafts:
+            _remove(draft.file)
 
 
 def prepare_folder(path: PathLike, *names: str) -> Path:
     """Make a folder and prove that it takes files of these names, before any work is spent on them."""
     folder = Path(path)
-    probe = folder / _hidden_name(".probe")
+    probes: list[_Draft] = []
     try:
-        _write_whole(probe, b"")
+        _draft(folder / "probe", b"", probes)
     except OSError as error:
         cause = f"cannot write into this folder: {error.strerror}"
         raise ProblemError(f"{folder}: {cause}. Choose another.") from None
-    probe.unlink()
-    for name in names:
-        if (folder / name).is_dir():
-            raise ProblemError(f"{folder / name}: cannot be written: a folder has that name.")
+    finally:
+        for probe in probes:
+            _remove(probe.file)
+    for file in (folder / name for name in names):
+        if file.is_dir():
+            raise ProblemError(f"{file}: cannot be written: a folder has that name.")
+        if file.is_file() and os.access(file, os.W_OK):
+            with _reported(file):  # Windows refuses this while Excel has the file open.
+                file.open("r+b").close()
     return folder
 
 
-def _write_whole(path: PathLike, content: bytes) -> None:
-    """Write a draft beside the file, and rename it once it is on the disk. Links and permissions are kept."""
-    target = Path(os.path.realpath(path))
-    draft = target.with_name(_hidden_name(".tmp"))
-    target.parent.mkdir(parents=True, exist_ok=True)
+@contextmanager
+def _reported(path: PathLike) -> Iterator[None]:
     try:
-        with draft.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            draft.chmod(target.stat().st_mode)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+        yield
+    except OSError as error:
+        is_locked = isinstance(error, PermissionError) and Path(path).exists()
+        mend = " If another program has it open, close it there." if is_locked else ""
+        raise ProblemError(f"{path}: cannot be written: {error.strerror or error}.{mend}") from None
 
 
-def _hidden_name(suffix: str) -> str:
+def _draft(path: PathLike, content: bytes, drafts: list[_Draft]) -> None:
+    """Add one to the list. Links and permissions are kept."""
+    target = Path(os.path.realpath(path))
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = _Draft(path, target, _hidden_beside(target))
+    drafts.append(draft)
+    with draft.file.open("xb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    if target.is_file():
+        draft.file.chmod(target.stat().st_mode)
+
+
+def _put_in_place(drafts: list[_Draft]) -> None:
+    """Each old file is copied first, and comes back if a later one fails. After the last, none can."""
+    with ExitStack() as copies, ExitStack() as undoing:
+        for draft in drafts:
+            with _reported(draft.path):
+                undo: Callable[[], object] = partial(_remove, draft.target)
+                if draft.target.exists() and draft is not drafts[-1]:
+                    copy = _hidden_beside(draft.target)
+                    copies.callback(_remove, copy)
+                    shutil.copy2(draft.target, copy)
+                    undo = partial(copy.replace, draft.target)
+                draft.file.replace(draft.target)
+            if draft is not drafts[-1]:
+                undoing.callback(undo)
+        undoing.pop_all()
+
+
+def _remove(file: Path) -> None:
+    """One that cannot be removed must not hide the fault that is being reported."""
+    with suppress(OSError):
+        file.unlink()
+
+
+def _hidden_beside(file: Path) -> Path:
     """A name that no other file has, even where several processes write into one folder."""
-    return f".{secrets.token_hex(8)}{suffix}"
+    return file.with_name(f".{secrets.token_hex(8)}.tmp")
