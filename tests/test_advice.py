@@ -541,3 +541,8 @@ def test_a_name_of_another_kind_elsewhere(write):
     assert "use --set mu=1" in refusal(tbnlp.equilibria, mine, {"mu": 1})
     assert "no state 'u'. 'u' is a control. Choose from: I." in refusal(mine.replace, dynamics={"u": 0})
     assert "Did you mean 'mu'?" in refusal(mine.set, muu=1)
+
+
+def test_alpha_at_the_top_level_points_to_order():
+    with pytest.raises(tbnlp.ProblemError, match="Did you mean 'order'"):
+        tbnlp.Problem(alpha=0.9, horizon=1, states={"x": 1}, dynamics={"x": "-x"})

@@ -6,13 +6,11 @@ from typing import Any
 
 from tbnlp.formulas.parser import parse
 from tbnlp.formulas.tree import Node, arithmetic
+from tbnlp.model.data.operator_names import ORDER_NAME
 from tbnlp.model.data.schema import Data
 from tbnlp.model.data.slots import START
 
-_ORDER = r"(?i:alpha|alfa|α|q|nu|ν|ord|(?:frac|fractional|caputo|derivative)?_?order)"
-ORDER_NAME = re.compile(_ORDER)
-"""What papers and scripts call the order."""
-_ORDER_OF_ONE = re.compile(rf"{_ORDER}_?(?P<suffix>\w+)")
+_ORDER_OF_ONE = re.compile(rf"{ORDER_NAME.pattern}_?(?P<suffix>\w+)")
 _LETTER = re.compile(
     r"[a-zα-ωϑ]|(?:var)?(?:beta|gamma|delta|epsilon|zeta|eta|theta|kappa|lambda|mu|xi|rho|sigma|tau|phi|chi|psi"
     r"|omega)"

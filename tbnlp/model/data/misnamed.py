@@ -6,8 +6,8 @@ from collections.abc import Collection
 
 from tbnlp.errors import flag_with, suggest
 from tbnlp.formulas.tokens import NAME
-from tbnlp.model.data.intentions import ORDER_NAME
 from tbnlp.model.data.kinds import suggest_among, table_of_name, what_it_is
+from tbnlp.model.data.operator_names import ORDER_NAME
 from tbnlp.model.data.renaming import names_in
 from tbnlp.model.data.schema import Data
 from tbnlp.model.data.several import is_formula

@@ -1,4 +1,4 @@
-"""What users call the kinds of derivative."""
+"""What users call the kinds of derivative, and their order."""
 
 import re
 from typing import Any
@@ -9,6 +9,9 @@ from tbnlp.model.data.several import refuse_several
 CAPUTO = "caputo"
 CAPUTO_FABRIZIO = "caputo-fabrizio"
 ATANGANA_BALEANU = "atangana-baleanu"
+
+ORDER_NAME = re.compile(r"(?i:alpha|alfa|α|q|nu|ν|ord|(?:frac|fractional|caputo|derivative)?_?order)")
+"""What papers and scripts call the order."""
 
 _BY_LETTERS = {
     "caputo": CAPUTO,

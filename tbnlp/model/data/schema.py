@@ -17,7 +17,14 @@ from tbnlp.errors import ProblemError
 from tbnlp.formulas.tree import RESERVED
 from tbnlp.model.data import readers
 from tbnlp.model.data.kinds import suggest_among
-from tbnlp.model.data.operator_names import ATANGANA_BALEANU, CAPUTO, CAPUTO_FABRIZIO, operator_name, spelt_as
+from tbnlp.model.data.operator_names import (
+    ATANGANA_BALEANU,
+    CAPUTO,
+    CAPUTO_FABRIZIO,
+    ORDER_NAME,
+    operator_name,
+    spelt_as,
+)
 from tbnlp.model.data.readers import Reader, fields, list_of, scalar, table_of
 
 Data = dict[str, Any]
@@ -41,6 +48,9 @@ def normalise(raw: Mapping[str, Any]) -> Data:
     """The plain form of a problem given as keywords or read from a file."""
     given = respell(raw)
     _refuse_misplaced(given)
+    for key in given:
+        if key not in _KEYS and ORDER_NAME.fullmatch(str(key)):
+            raise ProblemError(f"{key}: unknown key '{key}'. Did you mean 'order'?")
     data = fields(_KEYS)(given, "")
     data = {key: value for key, value in data.items() if value not in ({}, [], "") or key in _MAY_BE_FREE}
     data.setdefault("order", 1.0)
