@@ -15,6 +15,7 @@ _HOMES = {
     "fit": "tbnlp.studies.fitting.fit",
     "load": "tbnlp.model.problem",
     "load_solution": "tbnlp.results.solution",
+    "plot": "tbnlp.reports.overlay",
     "r0": "tbnlp.epidemic.r0",
     "r0_indices": "tbnlp.epidemic.r0",
     "scan": "tbnlp.studies.scan",
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from tbnlp.epidemic.thresholds import thresholds
     from tbnlp.model.problem import Problem, load
     from tbnlp.pmp.sweep import sweep
+    from tbnlp.reports.overlay import plot
     from tbnlp.results.solution import Solution, load_solution
     from tbnlp.simulation.simulate import simulate
     from tbnlp.studies.audit import audit, derive
@@ -72,6 +74,7 @@ __all__ = [
     "fit",
     "load",
     "load_solution",
+    "plot",
     "r0",
     "r0_indices",
     "scan",

@@ -4,7 +4,9 @@ import difflib
 import math
 import numbers
 import re
-from collections.abc import Collection, Iterable
+import warnings
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 _COMPARED_CHARACTERS = 80
@@ -65,6 +67,15 @@ class ProblemWarning(UserWarning):
     def __init__(self, message: str = "", *, names: Iterable[str] = ()) -> None:
         super().__init__(message)
         self.names = frozenset(names)
+
+
+@contextmanager
+def warnings_as_notes() -> Iterator[list[str]]:
+    """The list is filled with the block's AccuracyWarnings when that ends."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as caught:
+        yield notes
+    notes += [str(warning.message) for warning in caught if warning.category is AccuracyWarning]
 
 
 def nearest(word: str, known: Collection[str]) -> str | None:

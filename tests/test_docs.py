@@ -48,9 +48,16 @@ def test_page(page, cli, python):
             path = Path(code.partition("\n")[0].removeprefix("# "))
             path.write_text(code, encoding="utf-8")
             assert tbnlp.load(path).states
-        else:
+        elif language != "powershell":  # test_the_commands_for_windows reads those.
             for line in code.splitlines():
                 run_line(line, cli, python)
+
+
+def test_the_commands_for_windows_are_those_that_ci_runs():
+    by_language = dict(reversed(blocks(ROOT / "README.md")))
+    steps = {step for line in by_language["sh"].splitlines() for step in line.split(" && ")}
+    translated = by_language["powershell"].replace("\\Scripts\\", "/bin/").replace("py -m", "python3 -m")
+    assert set(translated.splitlines()) == steps
 
 
 def anchors(page):

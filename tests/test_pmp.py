@@ -69,7 +69,7 @@ def test_derive_reads_like_a_paper():
     assert "u = min(umax, max(0, I*(p3 - p4)/(2*B*rho)))" in str(system)
     assert r"\epsilon" in system.latex()
     assert system.latex().count("{") == system.latex().count("}")
-    assert r"\frac{I \, \left(p_{3} - p_{4}\right)}{2 \, B \, \rho}" in system.latex()
+    assert r"\frac{I (p_{3} - p_{4})}{2 B \rho}" in system.latex()
     assert "l3(t + tau1)" in str(tbnlp.derive(problem("elhia")))
     assert "multiplier nu_budget" in str(tbnlp.derive(problem("sir-budget")))
 
@@ -86,6 +86,14 @@ def test_derive_shows_the_system_of_the_textbook(order, adjoint, terminal):
     regulator = problem("fractional-lq").replace(order=order, minimize="integral(x^2 + u^2)/2 + final(x^2)")
     equations = [line.strip() for line in str(tbnlp.derive(regulator)).splitlines() if " = " in line]
     assert equations == ["H = lambda_x*(u - x) + u^2/2 + x^2/2", adjoint, terminal, "u = -lambda_x"]
+
+
+def test_a_costate_that_another_makes_unbounded_is_not_said_to_vanish():
+    """Below order 1/2 the costate of y grows like (T - t)^(2 order - 1), though y has no terminal cost."""
+    keys = {"states": {"x": 1, "y": 1}, "controls": {"u": [0, 1]}, "dynamics": {"x": "y - u", "y": "-y"}}
+    chain = tbnlp.Problem(order=0.4, horizon=1, minimize="integral(u^2) + final(x)", **keys)
+    assert "\n  I^0.6 lambda_y(horizon) = 0" in str(tbnlp.derive(chain))
+    assert "\n  lambda_y(horizon) = 0" in str(tbnlp.derive(chain.replace(minimize="integral(u^2 + x)")))
 
 
 @pytest.mark.parametrize(

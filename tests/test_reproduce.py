@@ -3,6 +3,7 @@ import re
 from pathlib import Path
 
 import pytest
+from tex import HAS_PDFLATEX, tex_faults
 
 # Table, the cells that pick a row, its published value and the independently recomputed one.
 ROWS = {
@@ -44,6 +45,11 @@ def test_reproduce(cli, name):
     assert len(list(Path("report").glob("*.png"))) == FIGURES[name]
     assert {path.stem for path in Path("report").glob("*.csv")} == set(tables)
     assert "Verified against" in page
+    for part in ("The model", "The optimality system", "Method and accuracy"):
+        assert f"<h2>{part}</h2>" in page
+    assert len(list(Path("report").glob("*.pdf"))) == FIGURES[name]
+    if HAS_PDFLATEX:
+        assert tex_faults(Path("report/report.tex")) == []
     if name == "yildiz":
         excess = [row["published"] / row["computed"] - 1 for row in tables["bound"]]
         assert (len(excess), round(min(excess), 3), round(max(excess), 3)) == (21, 0.013, 0.027)

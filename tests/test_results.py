@@ -40,7 +40,7 @@ def test_files_of_version_1_open_for_ever(scheme, verdict):
     """The L1 file has 40 steps, too few to verify."""
     folder = HERE / "fixtures" / "version-1"
     stored, solution = (
-        json.loads((folder / f"{scheme}.json").read_text()),
+        json.loads((folder / f"{scheme}.json").read_text(encoding="utf-8")),
         tbnlp.load_solution(folder / f"{scheme}.json"),
     )
     assert solution.problem == tbnlp.load(folder / "problem.toml")
@@ -69,7 +69,7 @@ def test_files_of_version_1_open_for_ever(scheme, verdict):
 )
 def test_a_damaged_result(damage, message, tmp_path):
     path = solved("fractional-lq").save(tmp_path / "run.json")
-    path.write_text(damage(path.read_text()))
+    path.write_text(damage(path.read_text(encoding="utf-8")))
     with pytest.raises(ProblemError, match=message):
         tbnlp.load_solution(path)
 
@@ -82,7 +82,9 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     monkeypatch.setattr("os.fsync", full)
     with pytest.raises(ProblemError, match="No space"):
         solved("fractional-lq").save(tmp_path / "run.json")
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("run.json", "old")]
+    assert [(path.name, path.read_text(encoding="utf-8")) for path in tmp_path.iterdir()] == [
+        ("run.json", "old")
+    ]
 
 
 def test_a_csv_file_has_each_curve_under_its_name(tmp_path):
@@ -138,11 +140,11 @@ def test_users_text_stays_text(tmp_path):
         assert ("&lt;b&gt;" in result._repr_html_()) == (result is not report)
     assert HOSTILE in repr(solution)
     assert r"=\$\textbackslash{}frac\{a\$ \_x 5\% \textless{}b\textgreater{}{[}red{]} \& \#" in table.latex()
-    with table.save(tmp_path / "table.csv").open() as file:
+    with table.save(tmp_path / "table.csv").open(encoding="utf-8") as file:
         assert f"'{HOSTILE}" in next(csv.reader(file))
 
 
 def test_a_plot_has_a_labelled_panel_for_each_variable():
     figure = solved("rosa-torres").plot()
-    assert [panel.get_ylabel().split()[-1] for panel in figure.axes] == ["u", "S", "L", "I", "T"]
+    assert [panel.get_ylabel().split()[-1] for panel in figure.axes] == ["$u$", "$S$", "$L$", "$I$", "$T$"]
     assert {panel.get_xlabel() for panel in figure.axes} == {"Time (years)"}

@@ -266,10 +266,10 @@ def test_simulated_curves_are_overlaid():
     assert table["left"] == pytest.approx(np.exp([-1, -2, -3]))
     for k, line in enumerate(table.plot().axes[0].lines, start=1):
         assert (line.get_label(), line.get_ydata()) == (
-            f"k = {k}",
+            f"$k = {k}$",
             pytest.approx(np.exp(-k * line.get_xdata())),
         )
-    assert table.plot(columns="left").axes[0].get_xlabel() == "k"
+    assert table.plot(columns="left").axes[0].get_xlabel() == "$k$"
 
 
 @pytest.mark.parametrize("job", ["r0", "simulate", "equilibria"])

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import tbnlp
-from tbnlp.cli import analysing, checking, fitting, solving, studying
+from tbnlp.cli import analysing, checking, fitting, publishing, solving, studying
 from tbnlp.cli.options import Command
 from tbnlp.cli.output import say, spell_out_missing_characters
 from tbnlp.cli.statuses import with_statuses
@@ -51,7 +51,9 @@ _COMMANDS: dict[str, Command] = {
     "uncertainty": studying.uncertainty,
     "compare": studying.compare,
     "analyze": analysing.analyze,
-    "reproduce": studying.reproduce,
+    "plot": publishing.plot,
+    "report": publishing.report,
+    "reproduce": publishing.reproduce,
 }
 for _name, _command in _COMMANDS.items():
     app.command(_name)(with_statuses(_command))

@@ -1,8 +1,6 @@
 """The command analyze: R0, the equilibria and their thresholds."""
 
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
@@ -11,8 +9,8 @@ import tbnlp
 from tbnlp.cli.option_groups import Changes, with_option_groups
 from tbnlp.cli.options import Control, Json, Out, Source, assignments, open_problem, option, ranges
 from tbnlp.cli.output import Output, Writer
-from tbnlp.files.disk import write_file
-from tbnlp.files.text import aligned, csv_text
+from tbnlp.errors import warnings_as_notes
+from tbnlp.files.text import aligned
 
 if TYPE_CHECKING:
     from tbnlp.epidemic.equilibria import Equilibrium
@@ -59,7 +57,7 @@ def analyze(
     thresholds = []
     notes = list(report.notes)
     for name, ends in followed.items():
-        with _warnings_as_notes() as doubts:
+        with warnings_as_notes() as doubts:
             found = tbnlp.thresholds(problem, name, ends, controls=controls)
         lines.append(f"Thresholds for {name} from {' to '.join(ends)}")
         lines += [f"  {each}" for each in found] or ["  none was found"]
@@ -75,15 +73,8 @@ def analyze(
         "notes": notes,
     }
     output.finish("\n".join(lines), data, report.writers)
-
-
-@contextmanager
-def _warnings_as_notes() -> Iterator[list[str]]:
-    """The list is filled when the block ends."""
-    notes: list[str] = []
-    with warnings.catch_warnings(record=True, action="always", category=tbnlp.AccuracyWarning) as caught:
-        yield notes
-    notes += [str(warning.message) for warning in caught if warning.category is tbnlp.AccuracyWarning]
+    if output.is_one_file and not output.written:
+        raise tbnlp.ProblemError(f"{out}: there are no indices of R0 to write.")
 
 
 def _without_r0(reason: str, notes: list[str]) -> _R0Report:
@@ -92,11 +83,12 @@ def _without_r0(reason: str, notes: list[str]) -> _R0Report:
 
 def _r0_report(problem: "tbnlp.Problem", controls: Mapping[str, str]) -> _R0Report:
     from tbnlp.epidemic.r0_formula import r0_formula
+    from tbnlp.files.exports import write_table
 
     if "epidemic" not in problem.to_dict():
         return _without_r0("R0 needs an [epidemic] table, and this problem has none.", notes=[])
 
-    with _warnings_as_notes() as notes:
+    with warnings_as_notes() as notes:
         r0 = tbnlp.r0(problem, controls)
     formula = r0_formula(problem, controls)
     lines = [f"R0 = {r0:.8g}", *([f"   = {formula}"] if formula else [])]
@@ -108,7 +100,7 @@ def _r0_report(problem: "tbnlp.Problem", controls: Mapping[str, str]) -> _R0Repo
     lines.append("Sensitivity indices of R0, where not 0")
     lines.append(aligned(("", name, f"{index:+.6g}") for name, index in indices.items() if index))
     writers: dict[str, Writer] = {
-        "indices.csv": partial(write_file, content=csv_text([("name", "index"), *indices.items()])),
+        "indices.csv": partial(write_table, rows=[("name", "index"), *indices.items()]),
         "plot.png": indices.plot,
     }
     return _R0Report(lines, r0, formula, notes, indices, writers)

@@ -40,7 +40,7 @@ def verify(
     saved = tbnlp.load_solution(source) if options.is_saved_solution(source) else None
     problem = changes(saved.problem if saved else tbnlp.load(source))
     given = options.given_controls(controls, control)
-    output = Output(as_json, out, [*SOLUTION_FILES, "verification.json"])
+    output = Output(as_json, out, ["verification.json", *SOLUTION_FILES])
     if saved and not given and problem != saved.problem:
         raise tbnlp.ProblemError(
             f"{source}: a saved solution is checked against its own problem. Leave out the changes."

@@ -1,4 +1,4 @@
-"""Options that several commands take together: those that change a problem, and those of `solve`.
+"""Options that several commands take together: those that change a problem, those of `solve`, and a figure's.
 
 A group is a function, whose arguments are the options. A command under `with_option_groups` that has an
 argument with a group's name shows the group's options in that place, and is handed what the group returns.
@@ -11,13 +11,15 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import tbnlp
-from tbnlp.cli.options import Command, assignments, numbers, option
+from tbnlp.cli.options import Command, assignments, numbers, option, split
 from tbnlp.errors import ProblemError
 
 Changes = Callable[["tbnlp.Problem"], "tbnlp.Problem"]
 """What a command gets as `changes`: a function that makes them."""
 SolveOptions = dict[str, Any]
 """What a command gets as `method`: the keywords of `solve` that were given."""
+FigureOptions = dict[str, Any]
+"""What a command gets as `figure`: the keywords of `plot`."""
 
 _BEFORE_ASSIGNMENT = re.compile(r",(?=\s*\w+\s*=)")
 """A comma between two NAME=VALUE. One within a formula is none."""
@@ -105,11 +107,34 @@ def method(
     return given
 
 
-_GROUPS: dict[str, Callable[..., Any]] = {"changes": changes, "method": method}
+def figure(
+    show: Annotated[
+        list[str] | None,
+        option("--show", "NAMES", "The panels: states, controls or formulas, as in I,u,u*I."),
+    ] = None,
+    width: Annotated[str | None, option("--width", "column|page|MM", "The figure's width.")] = None,
+    log: Annotated[list[str] | None, option("--log", "NAMES", "The panels with a logarithmic axis.")] = None,
+    title: Annotated[str | None, option("--title", "TEXT", 'The figure\'s title, or "" for none.')] = None,
+) -> FigureOptions:
+    from tbnlp.results.frame import Frame
+
+    for flag, texts in (("--show", show), ("--log", log)):
+        if any(text.startswith("--") for text in texts or ()):
+            raise ProblemError(f"{flag}: it needs the names of panels after it, as in {flag} I,u.")
+    given: FigureOptions = {"show": split(",".join(show or ())), "log": split(",".join(log or ()))}
+    if width is not None:
+        millimetres = re.fullmatch(r"([0-9]+\.?[0-9]*) *(?:mm)?", width)
+        given["width"] = Frame.of("", float(millimetres[1]) if millimetres else width).width
+    if title is not None:
+        given["title"] = title
+    return given
+
+
+_GROUPS: dict[str, Callable[..., Any]] = {"changes": changes, "method": method, "figure": figure}
 
 
 def with_option_groups(command: Command) -> Command:
-    """Give a command the options of `changes` and `method`, where it has an argument of that name."""
+    """Give a command the options of each group, where it has an argument of that name."""
     own = inspect.signature(command).parameters
     options_of = {name: inspect.signature(group).parameters for name, group in _GROUPS.items() if name in own}
 

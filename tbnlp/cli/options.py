@@ -8,6 +8,7 @@ import typer
 
 import tbnlp
 from tbnlp.errors import ProblemError
+from tbnlp.files.disk import is_binary_table, is_json
 from tbnlp.formulas.tree import canonical
 
 Command = Callable[..., None]
@@ -19,12 +20,16 @@ def option(flag: str, metavar: str, text: str) -> Any:
 
 
 Source = Annotated[str, typer.Argument(metavar="PROBLEM", help="A bundled name or a problem file.")]
-Out = Annotated[Path | None, option("--out", "DIR", "Write the results into this folder.")]
+Out = Annotated[
+    str | None, option("--out", "PATH", "A folder for all results, or one file such as figure.pdf.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 ControlsFile = Annotated[
     Path | None, option("--controls", "FILE", "A table of time and the controls, or a solution.json.")
 ]
 Control = Annotated[list[str] | None, option("--control", "NAME=VALUE", "Fix a control. Repeatable.")]
+Cost = Annotated[str | None, option("--cost", "FORMULA", "What a strategy costs, for ACER and ICER.")]
+Burden = Annotated[str | None, option("--burden", "FORMULA", "What a strategy should avert.")]
 
 
 def numbers(**texts: str | None) -> dict[str, Any]:
@@ -41,6 +46,19 @@ def _number(name: str, text: str) -> int | float:
     except ValueError:
         flag = "--" + name.replace("_", "-")
         raise ProblemError(f"{flag}: got {text!r:.60}, expected a number.") from None
+
+
+def split(text: str) -> list[str]:
+    """At the commas that stand outside brackets, as in I,max(u,v)."""
+    entries = [""]
+    depth = 0
+    for character in text:
+        depth += (character in "([{") - (character in ")]}")
+        if character == "," and depth == 0:
+            entries.append("")
+        else:
+            entries[-1] += character
+    return [entry.strip() for entry in entries if entry.strip()]
 
 
 def assignments(flag: str, texts: Iterable[str] | None) -> dict[str, str]:
@@ -75,7 +93,15 @@ def given_controls(file: Path | None, control: list[str] | None) -> Path | dict[
 
 
 def is_saved_solution(source: str) -> bool:
-    return source.lower().endswith(".json")
+    """By its content. A bundled name comes first, as it does for a problem file."""
+    from tbnlp.model.data.problem_file import bundled_names
+
+    return source not in bundled_names() and (is_json(source) or is_binary_table(source))
+
+
+def solution_in(run: str) -> str:
+    """A folder stands for the solution that --out has written there."""
+    return str(Path(run, "solution.json")) if Path(run).is_dir() else run
 
 
 def open_problem(source: str) -> "tbnlp.Problem":

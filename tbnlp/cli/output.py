@@ -3,18 +3,23 @@
 import codecs
 import io
 import json
+import os
 import re
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
-from tbnlp.files.disk import prepare_folder
+from tbnlp.errors import ProblemError
+from tbnlp.files.disk import all_or_none, prepare_folder, suffix_of, write_file
+from tbnlp.files.suffixes import KINDS, check_writer, either
 from tbnlp.files.text import json_ready
 
 Writer = Callable[[Path], object]
 """Writes one file to the path that it is given."""
 
+_DATA = "data.json"
+"""Stands for what --json prints. It is written only where --out names a .json file, and there is no other."""
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 """All of them but the tab and the newline."""
 _LAST_SHORT_ESCAPE = 0xFFFF
@@ -51,28 +56,68 @@ def _escape(character: str) -> str:
 class Output:
     """Where a command's results go. Making it proves that the files can be written, before any work is done.
 
-    `files` names all that the command may write. Without a folder it writes none.
+    `files` names all that the command may write into the folder `out`. If `out` has a known suffix, it is the
+    one file of that kind instead. Without `out`, nothing is written.
     """
 
-    def __init__(self, as_json: bool, folder: Path | None = None, files: Sequence[str] = ()) -> None:
+    def __init__(self, as_json: bool, out: str | None = None, files: Sequence[str] = ()) -> None:
         self._as_json = as_json
-        self._folder = None if folder is None else prepare_folder(folder, *files)
+        self.is_one_file = out is not None and _names_a_file(out)
+        self.folder: Path | None = None
+        self.written: list[str] = []
+        self._paths: dict[str, Path] = {}
+        if out is None:
+            return
+        if self.is_one_file:
+            path = Path(out)
+            self._paths = {_of_its_kind(path, files): path}
+            prepare_folder(path.parent, path.name)
+            check_writer(path)
+        else:
+            self.folder = prepare_folder(out, *files)
+            self._paths = {name: self.folder / name for name in files}
+
+    def wants(self, file: str) -> bool:
+        return file in self._paths
 
     def finish(
         self, text: object, data: Mapping[str, Any], writers: Mapping[str, Writer] | None = None
     ) -> None:
-        """Write each file by the writer under its name. Then print the text or, with --json, the data."""
-        written = self._write(writers or {})
-        if self._as_json:
-            say(json.dumps(json_ready({**data, "written": written}), allow_nan=False))
-        elif written:
-            say(f"{text}\nWrote {', '.join(written)}")
-        else:
-            say(text)
+        """Write each file by the writer under its name, all or none. Then print the text or the data."""
+        data = json_ready(dict(data))
 
-    def _write(self, writers: Mapping[str, Writer]) -> list[str]:
-        if self._folder is None:
-            return []
-        for name, write in writers.items():
-            write(self._folder / name)
-        return [str(self._folder / name) for name in writers]
+        def write_data(path: Path) -> None:
+            write_file(path, json.dumps(data, indent=1) + "\n")
+
+        wanted = {
+            name: write for name, write in {**(writers or {}), _DATA: write_data}.items() if self.wants(name)
+        }
+        with all_or_none():
+            for name, write in wanted.items():
+                write(self._paths[name])
+        self.written = [str(self._paths[name]) for name in wanted]
+        if self._as_json:
+            say(json.dumps({**data, "written": self.written}, allow_nan=False))
+        else:
+            wrote = f"Wrote {', '.join(self.written)}" if self.written else ""
+            say("\n".join(filter(None, [str(text), wrote])))
+
+
+def _names_a_file(out: str) -> bool:
+    """A folder that exists, or a name that ends in a slash, is a folder whatever its suffix."""
+    has_known_suffix = any(suffix_of(out) in kind for kind in KINDS)
+    return has_known_suffix and not out.endswith(("/", os.sep)) and not Path(out).is_dir()
+
+
+def _of_its_kind(path: Path, files: Sequence[str]) -> str:
+    """The first of a command's files that can have this one's suffix."""
+    by_suffix: dict[str, str] = {}
+    for name in [*files, _DATA]:
+        (kind,) = (kind for kind in KINDS if suffix_of(name) in kind)
+        by_suffix = {**dict.fromkeys(kind, name), **by_suffix}
+    if suffix_of(path) not in by_suffix:
+        raise ProblemError(
+            f"--out {path}: this command writes no {suffix_of(path)} file. "
+            f"Name a folder, or a file that ends in {either(sorted(by_suffix))}."
+        )
+    return by_suffix[suffix_of(path)]

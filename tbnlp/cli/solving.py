@@ -28,11 +28,16 @@ def list_problems(as_json: Json = False) -> None:
     Output(as_json).finish(text, {"problems": data})
 
 
-def show(source: Source) -> None:
+def show(
+    source: Source,
+    latex: Annotated[bool, typer.Option("--latex", help="Print the model and its numbers as LaTeX.")] = False,
+) -> None:
     """Print a problem's file, ready to be edited."""
     from tbnlp.model.data import problem_file
 
-    if options.is_saved_solution(source):
+    if latex:
+        text = open_problem(source).latex()
+    elif options.is_saved_solution(source):
         text = problem_file.dumps(open_problem(source).to_dict())
     else:
         text = read_text(problem_file.locate(source), limits.PROBLEM_BYTES)

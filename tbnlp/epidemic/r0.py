@@ -9,13 +9,17 @@ the share by which R0 changes for each share by which q does. It is taken by a c
 
 import warnings
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 from tbnlp.epidemic.reproduction_number import ReproductionNumber
 from tbnlp.epidemic.steady import SteadySystem, constant_controls
 from tbnlp.errors import AccuracyWarning, ProblemError
 from tbnlp.files.disk import PathLike
+from tbnlp.model.lettering import Lettering
 from tbnlp.model.problem import Problem, values_of
+from tbnlp.results.frame import Frame, Width
+from tbnlp.typesetting.words import R0, Words
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,14 +44,18 @@ def r0(problem: Problem, controls: Mapping[str, Any] | None = None) -> float:
 class Indices(dict[str, float]):
     """(value / R0) * d R0 / d value, by name."""
 
-    def plot(self, path: PathLike | None = None) -> "Figure":
+    _labels: Mapping[str, Words] = MappingProxyType({})
+
+    def plot(self, path: PathLike | None = None, *, width: Width = None, title: str = "") -> "Figure":
         """A bar for each index that is not 0."""
-        from tbnlp.reports import charts, plots  # Matplotlib is slow to load.
+        from tbnlp.reports import bars, plots  # Matplotlib is slow to load.
 
         names = [name for name, index in self.items() if index != 0]
         names.sort(key=lambda name: -abs(self[name]))
-        figure = charts.bar_figure(names, {"Sensitivity index of R0": [self[name] for name in names]}, "")
-        return plots.finish(figure, path)
+        made = bars.panels({"index": ("Sensitivity index of ", R0)}, len(names), Frame.of(title, width))
+        labels = [self._labels.get(name, name) for name in names]
+        bars.draw(made.axes[0], labels, [self[name] for name in names], made.width)
+        return plots.finish(made.figure, path)
 
 
 def r0_indices(problem: Problem, controls: Mapping[str, Any] | None = None) -> Indices:
@@ -72,6 +80,8 @@ def r0_indices(problem: Problem, controls: Mapping[str, Any] | None = None) -> I
         raised = SteadySystem(values, given | {name: level * (1 + _STEP)})
         lowered = SteadySystem(values, given | {name: level * (1 - _STEP)})
         indices[name] = _index(number, raised, lowered)
+    lettering = Lettering(values.model.data)
+    indices._labels = {name: lettering.heading(name) for name in indices}
     return indices
 
 

@@ -6,7 +6,7 @@ is given only if it evaluates to the number that was found without SymPy.
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -14,16 +14,20 @@ from sympy.polys.polyerrors import BasePolynomialError
 
 from tbnlp.arrays import Array
 from tbnlp.epidemic.disease_free import DiseaseFree
+from tbnlp.epidemic.equilibria import levels_text
 from tbnlp.epidemic.reproduction_number import ReproductionNumber
 from tbnlp.epidemic.steady import SteadySystem, constant_controls
 from tbnlp.errors import ProblemError
 from tbnlp.formulas.parser import parse
 from tbnlp.model.data.renaming import renamed
+from tbnlp.model.lettering import Lettering
 from tbnlp.model.problem import Problem, values_of
 from tbnlp.pmp.derivation.algebra import Algebra, symbol
 from tbnlp.pmp.derivation.functions import Expr
 from tbnlp.pmp.derivation.notation import formula_text
+from tbnlp.pmp.derivation.paper_order import PaperOrder
 from tbnlp.pmp.derivation.shortening import shortest
+from tbnlp.typesetting.words import Words, assignment, joined
 
 _MOST_STATES = 12
 _MOST_ENTRIES = 14
@@ -40,14 +44,53 @@ class _TooLong(Exception):
     """There is no short formula."""
 
 
+class _Found(NamedTuple):
+    """`levels` are those of the states that are left in the expression."""
+
+    expression: Expr
+    levels: dict[str, float]
+    algebra: Algebra
+
+
+class TypesetR0(NamedTuple):
+    """`levels` are those of the states and controls that stand in it."""
+
+    latex: str
+    levels: Words
+
+
 def r0_formula(problem: Problem, controls: Mapping[str, Any] | None = None) -> str | None:
     """In the language of problem files. A state in it stands for its disease-free level, which is added."""
+    found = _found(problem, controls)
+    if found is None:
+        return None
+    text = formula_text(found.expression)
+    return f"{text}, at {levels_text(found.levels)}" if found.levels else text
+
+
+def r0_in_latex(problem: Problem) -> TypesetR0 | None:
+    """The same for a paper, with the controls at their baseline."""
+    found = _found(problem, controls=None)
+    if found is None:
+        return None
+    data = problem.to_dict()
+    lettering = Lettering(data)
+    tree = PaperOrder(data, found.algebra, lettering.names).tree(found.expression)
+    levels = dict(found.levels)
+    at_baseline = SteadySystem(values_of(problem), {}).controls
+    levels |= {name: level for name, level in at_baseline.items() if found.expression.has(symbol(name))}
+    stated = (assignment(lettering.heading(name), level) for name, level in levels.items())
+    return TypesetR0(lettering.latex(tree), joined(stated))
+
+
+def _found(problem: Problem, controls: Mapping[str, Any] | None) -> _Found | None:
     system = SteadySystem(values_of(problem), constant_controls(problem, controls))
     if len(system.sizes) > _MOST_STATES:
         return None
     number = ReproductionNumber(system)
     try:
-        formula = _Symbolic(system, number.state).radius()
+        symbolic = _Symbolic(system, number.state)
+        formula = symbolic.radius()
         text = formula_text(formula)
         levels = dict(zip(system.values.model.states, number.state.tolist(), strict=True))
         in_numbers = {name: f"({value:.17g})" for name, value in (levels | system.controls).items()}
@@ -56,8 +99,8 @@ def r0_formula(problem: Problem, controls: Mapping[str, Any] | None = None) -> s
         return None
     if len(text) > _LONGEST or not math.isclose(value, number.value, rel_tol=_SAME):
         return None
-    left_in = [f"{name} = {level:.7g}" for name, level in levels.items() if formula.has(symbol(name))]
-    return f"{text}, at {', '.join(left_in)}" if left_in else text
+    left_in = {name: level for name, level in levels.items() if formula.has(symbol(name))}
+    return _Found(formula, left_in, symbolic.algebra)
 
 
 class _Symbolic:
@@ -65,7 +108,7 @@ class _Symbolic:
         self._system = system
         self._state = state
         self._data = system.values.model.data
-        self._algebra = Algebra(self._data, costates=())
+        self.algebra = Algebra(self._data, costates=())
         self._states = np.array([symbol(name) for name in system.values.model.states])
         self._rates = np.array([self._at_rest(rate) for rate in self._data["dynamics"].values()])
 
@@ -99,7 +142,7 @@ class _Symbolic:
         return (own + other + sp.sqrt((own - other) ** 2 + 4 * across * back)) / 2
 
     def _at_rest(self, formula: float | str) -> Expr:
-        algebra = self._algebra
+        algebra = self.algebra
         expression = algebra.written_out(algebra.translate(parse(formula, "epidemic")))
         return expression.xreplace({lag: symbol(lag.name) for lag in algebra.lags(expression)})
 

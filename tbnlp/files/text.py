@@ -1,33 +1,15 @@
-"""Numbers and users' text, made fit for a terminal, HTML, LaTeX and CSV."""
+"""Numbers and users' text, made fit for a terminal, HTML and CSV."""
 
 import csv
 import html
 import io
 import math
 import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 from itertools import zip_longest
 from typing import Any
 
-_LATEX = {
-    **{c: f"\\{c}" for c in "&%$#_{}"},
-    **{c: f"{{{c}}}" for c in "[]*"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "±": r"$\pm$",
-    "≤": r"$\le$",
-    "≥": r"$\ge$",
-    "−": "$-$",
-}
-"""How LaTeX's text mode writes the characters that it would misread."""
-_GREEK_IN_LATEX = frozenset("ΓΔΘΛΞΠΣΥΦΨΩαβγδεζηθικλμνξπρστυφχψω")
-"""LaTeX has no command for a letter that looks like a Latin one."""
-_MOST_DIGITS = 12
+MOST_DIGITS = 12
 """Of the 16 digits of a float, the last few hold the rounding of a long computation."""
 _LARGEST_IN_FULL = 1e7
 """A smaller number is written in full, as 120000 for 1.2e+05."""
@@ -37,14 +19,14 @@ _STARTS_OF_FORMULAS = ("=", "+", "-", "@")
 """A spreadsheet runs a cell that starts with one of these."""
 
 
-def supported(value: float, error: float) -> str:
+def supported(value: float, error: float, most_digits: int = MOST_DIGITS) -> str:
     """The value down to the decimal place of its error's leading digit."""
     if not (math.isfinite(value) and math.isfinite(error)) or value == 0:
         return f"{value:.6g}"
     if error <= 0:
-        return f"{value:.{_MOST_DIGITS}g}"
+        return f"{value:.{most_digits}g}"
     digits = _leading_place(value) - _leading_place(error) + 1
-    digits = min(_MOST_DIGITS, max(1, digits))
+    digits = min(most_digits, max(1, digits))
     # The # keeps trailing zeros, which are supported digits. It also keeps a point with nothing after it.
     text = f"{value:#.{digits}g}"
     if "e+" in text and abs(value) < _LARGEST_IN_FULL:
@@ -113,25 +95,6 @@ def html_summary(rows: Sequence[Sequence[object]], caption: str, remarks: Iterab
     header, *body = rows
     paragraphs = "".join(f"<p>{html_text(remark)}</p>" for remark in remarks)
     return html_table(body, header=header, caption=caption) + paragraphs
-
-
-def greek_name(character: str) -> str | None:
-    """The LaTeX name of a Greek letter that has one."""
-    if character not in _GREEK_IN_LATEX:
-        return None
-    last_word = unicodedata.name(character).split()[-1]  # As in GREEK SMALL LETTER LAMDA.
-    name = last_word.lower().replace("lamda", "lambda")
-    return name.capitalize() if character.isupper() else name
-
-
-def latex_text(text: object) -> str:
-    """Text for LaTeX's text mode."""
-    return "".join(map(_latex_character, one_line(text)))
-
-
-def _latex_character(character: str) -> str:
-    greek = greek_name(character)
-    return f"$\\{greek}$" if greek else _LATEX.get(character, character)
 
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:

@@ -22,9 +22,11 @@ from tbnlp.model.data.slots import SHADOWED_START, START, free_ranges, is_taken,
 from tbnlp.model.data.unread import warn_of_unread
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.operators import may_be_instant
+from tbnlp.model.statement import statement
 from tbnlp.model.symbolic import Model
 from tbnlp.model.value_checks import checked_values
 from tbnlp.model.values import ProblemValues
+from tbnlp.typesetting.latex import fragment
 
 _CLAIM_RESTS_ON = ("minimize", "maximize", "dynamics", "definitions", "constraints")
 """A printed optimality system belongs to these keys, and is dropped when `replace` changes one of them."""
@@ -190,6 +192,10 @@ class Problem:
         named = {canonical(str(name)) for scenario in listed for name in scenario}
         return from_dict(joint_data(each, named, risk, shares), self._functions)
 
+    def latex(self) -> str:
+        """The model, its objective and constraints, and tables of its numbers. It needs amsmath."""
+        return fragment(statement(self._values))
+
     def save(self, path: PathLike) -> Path:
         """Write the problem as a TOML file."""
         return write_file(path, problem_file.dumps(self._data))
@@ -251,13 +257,6 @@ def values_of(problem: Problem) -> ProblemValues:
 def active_controls(problem: Problem) -> Places:
     """The positions, among the controls, of those that are optimised."""
     return np.flatnonzero(FixedControls.of(values_of(problem)).is_active)
-
-
-def label(problem: Problem, name: str) -> str:
-    """What a plot calls a state or control."""
-    table = "states" if name in problem.states else "controls"
-    text = problem._data[table][name].get("label")
-    return f"{text}, {name}" if text else name
 
 
 def _callables(names: list[str], given: Any) -> dict[str, Any]:

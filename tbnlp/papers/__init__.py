@@ -9,7 +9,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from tbnlp.errors import ProblemError, suggest
-from tbnlp.papers import cross_check, elhia, rosa_torres, shi, yildiz
+from tbnlp.papers import elhia, rosa_torres, shi, yildiz
+from tbnlp.papers.cross_check import cross_check
 from tbnlp.papers.paper import Paper
 from tbnlp.reports.report import Report
 
@@ -27,7 +28,6 @@ def reproduce(name: str, method: Mapping[str, Any], progress: Callable[[str], ob
     module = _PAPERS[name]
     paper = Paper(name, method, progress)
     module.recompute(paper)
-    cross_check.compare_routes(paper)
-    cross_check.audit_printed_system(paper)
+    cross_check(paper)
     paper.section("What we had to assume", *module.ASSUMPTIONS)
     return paper.report

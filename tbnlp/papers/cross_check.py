@@ -1,15 +1,29 @@
-"""The sections with which every report ends: the two routes against each other, and the audit."""
+"""The sections with which every report ends: the two routes against each other, the audit, and the method."""
 
 import tbnlp
 from tbnlp.papers.paper import Paper
 from tbnlp.papers.rows import Row, measure, objective
+from tbnlp.reports.parts import analysis, checks, method
 
 
-def compare_routes(paper: Paper) -> None:
-    """The NLP against the sweep, and the verdict of `verify` on the NLP."""
+def cross_check(paper: Paper) -> None:
+    report, problem = paper.report, paper.problem
+    by_nlp = paper.solve(problem)
+    verification = tbnlp.verify(by_nlp)
+    audit = tbnlp.audit(problem)
+    if audit.findings:
+        audit.effects()  # An audit shows its effects only once they have been asked for.
+
+    analysis.optimality_system(report, problem)
+    _compare_routes(paper, by_nlp)
+    checks.verdict(report, verification)
+    checks.printed_system(report, audit)
+    method.method_and_accuracy(report, by_nlp, verification)
+
+
+def _compare_routes(paper: Paper, by_nlp: tbnlp.Solution) -> None:
     paper.section("The NLP against Pontryagin's principle", "The two routes share no discretisation.")
     problem = paper.problem
-    by_nlp = paper.solve(problem)
     by_sweep = tbnlp.sweep(problem)
     runs = {"NLP": by_nlp, "Sweep": by_sweep}
 
@@ -19,17 +33,5 @@ def compare_routes(paper: Paper) -> None:
     paper.table("nlp-and-sweep", f"Both routes, at order {problem.order:g} with all controls.", rows)
 
     gap = abs(by_nlp.objective / by_sweep.objective - 1)
-    paper.report.finding(f"The objectives of the NLP and of the sweep differ by {gap:.1g}, relatively.")
+    paper.finding(f"The objectives of the NLP and of the sweep differ by {gap:.1g}, relatively.")
     paper.curves("nlp-and-sweep", "The controls of both routes.", problem.controls, runs)
-    paper.report.show(tbnlp.verify(by_nlp))
-
-
-def audit_printed_system(paper: Paper) -> None:
-    """The paper's adjoint equations and control laws, against those that are derived."""
-    paper.section("Audit of the printed optimality system")
-    audit = tbnlp.audit(paper.problem)
-    names = ", ".join(finding.name for finding in audit.findings)
-    paper.report.finding(f"The audit of the printed optimality system finds: {names or 'nothing'}.")
-    if audit.findings:
-        audit.effects()  # An audit shows its effects only once they have been asked for.
-    paper.report.show(audit)

@@ -18,6 +18,8 @@ from tbnlp.papers.rows import (
     percent_reduction,
 )
 from tbnlp.reports import plots
+from tbnlp.results.frame import Frame
+from tbnlp.typesetting.words import R0
 
 ASSUMPTIONS = (
     "The paper gives no weights. A1 = 2e5 and A2 = A3 = 3e4 give controls like those it describes.",
@@ -64,17 +66,18 @@ def _reproduction_number(paper: Paper) -> None:
     both = at_full_strength("v2", "v3")
     paper.table("r0", "The basic reproduction number under constant controls.", [without, *singles, both])
 
-    figure, (panel,) = plots.panels(["R0"], "Value of one constant control")
+    made = plots.panels({"R0": R0}, plots.Quantity("", "Value of one constant control"), Frame())
+    legend, (panel,) = plots.Legend(made.figure), made.axes
     levels = np.linspace(0, 1, 21)
     for k, name in enumerate(problem.controls):
         r0_values = [tbnlp.r0(problem, {name: level}) for level in levels]
-        panel.plot(levels, r0_values, label=name, **plots.line_style(k))
+        panel.plot(levels, r0_values, label=legend.label(paper.worded(name)), **plots.line_style(k))
     panel.axhline(1, **plots.LEVEL_LINE)
-    panel.legend(frameon=False)
-    paper.report.figure(
-        "r0", "R0 against each control, with the others at 0. The dotted line is R0 = 1.", figure
+    legend.draw()
+    paper.figure(
+        "r0", "R0 against each control, with the others at 0. The dotted line is R0 = 1.", made.figure
     )
-    paper.report.finding(
+    paper.finding(
         f"R0 is {without.computed.value:.5g} without control, and {both.computed.value:.5g} with v2 = v3 = 1."
     )
 
@@ -101,7 +104,7 @@ def _delays(paper: Paper) -> None:
     def change(delays: _Delays) -> float:
         return runs[delays].measures["infected"] / runs[usual].measures["infected"] - 1
 
-    paper.report.finding(
+    paper.finding(
         f"E + I + L at t = 5 changes by {change(longer_latency):+.1%} as tau1 goes from 1 to 2, "
         f"and by {change(longer_treatment):+.2%} as tau2 goes from 0.5 to 0.75."
     )
@@ -162,7 +165,7 @@ def _table_2(paper: Paper, uncontrolled: Solution) -> None:
         for row in bounds
         if row.gap > 0
     )
-    paper.report.finding(
+    paper.finding(
         f"With our weights, Table 2 differs by up to {largest_gap(infected):.1%}. "
         f"Its E + I + L is below the least reachable, whatever the weights, for: {out_of_reach or 'no row'}."
     )

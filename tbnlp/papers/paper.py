@@ -1,23 +1,26 @@
 """What a paper's module works with: its problem, its published numbers, and the report."""
 
+import re
 import tomllib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
+from matplotlib.figure import Figure
 
 import tbnlp
 from tbnlp import Problem, Solution
 from tbnlp.model.data.problem_file import BUNDLED
-from tbnlp.model.problem import label
+from tbnlp.model.lettering import Lettering
 from tbnlp.papers.rows import Row
-from tbnlp.reports import plots
+from tbnlp.reports.overlay import figure_of
+from tbnlp.reports.parts import analysis
 from tbnlp.reports.report import Report
+from tbnlp.results.frame import Frame
+from tbnlp.typesetting.blocks import Grid
+from tbnlp.typesetting.words import R0, Words, assignment, number
 
 _DEFAULT_METHOD = {"tol": 1e-10}
 """Far beyond the digits that a paper prints, so that no difference in a table comes from this solve."""
-_CURVE_SAMPLES = 1001
-"""The times at which a curve is drawn: more than a panel has pixels across."""
 
 
 def solved_quietly(problem: Problem, **options: Any) -> Solution:
@@ -34,8 +37,8 @@ class Paper:
     def __init__(self, name: str, method: Mapping[str, Any], progress: Callable[[str], object]) -> None:
         self.problem = tbnlp.load(name)
         self.published = tomllib.loads((BUNDLED / "published" / f"{name}.toml").read_text(encoding="utf-8"))
-        self.progress = progress
-        self.report = Report(f"{self.problem.title}: a recomputation")
+        self.report = Report(f"{self.problem.title}: a recomputation", progress)
+        self._lettering = Lettering(self.problem.to_dict())
         self._method: dict[str, Any] = dict(method or _DEFAULT_METHOD)
         self._optima: dict[Problem, Solution] = {}
         self._introduce()
@@ -49,6 +52,7 @@ class Paper:
             "use the Gauss scheme. Tables and figures carry the paper's numbering. "
             "A difference is computed less published. A number without ± is good to the digits shown."
         )
+        analysis.model(self.report, self.problem)
 
     def add_measures(self, formulas: Mapping[str, str]) -> None:
         """Have every later run evaluate these too, with error estimates."""
@@ -61,41 +65,59 @@ class Paper:
         return self._optima[problem]
 
     def section(self, heading: str, *paragraphs: str) -> None:
-        """Start a section of the report. Its heading is also shown as progress."""
-        self.progress(heading)
-        self.report.heading(heading)
+        self.report.heading(self.worded(heading))
         for paragraph in paragraphs:
-            self.report.paragraph(paragraph)
+            self.report.paragraph(self.worded(paragraph))
+
+    def finding(self, text: str) -> None:
+        self.report.finding(self.worded(text))
+
+    def worded(self, text: str) -> Words:
+        """Our own text, with the problem's symbols in it set as mathematics. It uses none as a word."""
+        symbols = {*self.problem.parameters, *self.problem.states, *self.problem.controls}
+        of_symbol = {"R0": R0} | {name: self._lettering.heading(name) for name in symbols}
+        return tuple(of_symbol.get(piece, piece) for piece in re.split(r"((?<![\w'])[^\W\d]\w*(?!-))", text))
+
+    def label(self, text: str) -> Words:
+        """The same for a line's label, in which "order 0.9" gets the order's symbol."""
+        order = re.match(r"order ([0-9.]+)", text)
+        if order is None:
+            return self.worded(text)
+        return (
+            assignment(self._lettering.heading("order"), float(order[1])),
+            self.worded(text[order.end() :]),
+        )
 
     def table(self, name: str, caption: str, rows: Sequence[Row]) -> None:
         """Published, computed, and their difference. A column that would be empty is left out."""
         shown = [row.as_shown() for row in rows]
-        filled = [heading for heading in shown[0] if any(cells[heading] for cells in shown)]
-        shown = [{heading: cells[heading] for heading in filled} for cells in shown]
-        self.report.table(name, caption, [row.in_full() for row in rows], shown)
+
+        def cell(text: str) -> Words:
+            as_number = number(text)
+            return self.worded(text) if isinstance(as_number, str) else as_number
+
+        cells = [[*map(cell, row.values())] for row in shown]
+        grid = Grid(list(shown[0]), cells, self.worded(caption), keys=len(rows[0].keys))
+        self.report.table(name, grid.without_empty_columns(), [row.in_full() for row in rows])
+
+    def figure(self, name: str, caption: str, figure: Figure) -> None:
+        self.report.figure(name, self.worded(caption), figure)
 
     def curves(
         self,
         name: str,
         caption: str,
-        formulas: Iterable[str] | Mapping[str, str],
+        formulas: Sequence[str] | Mapping[str, str],
         runs: Mapping[str, Solution],
     ) -> None:
         """A panel for each state, control or labelled formula, with a line for each run."""
-        if isinstance(formulas, Mapping):
-            labels = dict(formulas)
-        else:
-            labels = {variable: label(self.problem, variable) for variable in formulas}
-        figure, axes = plots.panels(list(labels.values()), plots.time_label(self.problem))
-        for panel, formula in zip(axes, labels, strict=True):
-            for k, (words, run) in enumerate(runs.items()):
-                times = np.linspace(0, run.horizon, _CURVE_SAMPLES)
-                panel.plot(times, run.sample(formula, times), label=words, **plots.line_style(k))
-                panel.set_xlim(0, run.horizon)
-            if formula in self.problem.controls:
-                plots.draw_bounds(panel, run.trajectory, formula)
-        plots.legend(figure)
-        self.report.figure(name, caption, figure)
+        show = (
+            {f: self.worded(words) for f, words in formulas.items()}
+            if isinstance(formulas, Mapping)
+            else formulas
+        )
+        labelled = [(self.label(words), run) for words, run in runs.items()]
+        self.figure(name, caption, figure_of(labelled, show, Frame()))
 
 
 def strategy(problem: Problem, controls: str) -> Problem:

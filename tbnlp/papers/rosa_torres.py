@@ -57,7 +57,7 @@ def _tables_2_and_3(paper: Paper) -> None:
 
     worst = max(index_rows, key=lambda row: abs(row.gap))
     agreement = largest_gap(row for row in [r0_row, *state_rows, *index_rows] if row is not worst)
-    paper.report.finding(
+    paper.finding(
         f"R0 and Tables 2 and 3 agree within {agreement:.1g}, except the index of {worst.keys['parameter']}: "
         f"it is {worst.computed.value:.6g}, and printed as {worst.published:g}."
     )
@@ -90,7 +90,7 @@ def _optimal_control(paper: Paper) -> None:
     gaps = ", ".join(
         f"{row.gap:+.1%} at order {row.keys['order']}" for row in rows if row.keys["quantity"] == "averted"
     )
-    paper.report.finding(f"The cases averted at the optimum differ from Table 4 by {gaps}.")
+    paper.finding(f"The cases averted at the optimum differ from Table 4 by {gaps}.")
 
 
 def _printed_adjoint(paper: Paper) -> None:
@@ -107,7 +107,7 @@ def _printed_adjoint(paper: Paper) -> None:
     caption = "Order 1 by a sweep of equations (7), with their overall sign mended and all else as printed."
     paper.table("table-4-printed-adjoint", caption, rows)
     averted_at_optimum = with_error(optimum.measures["averted"], optimum.errors["averted"])
-    paper.report.finding(
+    paper.finding(
         "At order 1 the printed adjoint, with its overall sign mended, "
         f"averts {claimed.measures['averted']:.6g} cases and meets the published row within "
         f"{largest_gap(rows):.1g}. The optimum averts {averted_at_optimum}."
@@ -119,14 +119,13 @@ def _weight_of_control(paper: Paper) -> None:
     quantities = ["objective", "effectiveness"]
     grid: dict[str, list[float]] = {"order": [1, 0.9, 0.8], "B": np.linspace(0.05, 1.5, 30).tolist()}
     table = tbnlp.scan(paper.problem, grid, tol=_SCAN_TOL)
-    figure = table.plot(columns=quantities)
-    figure.suptitle("")
-    paper.report.figure("figure-5", "Figure 5. The objective and the effectiveness against B.", figure)
+    figure = table.plot(columns=quantities, title="")
+    paper.figure("figure-5", "Figure 5. The objective and the effectiveness against B.", figure)
 
     crossings = {quantity: _crossing(paper.problem, table, quantity) for quantity in quantities}
     rows = [Row({"quantity": quantity}, Computed(weight)) for quantity, weight in crossings.items()]
     paper.table("figure-5-crossings", "The B at which the curves of orders 0.9 and 1 cross.", rows)
-    paper.report.finding(
+    paper.finding(
         f"At order 0.9 the objective falls below that of order 1 for B > {crossings['objective']}, "
         f"and the effectiveness rises above it for B > {crossings['effectiveness']}."
     )

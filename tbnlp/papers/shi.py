@@ -6,6 +6,7 @@ import tbnlp
 from tbnlp import Problem, Solution
 from tbnlp.papers.paper import Paper
 from tbnlp.papers.rows import Computed, Row, largest_gap, objective
+from tbnlp.reports.parts.analysis import STABILITY
 
 ASSUMPTIONS = (
     "The horizon of 5 years and the upper bound of 1 on the controls are not given in the paper.",
@@ -13,7 +14,6 @@ ASSUMPTIONS = (
     "The horizons of Figures 1 to 3.2, and the initial values of Figure 1, are ours.",
 )
 
-_STABILITY = {True: "stable", False: "unstable", None: "not judged"}
 _FIGURE_TOL = 1e-5
 """The runs over 300 years are only drawn, and a figure shows no finer error."""
 _AT_BOUND = 1e-3
@@ -48,7 +48,7 @@ def _equilibrium_table(paper: Paper, example: str, cases: dict[str, Problem]) ->
             for state, value in equilibrium.state.items():
                 if value != 0:
                     quantity = f"{equilibrium.kind} {state}"
-                    by_quantity[quantity] = row(case, quantity, value, _STABILITY[equilibrium.stable])
+                    by_quantity[quantity] = row(case, quantity, value, STABILITY[equilibrium.stable])
         rows += by_quantity.values()
     caption = "R0, and the equilibria with Matignon's test. States at 0 are left out."
     paper.table(f"example-{example}", caption, rows)
@@ -58,7 +58,7 @@ def _equilibrium_table(paper: Paper, example: str, cases: dict[str, Problem]) ->
 def _disease_free(paper: Paper, problem: Problem) -> None:
     paper.section("Example 3.4")
     rows = _equilibrium_table(paper, "3.4", {"order 0.9": problem})
-    paper.report.finding(f"Example 3.4 agrees within {largest_gap(rows):.1g}, relatively.")
+    paper.finding(f"Example 3.4 agrees within {largest_gap(rows):.1g}, relatively.")
 
     lines = {}
     for multiple in (1, 2, 3):
@@ -73,7 +73,7 @@ def _endemic(paper: Paper, problem: Problem) -> None:
     rows = _equilibrium_table(paper, "3.5", cases)
     r0 = next(row.computed.value for row in rows if row.keys["quantity"] == "R0")
     verdicts = {str(row.keys["stability"]) for row in rows if "endemic" in str(row.keys["quantity"])}
-    paper.report.finding(
+    paper.finding(
         f"Example 3.5 has R0 = {r0:.8g}, and its endemic equilibrium is {' or '.join(sorted(verdicts))}."
     )
     runs = {case: tbnlp.simulate(variant, tol=_FIGURE_TOL) for case, variant in cases.items()}
@@ -110,7 +110,7 @@ def _optimal_control(paper: Paper) -> None:
         f"{name} for {_share_between_bounds(optima['order 0.9'], name):.0%}"
         for name in paper.problem.controls
     )
-    paper.report.finding(
+    paper.finding(
         "Example 4.4 describes the optimum as bang-bang. "
         f"At order 0.9 the controls lie strictly between their bounds for part of the time: {shares}."
     )

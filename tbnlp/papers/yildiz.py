@@ -85,7 +85,7 @@ def _without_control(paper: Paper) -> dict[str, Solution]:
         for column, published in by_column.items()
     ]
     paper.table("table-2", "Table 2. The year 2035 without control.", rows)
-    paper.report.finding(f"R0 and Table 2 agree within {largest_gap(r0_rows + rows):.1g}, relatively.")
+    paper.finding(f"R0 and Table 2 agree within {largest_gap(r0_rows + rows):.1g}, relatively.")
     paper.curves("figure-1", "Figure 1. The classes without control, from 2015.", _CLASSES, _labelled(runs))
     return runs
 
@@ -99,7 +99,7 @@ def _with_control(paper: Paper, uncontrolled: dict[str, Solution]) -> None:
     objectives: list[Row] = []
     with_all_controls = {}
     for published in _table_3(paper):
-        paper.progress(f"solving with {published.controls} at order {published.order}")
+        paper.report.progress(f"solving with {published.controls} at order {published.order}")
         run = paper.solve(published.applied_to(paper.problem))
         reference = uncontrolled[published.order]
         keys = published.keys
@@ -116,7 +116,7 @@ def _with_control(paper: Paper, uncontrolled: dict[str, Solution]) -> None:
     paper.table("table-3-susceptible", "Table 3. S(2035).", susceptible)
     paper.table("table-3-increase", "Table 3. The increase of S(2035), in percent.", increases)
     paper.table("objectives", "The optimal objectives, which the paper does not give.", objectives)
-    paper.report.finding(
+    paper.finding(
         f"The optima differ from Table 3 by up to {largest_gap(infectious):.1%} in I(2035) and "
         f"{largest_gap(susceptible):.1%} in S(2035)."
     )
@@ -137,7 +137,7 @@ def _most_susceptibles(paper: Paper) -> None:
     paper.table("bound", "The published S(2035) of Table 3, against the most that was reached.", rows)
 
     out_of_reach = [excess for excess in excesses if excess > 0]
-    paper.report.finding(
+    paper.finding(
         f"In {len(out_of_reach)} of the {len(rows)} rows of Table 3, "
         f"S(2035) lies above what maximising final(S) gives, by {min(excesses):.1%} to {max(excesses):.1%}."
     )

@@ -1,1 +1,1 @@
-"""Figures and the HTML report. Matplotlib is slow to load, so results import these modules at the call."""
+"""Figures and reports. Matplotlib is slow to load, so results import these modules at the call."""

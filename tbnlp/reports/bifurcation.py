@@ -8,30 +8,48 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tbnlp.epidemic.thresholds import Diagram
-from tbnlp.model.problem import Problem, label
+from tbnlp.model.lettering import Lettering
 from tbnlp.reports import charts, plots
+from tbnlp.results.frame import Frame
+from tbnlp.results.table import Table
+from tbnlp.typesetting.words import Words
 
 _WORDS = {True: "stable", False: "unstable", None: "not judged"}
 _DASHES = {True: "-", False: "--", None: ":"}
 _COLOURS = {True: plots.BLUE, False: plots.VERMILION, None: "0.45"}
 _MARKERS = {"fold": "o", "transcritical": "s", "hopf": "^"}
+_ROW_MARKERS = {True: "o", False: "o", None: "x"}
+_THINNEST, _WIDTH_STEP = 0.6, 0.55
+"""In points. Dashes show the stability, so in grey print several diagrams differ by their lines' width."""
+
+
+def _panels(table: Table, names: Sequence[str], frame: Frame) -> plots.Panels:
+    lettering = Lettering(table._problem.to_dict())
+    labels = {name: lettering.variable(name) for name in names} or {"": ""}
+    return plots.panels(labels, charts.quantity(table, charts.main_axis(table)), frame)
 
 
 def of_branches(
-    problem: Problem, across: str, names: Sequence[str], diagrams: Mapping[str, Diagram]
+    table: Table, names: Sequence[str], diagrams: Mapping[Words, Diagram], frame: Frame
 ) -> Figure:
-    """A panel for each of these states. `diagrams` are by their labels, and several differ in colour."""
-    figure, axes = plots.panels([label(problem, name) for name in names], across, problem.title)
-    for panel, name in zip(axes, names, strict=True):
+    """A panel for each of these states. `diagrams` are by their labels."""
+    made = _panels(table, names, frame)
+    legend = plots.Legend(made.figure)
+    for panel, name in zip(made.axes, names, strict=True):
         for index, (words, diagram) in enumerate(diagrams.items()):
-            own = {"color": plots.line_style(index)["color"]} if len(diagrams) > 1 else {}
-            _draw_diagram(panel, diagram, name, f", {words}" if own else "", own)
-        _finish_axis(panel)
-    plots.legend(figure)
-    return figure
+            own = {"color": plots.line_style(index)["color"], "linewidth": _THINNEST + index * _WIDTH_STEP}
+            is_alone = len(diagrams) == 1
+            _draw_branches(
+                panel, diagram, name, legend, "" if is_alone else (", ", words), {} if is_alone else own
+            )
+            _draw_thresholds(panel, diagram, name, legend)
+    legend.draw()
+    return made.figure
 
 
-def _draw_diagram(panel: Axes, diagram: Diagram, state: str, suffix: str, own_style: dict[str, Any]) -> None:
+def _draw_branches(
+    panel: Axes, diagram: Diagram, state: str, legend: plots.Legend, suffix: Words, own_style: dict[str, Any]
+) -> None:
     for stretch in diagram.stretches:
         if len(stretch) < 2:  # An equilibrium that exists only at an end of the range.
             continue
@@ -42,39 +60,33 @@ def _draw_diagram(panel: Axes, diagram: Diagram, state: str, suffix: str, own_st
             "linewidth": plots.LINE_WIDTH,
         }
         levels = [point.system.by_name(point.x).get(state, np.nan) for point in stretch]
-        words = plots.plain(_WORDS[stable] + suffix)
-        panel.plot([point.value for point in stretch], levels, label=words, **style | own_style)
+        label = legend.label((_WORDS[stable], suffix))
+        panel.plot([point.value for point in stretch], levels, label=label, **style | own_style)
+
+
+def _draw_thresholds(panel: Axes, diagram: Diagram, state: str, legend: plots.Legend) -> None:
     for threshold in diagram.thresholds:
         level = threshold.state.get(state, np.nan)
-        words = "Hopf" if threshold.kind == "hopf" else threshold.kind
-        panel.plot(
-            threshold.value, level, _MARKERS[threshold.kind], color="k", markersize=5, label=words, zorder=3
-        )
+        label = legend.label("Hopf" if threshold.kind == "hopf" else threshold.kind)
+        marker = _MARKERS[threshold.kind]
+        panel.plot(threshold.value, level, marker, color="k", markersize=3.5, label=label, zorder=3)
 
 
-def of_rows(
-    problem: Problem,
-    across: str,
-    values: Sequence[Any],
-    levels: charts.Columns,
-    stable: Sequence[bool | None],
-) -> Figure:
-    """A marker for each equilibrium, which is filled if that is stable."""
-    figure, axes = plots.panels([label(problem, name) for name in levels] or [""], across, problem.title)
-    for panel, column in zip(axes, levels.values(), strict=False):
+def of_rows(table: Table, columns: Mapping[str, str], stable: Sequence[bool | None], frame: Frame) -> Figure:
+    """A marker for each equilibrium, which is filled if that is stable. `columns` are by their states."""
+    made = _panels(table, list(columns), frame)
+    legend = plots.Legend(made.figure)
+    values = table[charts.main_axis(table)]
+    for panel, levels in zip(made.axes, map(table.__getitem__, columns.values()), strict=False):
         for verdict, words in _WORDS.items():
-            rows = [row for row, each in enumerate(stable) if each is verdict and np.isfinite(column[row])]
+            rows = [row for row, each in enumerate(stable) if each is verdict and np.isfinite(levels[row])]
             if rows:
                 fill = _COLOURS[verdict] if verdict else "none"
-                style: dict[str, Any] = {"color": _COLOURS[verdict], "markerfacecolor": fill, "markersize": 4}
-                panel.plot(
-                    [values[row] for row in rows], [column[row] for row in rows], "o", label=words, **style
-                )
-        if not isinstance(values[0], str):
-            _finish_axis(panel)
-    plots.legend(figure)
-    return figure
-
-
-def _finish_axis(panel: Axes) -> None:
-    panel.ticklabel_format(axis="x", scilimits=plots.PLAIN_EXPONENTS, useMathText=True)
+                style: dict[str, Any] = {"color": _COLOURS[verdict], "markerfacecolor": fill, "markersize": 3}
+                points = [values[row] for row in rows], [levels[row] for row in rows]
+                panel.plot(*points, _ROW_MARKERS[verdict], label=legend.label(words), **style)
+        if charts.is_words(values):
+            words_once = list(dict.fromkeys(values))
+            panel.set_xticks(words_once, words_once)
+    legend.draw()
+    return made.figure

@@ -1,53 +1,53 @@
-"""The simulated curves of a scan, overlaid."""
+"""The curves of a study's rows, overlaid."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
+import numpy as np
+from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
-from tbnlp.model.problem import Problem, label
-from tbnlp.reports import charts, plots
-from tbnlp.studies.outcome import Curves
+from tbnlp.reports import charts, curves, fonts, plots
+from tbnlp.results.frame import Frame
+from tbnlp.results.table import Table
+from tbnlp.results.trajectory import Trajectory
+from tbnlp.typesetting.words import plain
+
+_MOST_LABELS = 2 * plots.STYLE_COUNT
+"""A longer legend would take the figure's room, and nobody could match it to the lines."""
+_COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0, 0.85, 200)))
+"""They grow lighter, also in grey print. The last yellow is left out, since a line of it hardly shows."""
 
 
-def overlay(
-    problem: Problem, names: Sequence[str], inputs: charts.Columns, runs: Sequence[Curves | None]
-) -> Figure:
-    """A panel for each of these states and controls, with a line for each run that did not fail.
+def overlay(table: Table, runs: Sequence[Trajectory | None], show: Sequence[str], frame: Frame) -> Figure:
+    """A line for each row that has a run.
 
     With more lines than styles, colour shows the main input, and dashes show the others.
     """
-    figure, axes = plots.panels(
-        [label(problem, name) for name in names], plots.time_label(problem), problem.title
-    )
-    across = charts.main_axis(inputs)
-    varying = {name: column for name, column in inputs.items() if len(set(column)) > 1} or inputs
+    across = charts.main_axis(table)
+    levels = table[across]
+    varying = [name for name in table._inputs if len(set(table[name])) > 1] or list(table._inputs)
     colours = None
-    if len(runs) > plots.STYLE_COUNT and not isinstance(inputs[across][0], str):
-        colours = ScalarMappable(Normalize(min(inputs[across]), max(inputs[across])), "viridis")
-        figure.colorbar(colours, ax=axes, label=plots.plain(across))
-        varying = {name: column for name, column in varying.items() if name != across}
-    labels = [
-        charts.assignments({name: column[row] for name, column in varying.items()})
-        for row in range(len(runs))
-    ]
-    style_of_label = {words: index for index, words in enumerate(dict.fromkeys(labels))}
+    if len(runs) > plots.STYLE_COUNT and not charts.is_words(levels):
+        colours = ScalarMappable(Normalize(min(levels), max(levels)), _COLOURS)
+        varying.remove(across)
+    labels = [table._described(row, varying) for row in table.rows]
+    style_of_label = {text: index for index, text in enumerate(dict.fromkeys(map(plain, labels)))}
 
-    variables = [*problem.states, *problem.controls]
-    for row, run in enumerate(runs):
-        if run is None:
-            continue
-        style: dict[str, Any] = plots.line_style(style_of_label[labels[row]])
+    lines = []
+    for run, words, level in zip(runs, labels, levels, strict=True):
+        style = plots.line_style(style_of_label[plain(words)])
         if colours is not None:
-            style |= {"color": colours.to_rgba(inputs[across][row]), "linewidth": 1}
-        if len(style_of_label) <= plots.STYLE_COUNT:
-            style["label"] = plots.plain(labels[row])
-        for panel, name in zip(axes, names, strict=True):
-            panel.plot(run.times, run.rows[:, variables.index(name)], **style)
-    for panel in axes:
-        panel.margins(x=0)
-        panel.ticklabel_format(axis="x", useOffset=False)
-    plots.legend(figure)
-    return figure
+            style |= {"color": colours.to_rgba(level), "linewidth": 0.7}
+        if run is not None:
+            lines.append(curves.Line(run, words if len(style_of_label) <= _MOST_LABELS else "", style))
+    if len(lines) < len(runs):
+        failures = f"{len(runs) - len(lines)} of {len(runs)} rows failed and are left out"
+        frame = replace(frame, title=": ".join(filter(None, [frame.title, failures])))
+    made = curves.overlay(lines, show, frame)
+    if colours is not None:
+        bar = made.figure.colorbar(colours, ax=made.axes, label=fonts.drawn(table._heading_of(across)))
+        plots.write_out_numbers(bar.ax.yaxis)
+    return made.figure

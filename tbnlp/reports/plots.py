@@ -1,64 +1,85 @@
 """The parts of every figure: panels, line styles, a legend, and the file.
 
-Figures belong to no pyplot state, so drawing one changes no global setting. Lengths are in inches.
+Figures belong to no pyplot state, so drawing one changes no global setting. Lengths are in millimetres.
 """
 
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
+from string import ascii_lowercase
 from typing import Any, NamedTuple
 
-import numpy as np
+import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.text import Text
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 
 from tbnlp.errors import ProblemError
 from tbnlp.files.disk import PathLike, suffix_of, write_file
-from tbnlp.files.text import one_line
-from tbnlp.model.problem import Problem
-from tbnlp.results.schedule import drawn_times
-from tbnlp.results.trajectory import Trajectory
+from tbnlp.files.suffixes import FIGURES, either
+from tbnlp.reports import fonts
+from tbnlp.results.frame import COLUMN, PAGE, Frame
+from tbnlp.typesetting.words import Words
 
 BLUE = "#0072B2"
 VERMILION = "#D55E00"
 _COLOURS = (BLUE, VERMILION, "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
 """Okabe and Ito's colours survive colour blindness."""
-_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (2, 1)), (0, (1, 3)))
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (9, 2)), (0, (2, 1)), (0, (1, 3)))
 """Each colour has its own dashes, which survive grey print."""
+MARKERS = "os^DvP<X>ph*"
 STYLE_COUNT = len(_COLOURS)
-LINE_WIDTH = 1.7
-LEVEL_LINE: dict[str, Any] = {"color": "0.45", "linestyle": ":", "linewidth": 1}
+LINE_WIDTH = 1.1
+RULE_WIDTH = 0.5
+"""In points, of axes and ticks. Journals ask for 0.3 at least."""
+LEVEL_LINE: dict[str, Any] = {"color": "0.45", "linestyle": (0, (1, 2)), "linewidth": 0.6}
 """The style of a bound or a threshold, which must not be taken for a curve."""
-PLAIN_EXPONENTS = (-3, 5)
+_MARKER_SPACING = 0.15
+"""Of a panel's diagonal."""
+_STEPS = [1, 2, 5, 10]
+"""Between ticks, times a power of ten."""
+_PLAIN_EXPONENTS = (-3, 5)
 """Between these powers of ten, the numbers on an axis are short enough to be written out."""
 
-_LONE_PANEL_SIZE = (5.8, 3.8)
-_PANEL_WIDTH = 3.7
-_PANEL_HEIGHT = 2.6
-_MARGIN_HEIGHT = 0.6
-"""The room for the title and the legend."""
-_MOST_IN_ONE_ROW = 3
-"""A longer row of panels would be hard to read at the width of a page."""
+_FEW_DECADES = 2.5
+"""A logarithmic axis that spans fewer has too few powers of ten to be read by, and gets plain numbers."""
 
-_LEGEND_SAMPLE_WIDTH = 0.9
-_LEGEND_LETTER_WIDTH = 0.07
-"""A legend's entry is about as wide as its sample of line, and this much more for each letter."""
-_LEAST_LEGEND_COLUMNS = 2
-"""A single column would take too much height from the panels."""
+MILLIMETRES_PER_INCH = 25.4
+_ROOMY_PANEL, _NARROW_PANEL = 56, 40
+"""Widths, with the labels. Three of the first fill a page, and two of the second a column."""
+_MOST_ROOMY_ROWS = 3
+"""Where more would be needed, the panels are narrow."""
+_ASPECT = 0.82
+LOWEST_PANEL = 36
+"""It has room for a label of two words."""
+_HIGHEST_ALONE, _HIGHEST_STACKED = 66, 48
+"""Of a panel in a single row, and in one of several. Three of those take little over half a page."""
+_BESIDE_AXES = 8
+"""What the ticks and the other label take from a panel's width or height."""
+_LINE_HEIGHT = 1.45 * fonts.EM
+"""Of a title or legend."""
+_TICK_SPACING_ACROSS, _TICK_SPACING_UP = 10, 7
+"""Room for a year or a number of five digits, and for two lines of text."""
+_SAMPLE_LENGTH = 3
+"""In ems, of a line in the legend: two periods of the longest dashes."""
+_AROUND_ENTRY = (_SAMPLE_LENGTH + 2) * fonts.EM
 
-_FARTHEST_BOUND = 20
-"""A bound beyond this multiple of a curve's size would squash the curve into a flat line."""
-_UNIT_BOUND = 1
-"""A bound up to this size is drawn all the same, so that an unused control shows its range of 0 to 1."""
-
-_NOTEBOOK_DPI = 90
-_FILE_DPI = 150
-_FILE_KINDS = ("png", "pdf", "svg", "eps", "jpg", "tiff")
+_NOTEBOOK_DPI = 140
+_FILE_DPI = 300
+"""What journals ask of a picture that is not in vectors."""
+_TRUETYPE: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}
+"""Matplotlib's default is Type 3, which many journals refuse."""
 
 
 class Plot(Figure):
-    """A figure that shows itself in a notebook, and in a window on `show`."""
+    """A figure that shows itself in a notebook, and in a window on `show`. Its files have TrueType fonts."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with matplotlib.rc_context(_TRUETYPE):
+            super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
         return render(self, "png", dpi=_NOTEBOOK_DPI)
@@ -74,100 +95,200 @@ class Plot(Figure):
         pyplot.show()
 
 
+class Quantity(NamedTuple):
+    """The `name` by which a user asks for it, and its label."""
+
+    name: str
+    words: Words
+
+
 class Panels(NamedTuple):
+    """`width` and `height` are those of each panel, with its labels."""
+
     figure: Figure
     axes: list[Axes]
-
-
-def plain(text: object) -> str:
-    """Text that Matplotlib will not read as mathematics, nor hide from a legend."""
-    escaped = one_line(text).replace("$", r"\$")
-    return f" {escaped}" if escaped.startswith("_") else escaped
+    width: float
+    height: float
 
 
 def line_style(index: int) -> dict[str, Any]:
-    """Colour and dashes of the index-th line of a panel."""
-    return {
-        "color": _COLOURS[index % len(_COLOURS)],
-        "linestyle": _DASHES[index % len(_DASHES)],
-        "linewidth": LINE_WIDTH,
-    }
+    """That of the index-th line of a panel. When the dashes are used up, markers join them."""
+    repeat, place = divmod(index, STYLE_COUNT)
+    style = {"color": _COLOURS[place], "linestyle": _DASHES[place], "linewidth": LINE_WIDTH}
+    if repeat:
+        style |= {
+            "marker": MARKERS[(repeat - 1) % len(MARKERS)],
+            "markersize": 3,
+            "markevery": _MARKER_SPACING,
+        }
+    return style
 
 
-def time_label(problem: Problem) -> str:
-    return f"Time ({problem.time_unit})" if problem.time_unit else "Time"
+def paired_style(index: int, *, is_background: bool) -> dict[str, Any]:
+    """An optimum and its run without control share colour and dashes. The second is thin, and has rings."""
+    if not is_background:
+        return line_style(index)
+    rings = {"marker": "o", "markersize": 2.8, "fillstyle": "none", "markeredgewidth": RULE_WIDTH}
+    # The rings of each line start at another place, so that those of lines that coincide all show.
+    places = (index % STYLE_COUNT * _MARKER_SPACING / 3, _MARKER_SPACING)
+    return line_style(index) | rings | {"markevery": places, "linewidth": 0.6}
 
 
-def panels(labels: Sequence[str], xlabel: str, title: str = "", *, columns: int | None = None) -> Panels:
-    """A figure with one labelled panel for each quantity."""
-    count = len(labels)
-    columns = columns or _column_count(count)
+def panels(
+    labels: Mapping[str, Words],
+    across: Quantity,
+    frame: Frame,
+    *,
+    columns: int | None = None,
+    least_height: float = LOWEST_PANEL,
+    sideways: Mapping[str, Words] | None = None,
+) -> Panels:
+    """A figure with a lettered panel for each label. Those for bars lie `sideways`, and come first."""
+    sideways = sideways or {}
+    count = len(sideways) + len(labels)
+    width = frame.width or (COLUMN if count == 1 else PAGE)
+    columns = columns or _column_count(count, width)
     rows = math.ceil(count / columns)
-    size = _LONE_PANEL_SIZE if count == 1 else (_PANEL_WIDTH * columns, _PANEL_HEIGHT * rows + _MARGIN_HEIGHT)
-    figure = Plot(figsize=size, layout=ConstrainedLayoutEngine(wspace=0.05, hspace=0.05))
-    figure.suptitle(plain(title), fontsize=11, wrap=True)
-    axes = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
-    for panel, label in zip(axes, labels, strict=True):
-        panel.set(xlabel=plain(xlabel), ylabel=plain(label))
+    highest = _HIGHEST_ALONE if rows == 1 else _HIGHEST_STACKED
+    height = max(least_height, min(_ASPECT * width / columns, highest))
+    size = (width / MILLIMETRES_PER_INCH, rows * height / MILLIMETRES_PER_INCH)
+    figure = Plot(figsize=size, layout=ConstrainedLayoutEngine(wspace=0.04, hspace=0.03))
+    if frame.title:
+        title = figure.suptitle(fonts.drawn(frame.title, width))
+        _make_room(figure, lines=title.get_text().count("\n") + 1)
+    made = Panels(
+        figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)], width / columns, height
+    )
+
+    logarithmic = frame.logarithmic([*sideways, *labels], across.name if labels else "")
+    along_x = [*map(Quantity._make, sideways.items()), *[across] * len(labels)]
+    along_y = [*[Quantity("", "")] * len(sideways), *map(Quantity._make, labels.items())]
+    for k, (panel, x, y) in enumerate(zip(made.axes, along_x, along_y, strict=True)):
         panel.spines[["top", "right"]].set_visible(False)
-        panel.grid(color="0.92")
-        panel.set_axisbelow(True)
-        panel.ticklabel_format(axis="y", useOffset=False, scilimits=PLAIN_EXPONENTS, useMathText=True)
-    return Panels(figure, axes)
+        panel.grid(False)
+        _set_up(panel.xaxis, x.words, made.width, is_logarithmic=x.name in logarithmic)
+        _set_up(panel.yaxis, y.words, made.height, is_logarithmic=y.name in logarithmic)
+        if count > 1:  # It stands left of the axis, since a factor such as 10^6 stands right of it.
+            panel.set_title(f"({_letter(k)})", loc="left", ha="right", fontweight="bold", pad=4)
+    figure.align_ylabels(made.axes[len(sideways) :])
+    return made
 
 
-def _column_count(panel_count: int) -> int:
-    """A few panels stand in one row. More form a square, or nearly one."""
-    if panel_count <= _MOST_IN_ONE_ROW:
-        return panel_count
-    return math.ceil(math.sqrt(panel_count))
+def _column_count(count: int, width: float) -> int:
+    """The last row is as full as it can be, so that four panels form a square."""
+    columns = max(1, int(width // _ROOMY_PANEL))
+    if count > _MOST_ROOMY_ROWS * columns:
+        columns = max(1, int(width // _NARROW_PANEL))
+    return math.ceil(count / math.ceil(count / columns))
 
 
-def legend(figure: Figure) -> None:
-    """One legend below the panels, with each label once."""
-    handles_by_label: dict[str, Any] = {}
-    for panel in figure.axes:
-        handles, labels = panel.get_legend_handles_labels()
-        handles_by_label.update(zip(labels, handles, strict=True))
-    if not handles_by_label:
+def _letter(index: int) -> str:
+    """After z come aa, ab and so on."""
+    earlier, last = divmod(index, len(ascii_lowercase))
+    return (_letter(earlier - 1) if earlier else "") + ascii_lowercase[last]
+
+
+def _set_up(axis: Axis, words: Words, length: float, *, is_logarithmic: bool) -> None:
+    axis.set_label_text(fonts.drawn(words, length - _BESIDE_AXES))
+    is_across = axis is axis.axes.xaxis
+    if is_logarithmic:
+        set_scale = axis.axes.set_xscale if is_across else axis.axes.set_yscale
+        set_scale("log", nonpositive="mask")
         return
-    entry_width = _LEGEND_SAMPLE_WIDTH + _LEGEND_LETTER_WIDTH * max(map(len, handles_by_label))
-    fitting = max(_LEAST_LEGEND_COLUMNS, int(figure.get_figwidth() / entry_width))
-    columns = min(len(handles_by_label), fitting)
-    place: Any = "outside lower center"
-    figure.legend(handles_by_label.values(), handles_by_label, loc=place, ncols=columns, frameon=False)
+    room = (length - _BESIDE_AXES) / (_TICK_SPACING_ACROSS if is_across else _TICK_SPACING_UP)
+    axis.set_major_locator(MaxNLocator(math.ceil(room), steps=_STEPS, min_n_ticks=3))
+    write_out_numbers(axis)
 
 
-def draw_curve(panel: Axes, trajectory: Trajectory, name: str, **style: Any) -> None:
-    """A state or control over the user's time. A held control is drawn as stairs."""
-    stated, read = drawn_times(trajectory)
-    panel.plot(trajectory.values.users_times(stated), trajectory.variable(name, read), **style)
-    panel.ticklabel_format(axis="x", useOffset=False)  # Years are written out, and not as 2020 + 5.
+def write_out_numbers(axis: Axis) -> None:
+    """Years are written whole, and not as 2020 + 5. Very large and small numbers share a power of ten."""
+    formatter = ScalarFormatter(useOffset=False, useMathText=True)
+    formatter.set_powerlimits(_PLAIN_EXPONENTS)
+    axis.set_major_formatter(formatter)
 
 
-def draw_bounds(panel: Axes, trajectory: Trajectory, name: str) -> None:
-    """Dotted lines at those bounds of a state or control that would not squash its curve."""
-    values = trajectory.values
-    variable = values.model.variables.index(name)
-    size = np.nanmax(np.abs(trajectory.variable(name, trajectory.t)), initial=0)
-    reach = max(_FARTHEST_BOUND * size, _UNIT_BOUND)
-    for bound in (values.lower[variable], values.upper[variable]):
-        if math.isfinite(bound) and abs(bound) <= reach:
-            panel.axhline(bound, zorder=1, **LEVEL_LINE)
+def _make_room(figure: Figure, lines: int) -> None:
+    figure.set_figheight(figure.get_figheight() + (lines + 0.5) * _LINE_HEIGHT / MILLIMETRES_PER_INCH)
+
+
+def width_of(figure: Figure) -> float:
+    return figure.get_figwidth() * MILLIMETRES_PER_INCH
+
+
+class Legend:
+    """One legend below all panels, with each label once."""
+
+    def __init__(self, figure: Figure) -> None:
+        self._figure = figure
+        self._widths: dict[str, float] = {}
+
+    def label(self, words: Words) -> str:
+        """What an artist is labelled with."""
+        room = width_of(self._figure) - _AROUND_ENTRY
+        label = fonts.drawn(words, room)
+        self._widths[label] = min(room, fonts.width_of(words))
+        return label
+
+    def draw(self) -> None:
+        """In the order in which the labels were made."""
+        found: dict[str, Any] = {}
+        for panel in self._figure.axes:
+            own_handles, labels = panel.get_legend_handles_labels()
+            found.update(zip(labels, own_handles, strict=True))
+        handles = {label: found[label] for label in self._widths if label in found}
+        if not handles:
+            return
+        fitting = max(1, int(width_of(self._figure) / (max(self._widths.values()) + _AROUND_ENTRY)))
+        rows = math.ceil(len(handles) / fitting)
+        _make_room(self._figure, lines=rows * max(label.count("\n") + 1 for label in handles))
+        self._figure.legend(
+            handles.values(),
+            handles,
+            loc="outside lower center",
+            ncols=math.ceil(len(handles) / rows),
+            frameon=False,
+            fontsize=fonts.SIZE,
+            handlelength=_SAMPLE_LENGTH,
+            handletextpad=0.5,
+            columnspacing=1.5,
+            labelspacing=0.3,
+            borderpad=0,
+        )
 
 
 def render(figure: Figure, kind: str, dpi: int = _FILE_DPI) -> bytes:
-    """The content of the figure's file."""
+    """The content of the figure's file, at its own size whatever a user's settings say."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=dpi)
+    with matplotlib.rc_context({"savefig.bbox": "standard"}):
+        figure.savefig(buffer, format=kind, dpi=dpi)
     return buffer.getvalue()
 
 
-def finish(figure: Figure, path: PathLike | None) -> Figure:
-    """The figure, written to a file if there is a path."""
+def finish(figure: Figure, path: PathLike | None = None) -> Figure:
+    """The figure with its fonts and rules, written to a file if there is a path."""
+    for panel in figure.axes:
+        for axis, highest in ((panel.xaxis, panel.dataLim.xmax), (panel.yaxis, panel.dataLim.ymax)):
+            if axis.get_scale() == "log":
+                _finish_logarithm(axis, highest)
+        panel.tick_params(which="both", labelsize=fonts.SIZE, width=RULE_WIDTH, pad=2)
+        panel.tick_params(length=2.5)
+        panel.spines[:].set_linewidth(RULE_WIDTH)
+    for text in figure.findobj(Text):
+        fonts.style(text)
     if path is not None:
-        kind = suffix_of(path).lstrip(".")
-        if kind not in _FILE_KINDS:
-            raise ProblemError(f"{path}: a figure's file ends in .png, .pdf, .svg, .eps, .jpg or .tiff.")
-        write_file(path, render(figure, kind))
+        if suffix_of(path) not in FIGURES:
+            raise ProblemError(f"{path}: a figure's file ends in {either(FIGURES)}.")
+        write_file(path, render(figure, suffix_of(path).lstrip(".")))
     return figure
+
+
+def _finish_logarithm(axis: Axis, highest: float) -> None:
+    if not highest > 0:
+        shown = " ".join(axis.get_label_text().replace("$", "").split())
+        raise ProblemError(f"log: '{shown}' is nowhere above 0, so its axis cannot be logarithmic.")
+    lower, upper = axis.get_view_interval()
+    decades = math.log10(upper / lower)
+    if decades < _FEW_DECADES:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if decades > 1 else MaxNLocator(5, steps=_STEPS))
+        axis.set_minor_locator(NullLocator())
+        write_out_numbers(axis)

@@ -1,115 +1,113 @@
-"""One self-contained HTML page, with its tables and figures also as files beside it."""
+"""A document that is being written, and its files: an HTML page, LaTeX, figures and tables."""
 
-import base64
-import html
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from tbnlp.files import text
-from tbnlp.files.disk import write_file
+from tbnlp.files.disk import all_or_none, suffix_of, write_file
+from tbnlp.files.exports import write_table
 from tbnlp.reports import plots
+from tbnlp.results.table import Table
+from tbnlp.results.table_blocks import typeset
+from tbnlp.typesetting import html, latex
+from tbnlp.typesetting.blocks import Block, Grid, Heading, Paragraph, Picture
+from tbnlp.typesetting.words import Words, plain
 
-_STYLE = """
-body { font: 16px/1.5 Georgia, serif; color: #1a1a1a; background: #fff; max-width: 60rem; margin: 2rem auto;
-       padding: 0 1rem }
-h1, h2, table, figcaption { font-family: system-ui, sans-serif }
-h2 { margin-top: 2.5rem; border-bottom: 1px solid #ccc }
-figure { margin: 1.5rem 0; overflow-x: auto }
-figcaption { font-size: 0.9rem; margin: 0.4rem 0 }
-img { max-width: 100% }
-table { border-collapse: collapse; font-size: 0.85rem; font-variant-numeric: tabular-nums; margin: 0.5rem 0 }
-caption { text-align: left; white-space: nowrap }
-th, td { padding: 0.15rem 0.8rem; text-align: left }
-thead { border-bottom: 1px solid #333 }
-tbody tr:nth-child(even) { background: #f4f4f4 }
-pre { font-size: 0.85rem }
-"""
-
-_PIXELS_PER_INCH = 86
-"""Of a figure on the page. At this scale one with three panels in a row just fills the width of 60rem."""
+DIGITS = 7
+"""The most that a result shows. A paper prints fewer, and the CSV files have all."""
+_SCREEN_DPI = 200
+"""Sharp on a screen of high resolution, at the size that the page gives a figure."""
 
 
 class Report:
-    """A page that is being written. Parts are added in the order in which they stand on it."""
+    """Parts are added in the order in which they stand. `progress` is told each heading."""
 
-    def __init__(self, title: str) -> None:
+    def __init__(self, title: str, progress: Callable[[str], object]) -> None:
         self.title = title
-        self.findings: list[str] = []
-        self._parts: list[str] = []
-        self._files: dict[str, str | bytes] = {}
-        self._tables: dict[str, list[dict[str, Any]]] = {}
+        self.progress = progress
+        self._findings: list[Words] = []
+        self._blocks: list[Block] = []
+        self._left_out: dict[str, str] = {}
+        self._tables: dict[str, Sequence[Mapping[str, Any]]] = {}
+        self._figures: dict[str, Figure] = {}
+        self._files: dict[str, Callable[[Path], object]] = {}
 
-    def heading(self, words: str) -> None:
-        self._parts.append(f"<h2>{html.escape(words)}</h2>")
+    def add(self, *blocks: Block) -> None:
+        self._blocks += blocks
 
-    def paragraph(self, words: str) -> None:
-        self._parts.append(f"<p>{html.escape(words)}</p>")
+    def heading(self, words: Words) -> None:
+        self.progress(plain(words))
+        self.add(Heading(words))
 
-    def finding(self, words: str) -> None:
+    def paragraph(self, *words: Words) -> None:
+        self.add(Paragraph(words))
+
+    def finding(self, *words: Words) -> None:
         """A paragraph that the summary at the top repeats."""
-        self.findings.append(words)
+        self._findings.append(words)
         self.paragraph(words)
 
-    def show(self, result: Any) -> None:
-        """A result of tbnlp, as a notebook would show it."""
-        self._parts.append(f"<figure>{result._repr_html_()}</figure>")
+    def leave_out(self, part: str, reason: str) -> None:
+        """The end of the report lists these."""
+        self._left_out[part] = " ".join(reason.split())
 
-    def table(
-        self, name: str, caption: str, rows: Sequence[dict[str, Any]], shown: Sequence[dict[str, str]]
-    ) -> None:
-        """`rows` go to the CSV file in full, and `shown` to the page."""
-        file_name = f"{name}.csv"
-        self._tables[name] = list(rows)
-        self._files[file_name] = text.csv_text([_headings(rows), *_cells(rows)])
-        table = text.html_table(_cells(shown), header=_headings(shown))
-        self._parts.append(f"<figure>{_caption(caption, file_name)}{table}</figure>")
+    def table(self, name: str, shown: Grid, rows: Sequence[Mapping[str, Any]]) -> None:
+        """`rows` go to a CSV file, with all their digits."""
+        self._tables[name] = rows
+        cells = [["" if cell is None else cell for cell in row.values()] for row in rows]
+        self.attach(f"{name}.csv", partial(write_table, rows=[list(rows[0]), *cells]))
+        self.add(replace(shown, caption=(shown.caption, f" ({name}.csv)")))
 
-    def figure(self, name: str, caption: str, figure: Figure) -> None:
-        """The picture goes into the page itself, and into a PNG file."""
-        file_name = f"{name}.png"
-        png = plots.render(figure, "png")
-        self._files[file_name] = png
-        source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
-        width = figure.get_figwidth() * _PIXELS_PER_INCH
-        image = f'<img alt="{html.escape(caption)}" width="{width:.0f}" src="{source}">'
-        self._parts.append(f"<figure>{image}{_caption(caption, file_name)}</figure>")
+    def study(self, name: str, caption: Words, table: Table, columns: Sequence[str] = ()) -> None:
+        """Its CSV file has all columns."""
+        self._tables[name] = table.rows
+        self.attach(f"{name}.csv", table.save)
+        self.add(*typeset(table, columns, DIGITS, caption=(caption, f" ({name}.csv)")))
+
+    def figure(self, name: str, caption: Words, figure: Figure) -> None:
+        png = plots.render(plots.finish(figure), "png", _SCREEN_DPI)
+        self._figures[name] = figure
+        self.attach(f"{name}.png", partial(write_file, content=png))
+        self.add(Picture(name, (caption, f" ({name}.pdf)"), png, plots.width_of(figure)))
+
+    def attach(self, file: str, write: Callable[[Path], object]) -> None:
+        """A file that goes into the report's folder."""
+        self._files[file] = write
 
     def summary(self) -> str:
-        """The title and the findings, as plain text."""
-        return "\n".join([self.title, *(f"- {finding}" for finding in self.findings)])
+        """The title, the findings and what is left out, as plain text."""
+        left_out = (f"- Left out: {part}. {reason}" for part, reason in self._left_out.items())
+        return "\n".join([self.title, *(f"- {plain(finding)}" for finding in self._findings), *left_out])
 
     def to_dict(self) -> dict[str, Any]:
-        return {"title": self.title, "findings": self.findings, "tables": self._tables}
+        findings = list(map(plain, self._findings))
+        return {"title": self.title, "findings": findings, "left_out": self._left_out, "tables": self._tables}
+
+    def latex(self) -> str:
+        return latex.document(self.title, self._findings, self._all_blocks())
 
     def save(self, path: Path) -> None:
-        """Write the page, and its tables and figures into the same folder."""
-        for name, content in self._files.items():
-            write_file(path.parent / name, content)
-        write_file(path, self._page())
+        """The HTML page alone; or to a .tex path the LaTeX, with the PDF files of its figures beside it."""
+        if suffix_of(path) != ".tex":
+            write_file(path, html.page(self.title, self._findings, self._all_blocks()))
+            return
+        with all_or_none():
+            for name, figure in self._figures.items():
+                write_file(path.with_name(f"{name}.pdf"), plots.render(figure, "pdf"))
+            write_file(path, self.latex())
 
-    def _page(self) -> str:
-        title = html.escape(self.title)
-        findings = "".join(f"<li>{html.escape(finding)}</li>" for finding in self.findings)
-        lines = [
-            '<!doctype html><html lang="en"><head><meta charset="utf-8">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1><ul>{findings}</ul>",
-            *self._parts,
-            "</body></html>",
-        ]
-        return "\n".join(lines) + "\n"
+    def _all_blocks(self) -> list[Block]:
+        reasons = [[part, reason] for part, reason in self._left_out.items()]
+        return (
+            [*self._blocks, Heading("Left out"), Grid(["Part", "Reason"], reasons)]
+            if reasons
+            else self._blocks
+        )
 
-
-def _headings(rows: Sequence[dict[str, Any]]) -> list[str]:
-    return list(rows[0])
-
-
-def _cells(rows: Sequence[dict[str, Any]]) -> list[list[Any]]:
-    return [list(row.values()) for row in rows]
-
-
-def _caption(words: str, file: str) -> str:
-    return f"<figcaption>{html.escape(words)} <code>{file}</code></figcaption>"
+    def save_attachments(self, folder: Path) -> None:
+        for name, write in self._files.items():
+            write(folder / name)

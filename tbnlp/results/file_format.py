@@ -35,6 +35,9 @@ class FileFormat:
             raise ProblemError(
                 f"{path}: this is not complete JSON: the file is truncated or damaged, or of another kind."
             ) from None
+        return self.checked(document, path)
+
+    def checked(self, document: Any, path: PathLike) -> Document:
         if not isinstance(document, dict) or document.get("format") != self.name:
             raise ProblemError(f"{path}: this is not a {self.name} file.")
         version = document.get("version")

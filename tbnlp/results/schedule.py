@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tbnlp.arrays import Array
-from tbnlp.errors import ProblemError, suggest
+from tbnlp.errors import ProblemError
 from tbnlp.files import text
 from tbnlp.formulas.tree import canonical
+from tbnlp.model.data.kinds import suggest_among
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.holds import period_of
 from tbnlp.model.points import SAME_TIME
@@ -75,7 +76,8 @@ def schedule_of(run: Trajectory, control: object) -> list[Period]:
     controls = run.values.model.controls
     name = canonical(str(control))
     if name not in controls:
-        raise ProblemError(f"schedule: there is no control '{control}'. {suggest(str(control), controls)}")
+        mend = suggest_among(run.values.model.data, name, controls)
+        raise ProblemError(f"schedule: there is no control '{control}'. {mend}")
     if controls.index(name) not in run.values.holds:
         raise ProblemError(f"schedule: the control {name} is not held. Give it a hold, such as hold = 1.")
     levels = Levels.of(run, controls.index(name))

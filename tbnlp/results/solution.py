@@ -9,21 +9,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tbnlp.arrays import Array
-from tbnlp.errors import ProblemError, suggest
+from tbnlp.errors import ProblemError
 from tbnlp.files import text
-from tbnlp.files.disk import PathLike, suffix_of, write_file
+from tbnlp.files.disk import PathLike, is_binary_table, suffix_of, write_file
+from tbnlp.files.suffixes import FIGURES, TABLES
 from tbnlp.formulas.parser import parse
-from tbnlp.formulas.tree import Node, canonical
+from tbnlp.formulas.tree import canonical
+from tbnlp.model.data.kinds import suggest_among
 from tbnlp.model.points import SAME_TIME
 from tbnlp.model.problem import Problem
 from tbnlp.model.symbolic import Model, Query
 from tbnlp.model.value_checks import check_inner_times
 from tbnlp.model.values import ProblemValues
-from tbnlp.results import solution_file
+from tbnlp.results import solution_export, solution_file
 from tbnlp.results.file_format import Document
+from tbnlp.results.frame import Frame, Names, Width, names_in
 from tbnlp.results.methods import METHODS
-from tbnlp.results.schedule import Period, drawn_times, schedule_lines, schedule_of
-from tbnlp.results.trajectory import Trajectory, costate_key
+from tbnlp.results.sampling import sampled
+from tbnlp.results.schedule import Period, schedule_lines, schedule_of
+from tbnlp.results.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -115,14 +119,7 @@ class Solution:
         return self._sample(formula, self._checked_times(times))
 
     def _sample(self, formula: str, asked: Array) -> Array:
-        if not isinstance(formula, str):
-            raise ProblemError(f"solution: got {formula!r:.60}, expected a name or a formula in quotes.")
-        node = parse(formula, "solution")
-        if node.kind == "name" and node.label in self._model.variables:
-            samples = self.trajectory.variable(node.label, asked.ravel())
-        else:
-            samples = self.trajectory.bodies(_pointwise_query(self._model, node), asked.ravel()).ravel()
-        return _shaped_like(asked, samples)
+        return _shaped_like(asked, sampled(self.trajectory, formula, asked.ravel()))
 
     def at(self, times: ArrayLike) -> dict[str, Array]:
         """Every state and control at these times, from the method's own polynomials."""
@@ -140,7 +137,8 @@ class Solution:
         states = self.problem.states
         name = canonical(str(state))
         if name not in states:
-            raise ProblemError(f"costate: there is no state '{state}'. {suggest(str(state), states)}")
+            mend = suggest_among(self._model.data, name, states)
+            raise ProblemError(f"costate: there is no state '{state}'. {mend}")
         costates = self.trajectory.costates(asked.ravel())
         return _shaped_like(asked, costates[:, states.index(name)])
 
@@ -162,35 +160,35 @@ class Solution:
             raise ProblemError(message)
         return dict(self.derivatives())
 
-    def plot(self, path: PathLike | None = None) -> "Figure":
-        """A figure of the controls and states, also written to `path` if one is given."""
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        show: Names = None,
+        width: Width = None,
+        log: Names | bool = None,
+        title: str | None = None,
+    ) -> "Figure":
+        """A figure, also written to `path` if one is given. The options are those of `tbnlp.plot`."""
         from tbnlp.reports import plots, solution_plot
 
-        return plots.finish(solution_plot.draw(self.problem, self.trajectory, self._heading()), path)
+        frame = Frame.of(self._heading(title), width, log)
+        return plots.finish(solution_plot.of_solution(self.trajectory, names_in(show, "show"), frame), path)
 
     def save(self, path: PathLike) -> Path:
-        """Write the solution and its problem as JSON; or, to a .csv path, the trajectories."""
-        if suffix_of(path) == ".csv":
-            return self.to_csv(path)
+        """The suffix decides: .csv, .xlsx, .mat, or that of a figure. With any other it is JSON."""
+        if suffix_of(path) in FIGURES:
+            self.plot(path)
+            return Path(path)
+        if suffix_of(path) in TABLES:
+            return solution_export.write(self, path)
         return write_file(path, solution_file.dumps(self))
 
     def to_csv(self, path: PathLike) -> Path:
-        """Write time, states, controls and costates as columns, closely enough to join by lines."""
-        if not self.converged:
-            raise ProblemError(
-                "This solve did not converge, and a CSV file could not say so. Save it as JSON."
-            )
-        trajectory = self.trajectory
-        stated, times = drawn_times(trajectory, trajectory.around_jumps())
-        names = ["t", *self._model.variables]
-        on_either_side, controls = np.hsplit(trajectory.as_stated(times), [len(self._model.states)])
-        states = np.where(self._values.operators.instant, on_either_side, trajectory.states(stated))
-        columns = [self._values.users_times(stated), states, controls]
-        if trajectory.costates is not None:
-            names += [costate_key(state) for state in self.problem.states]
-            columns.append(trajectory.costates(times))
-        rows = np.column_stack(columns).tolist()
-        return write_file(path, text.csv_text([names, *rows]))
+        """As `save`, but that an unknown suffix gives CSV: time, states, controls and costates as columns."""
+        if suffix_of(path) in (*FIGURES, ".json"):
+            return self.save(path)
+        return solution_export.write(self, path)
 
     def _checked_times(self, times: ArrayLike) -> Array:
         """The user's times, counted from the start.
@@ -207,8 +205,9 @@ class Solution:
             raise ProblemError(f"times: they must lie within the horizon, {self._values.span_text}.")
         return self.trajectory.on_mesh(np.clip(elapsed, 0, duration))
 
-    def _heading(self) -> str:
-        title = self.problem.title or "Solution"
+    def _heading(self, title: str | None = None) -> str:
+        if title is None:
+            title = self.problem.title or "Solution"
         return title if self.converged else f"NOT CONVERGED, last iterate: {title}"
 
     def _summary(self) -> list[tuple[str, str]]:
@@ -247,13 +246,6 @@ class Solution:
 
     def _repr_html_(self) -> str:
         return text.html_table(self._summary(), caption=self._heading())
-
-
-def _pointwise_query(model: Model, formula: Node) -> Query:
-    """A query whose one body is this formula. Queries take functionals, so it is wrapped in peak(...)."""
-    source = formula.source
-    wrapped = Node("call", source, start=0, end=len(source.text), label="peak", parts=(formula,))
-    return Query(model, {"asked": wrapped})
 
 
 def _shaped_like(times: Array, samples: Array) -> Array:
@@ -301,8 +293,9 @@ def last_iterate(
 
 
 def load_solution(path: PathLike, *, functions: Mapping[str, Any] | None = None) -> Solution:
-    """A saved solution. `functions` gives back those that its problem names."""
-    return Solution(**solution_file.read(path, functions))
+    """A saved solution, whatever its file is called. `functions` gives back those that its problem names."""
+    document = solution_export.read(path) if is_binary_table(path) else solution_file.FORMAT.read(path)
+    return Solution(**solution_file.read(document, path, functions))
 
 
 def _from_document(document: Document, problem: Problem) -> Solution:

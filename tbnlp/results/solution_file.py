@@ -92,9 +92,8 @@ def _curve_entry(curve: Piecewise) -> dict[str, Array | None]:
     return {"points": curve.points, "limits": curve.limits, "values": curve.values}
 
 
-def read(path: PathLike, functions: Mapping[str, Any] | None) -> Fields:
-    """The fields of a solution, from its file. `functions` gives back those that its problem names."""
-    document = FORMAT.read(path)
+def read(document: Document, path: PathLike, functions: Mapping[str, Any] | None) -> Fields:
+    """The fields of a solution, from its file's data. `functions` gives back those that its problem names."""
     try:
         return to_fields(document, from_dict(document["problem"], functions))
     except ProblemError as error:

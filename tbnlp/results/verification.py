@@ -7,23 +7,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from tbnlp.arrays import Array
 from tbnlp.files import text
 from tbnlp.files.disk import PathLike
-from tbnlp.model.problem import active_controls, label
-from tbnlp.results.methods import METHODS
+from tbnlp.results.frame import Frame, Width
 from tbnlp.results.solution import Solution
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_HEADER = ("check", "gap", "tolerance", "result", "")
+COLUMNS = ("check", "gap", "tolerance", "result", "")
 _STATUSES = {True: "passed", False: "failed", None: "not checked"}
 _CLAIM_STATUSES = {True: "agrees", False: "differs", None: "not checked"}
 """A claimed law has other words, since it has no say in the verdict."""
-
-# Which of the figures' line styles each curve has.
-_OWN_STYLE = 0
-_CALLED_FOR_STYLE = 1
-_OPTIMUM_STYLE = 3
 
 
 @dataclass(frozen=True)
@@ -90,18 +83,14 @@ class Verification:
             return "verified"
         return "undecided"
 
-    def plot(self, path: PathLike | None = None) -> "Figure":
+    def plot(
+        self, path: PathLike | None = None, *, width: Width = None, title: str | None = None
+    ) -> "Figure":
         """The solution's controls, and over them those that the principle calls for."""
-        from tbnlp.reports import plots
+        from tbnlp.reports import plots, solution_plot
 
-        problem = self.solution.problem
-        names = self._plotted_names()
-        labels = [label(problem, name) for name in names]
-        figure, panels = plots.panels(labels, plots.time_label(problem), problem.title)
-        for panel, name in zip(panels, names, strict=True):
-            self._draw(panel, name)
-        plots.legend(figure)
-        return plots.finish(figure, path)
+        frame = Frame.of(self.solution.problem.title if title is None else title, width)
+        return plots.finish(solution_plot.of_verification(self, frame), path)
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain data."""
@@ -116,13 +105,13 @@ class Verification:
         }
 
     def __repr__(self) -> str:
-        indented = [("", *row) for row in [_HEADER, *self._rows()]]
+        indented = [("", *row) for row in [COLUMNS, *self._rows()]]
         notes = [text.one_line(note) for note in self.notes]
         return "\n".join([text.one_line(self._heading()), text.aligned(indented), *notes])
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p>{text.html_text(note)}</p>" for note in self.notes)
-        return text.html_table(self._rows(), header=_HEADER, caption=self._heading()) + notes
+        return text.html_table(self._rows(), header=COLUMNS, caption=self._heading()) + notes
 
     def _heading(self) -> str:
         if self.verdict == "verified":
@@ -140,36 +129,13 @@ class Verification:
         of_claim = [_row(check, _CLAIM_STATUSES[check.ok]) for check in self.claim]
         return [*of_checks, *of_claim]
 
-    def _plotted_names(self) -> list[str]:
-        """The active controls. Failing those, all controls; and failing those, the first state."""
-        problem = self.solution.problem
-        active = [problem.controls[k] for k in active_controls(problem)]
-        return active or list(problem.controls) or [problem.states[0]]
-
-    def _draw(self, panel: "Axes", name: str) -> None:
-        """The curves of one control or state, and its bounds."""
-        from tbnlp.reports import plots
-
-        def draw_solution(solution: Solution, curve_label: str, style: int) -> None:
-            plots.draw_curve(panel, solution.trajectory, name, label=curve_label, **plots.line_style(style))
-
-        draw_solution(self.solution, METHODS[self.solution.method].curve_label, _OWN_STYLE)
-        controls = self.solution.problem.controls
-        if self._called_for is not None and name in controls:
-            best = self._called_for.controls[:, controls.index(name)]
-            times = self.solution.start + self._called_for.times
-            panel.plot(times, best, label="PMP", **plots.line_style(_CALLED_FOR_STYLE))
-        if self.optimum is not None:
-            draw_solution(self.optimum, "Optimum (NLP)", _OPTIMUM_STYLE)
-        plots.draw_bounds(panel, self.solution.trajectory, name)
-
 
 def _as_data(check: Check) -> dict[str, Any]:
     return {**vars(check), "status": check.status}
 
 
 def _row(check: Check, status: str) -> tuple[str, ...]:
-    """The cells under `_HEADER`."""
+    """The cells under `COLUMNS`."""
     return check.name, _two_digits(check.gap), _two_digits(check.tolerance), status, check.detail
 
 

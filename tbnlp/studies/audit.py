@@ -164,6 +164,9 @@ class Audit:
         return effects_on(claimed, optimum)
 
     def _paragraphs(self) -> list[str]:
+        return [*self._opening(), *map(str, self.findings), *self.unchecked]
+
+    def _opening(self) -> list[str]:
         places = "1 place" if len(self.findings) == 1 else f"{len(self.findings)} places"
         headings = {
             "refuted": f"Refuted: the claim differs from the derived system in {places}.",
@@ -173,7 +176,7 @@ class Audit:
         opening = [headings[self.verdict]]
         if self._comparison.has_negated_costates and self._is_comparable:
             opening.append("Its costates are the negatives of ours, which is a convention.")
-        return [*opening, *map(str, self.findings), *self.unchecked]
+        return opening
 
     def _lead(self, effects: list[Effect]) -> str:
         """The sentence that stands before the table of effects, or in its place."""

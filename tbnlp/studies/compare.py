@@ -1,25 +1,30 @@
 """Every set of controls as a strategy, and their cost-effectiveness."""
 
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from tbnlp import limits
 from tbnlp.errors import Error, ProblemError
 from tbnlp.formulas.parser import parse
 from tbnlp.interrupts import interruptible
 from tbnlp.model.data import schema
-from tbnlp.model.data.slots import own_name
+from tbnlp.model.data.slots import own_name, untaken
 from tbnlp.model.problem import Problem, active_controls, values_of
 from tbnlp.model.symbolic import Query
-from tbnlp.results.table import Table
+from tbnlp.results.frame import Frame
 from tbnlp.simulation.simulate import simulate
 from tbnlp.studies.batch import Batch, Progress, WithControls
-from tbnlp.studies.cost_effectiveness import frontier
+from tbnlp.studies.cost_effectiveness import Placed, frontier
 from tbnlp.studies.outcome import Number, Outcome, tabulated_constants
+from tbnlp.studies.run_table import RunTable
 from tbnlp.studies.tabulate import Cell, tabulate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class _Economics(NamedTuple):
@@ -55,6 +60,34 @@ class _Comparison:
         return changes
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ComparisonTable(RunTable):
+    """With a cost and a burden, its figure ends in the cost-effectiveness plane, whose name is "plane"."""
+
+    _extra_costs: Sequence[Number]
+
+    @property
+    def _plane(self) -> str:
+        return untaken(self._problem.to_dict(), "plane")
+
+    def _figure(self, names: Sequence[str], frame: Frame) -> "Figure":
+        from tbnlp.reports import plane
+
+        own = self._plane
+        if own in names and not self._extra_costs:
+            raise ProblemError("plot: the plane needs a cost and a burden. Give both to compare.")
+        if not self._extra_costs or (names and own not in names):
+            return super()._figure(names, frame)
+        averted, dominance = self[self._own["averted"]], self[self._own["dominance"]]
+        strategies = [
+            Placed(row, averted[row], extra.value, is_dominated=bool(dominance[row]))
+            for row, extra in enumerate(self._extra_costs)
+            if math.isfinite(averted[row] + extra.value)
+        ]
+        columns = self._numeric([name for name in names or self._results if name != own])
+        return plane.figure(self, columns, strategies, frame)
+
+
 @interruptible()
 def compare(
     problem: Problem,
@@ -64,7 +97,7 @@ def compare(
     executor: Executor | None = None,
     progress: Progress | None = None,
     **options: Any,
-) -> Table:
+) -> ComparisonTable:
     """Solve with every set of the active controls, the empty one first, and show the change against that.
 
     `cost` and `burden` are functionals. With them come the burden averted, the extra cost for each unit of
@@ -72,9 +105,11 @@ def compare(
     are those of `scan`.
     """
     strategies = _strategies(problem)
-    economics = None if cost is None and burden is None else _economics(problem, cost, burden)
+    economics = economics_of(problem, cost, burden)
     measured = economics.problem if economics else problem
-    outcomes = Batch(measured, options).solve(strategies, executor=executor, progress=progress)
+    outcomes = Batch(measured, options, describe=Outcome.with_curves).solve(
+        strategies, executor=executor, progress=progress
+    )
 
     # Having no control may break a constraint, and is the reference all the same. With a free parameter
     # there is then no one such outcome.
@@ -89,7 +124,9 @@ def compare(
     if economics:
         columns |= _economic_columns(comparison, economics)
     heading = own_name("controls", [*measures, *tabulated_constants(problem)])
-    return tabulate(problem, [{heading: strategy.names} for strategy in strategies], outcomes, columns)
+    table = tabulate(problem, [{heading: strategy.names} for strategy in strategies], outcomes, columns)
+    extra_costs = comparison.change_in_measure(economics.cost) if economics else []
+    return ComparisonTable(**vars(table), _variants=strategies, _outcomes=outcomes, _extra_costs=extra_costs)
 
 
 def _strategies(problem: Problem) -> list[WithControls]:
@@ -100,8 +137,10 @@ def _strategies(problem: Problem) -> list[WithControls]:
     return [WithControls(chosen) for size in range(len(names) + 1) for chosen in combinations(names, size)]
 
 
-def _economics(problem: Problem, cost: str | None, burden: str | None) -> _Economics:
+def economics_of(problem: Problem, cost: str | None, burden: str | None) -> _Economics | None:
     """Make the cost and the burden measures of the problem, which gives them error estimates."""
+    if cost is None and burden is None:
+        return None
     if cost is None or burden is None:
         raise ProblemError("cost, burden: cost-effectiveness needs both. Give the other too.")
     model = values_of(problem).model

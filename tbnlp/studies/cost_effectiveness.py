@@ -33,6 +33,15 @@ class Frontier(NamedTuple):
     dominance: list[str | None]
 
 
+class Placed(NamedTuple):
+    """The strategy of a `row` in the cost-effectiveness plane, whose origin is no control."""
+
+    row: int
+    averted: float
+    extra_cost: float
+    is_dominated: bool
+
+
 class _Strategy(NamedTuple):
     place: int
     cost: Number

@@ -13,12 +13,12 @@ import numpy as np
 from tbnlp.arrays import Array, Mask
 from tbnlp.errors import AccuracyWarning, ProblemError, SolveError, number_between, suggest
 from tbnlp.files import text
-from tbnlp.files.disk import PathLike, write_file
-from tbnlp.model.problem import Problem, label
-from tbnlp.results.table import Table
+from tbnlp.files.disk import PathLike
+from tbnlp.files.exports import write_table
+from tbnlp.results.frame import Frame
+from tbnlp.results.table import Table, refuse_others
 from tbnlp.studies.outcome import Curves
 from tbnlp.studies.prcc import Correlations, correlations
-from tbnlp.studies.scan_tables import Names, chosen_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,7 +46,6 @@ class Band(NamedTuple):
 class Draws(Table):
     """`rows` has every draw. One that failed says why under "failure", and `failed` counts those."""
 
-    _problem: Problem
     _curves: Sequence[Curves | None]
     _drawn: tuple[str, ...]
     """The states and controls that a figure shows by default."""
@@ -65,26 +64,32 @@ class Draws(Table):
 
     def band(self, name: str, *, share: float = _OUTER) -> Band:
         """That of a state or control. Where the horizon varies, it covers the times that all draws have."""
-        chosen_names(name, (), self._variables)
+        refuse_others([name], self._variables)
         band = self._band(name, number_between("share", share, 0, 1))
         self._warn_of_missing(len(self.rows) - self.failed, f"The band of {name}")
         return band
 
-    def plot(self, path: PathLike | None = None, *, columns: Names = None) -> "Figure":
+    def _figure(self, names: Sequence[str], frame: Frame) -> "Figure":
         """Tornado plots of the objective and R0, and bands of the states; or those of these names."""
-        from tbnlp.reports import plots, spread
+        from tbnlp.reports import spread
 
+        refuse_others(names, [*self._results, *self._variables])
         main = [name for name in self._results if name in (self._own["objective"], self._own.get("R0"))]
-        default = [*(main or self._results[:1]), *(self._drawn if self.failed < len(self.rows) else ())]
-        names = chosen_names(columns, default, [*self._results, *self._variables])
+        names = names or [
+            *(main or self._results[:1]),
+            *(self._drawn if self.failed < len(self.rows) else ()),
+        ]
         tornadoes = [self._correlations(name) for name in names if name in self._results]
         bands = {
-            label(self._problem, name): {share: self._band(name, share) for share in (_OUTER, _INNER)}
+            name: {share: self._band(name, share) for share in (_OUTER, _INNER)}
             for name in names
             if name not in self._results
         }
-        figure = spread.figure(tornadoes, bands, plots.time_label(self._problem), self._heading())
-        return plots.finish(figure, path)
+        return spread.figure(self._problem, tornadoes, bands, frame)
+
+    def _figure_title(self, title: str) -> str:
+        """Without a title it still says if draws have failed."""
+        return self._heading(title) if title or self.failed else ""
 
     def to_dict(self) -> dict[str, Any]:
         """The table as plain data, with the PRCC of each result."""
@@ -105,7 +110,9 @@ class Draws(Table):
         errors = np.array([errors[column] for errors in self.errors])[kept]
         varies = bool(kept.any() and np.ptp(output) > _CLEARLY * np.median(errors))
         inputs = {name: np.array(self[name])[kept] for name in self._inputs}
-        return correlations(inputs, output, column, varies=varies)
+        found = correlations(inputs, output, column, varies=varies)
+        found._labels = {name: self._heading_of(name) for name in [*inputs, column]}
+        return found
 
     def _band(self, name: str, share: float) -> Band:
         runs = [curves for curves in self._curves if curves is not None]
@@ -125,10 +132,10 @@ class Draws(Table):
             )
             warnings.warn(message, AccuracyWarning, stacklevel=3)
 
-    def _heading(self) -> str:
+    def _heading(self, title: str) -> str:
         failures = f", of which {self.failed} failed and are left out" if self.failed else ""
         count = f"{len(self.rows)} draws{failures}"
-        return f"{self.title}: {count}" if self.title else count
+        return f"{title}: {count}" if title else count
 
     def _summary(self) -> list[list[str]]:
         """A header, and a row for each result."""
@@ -157,10 +164,10 @@ class Draws(Table):
                 yield f"{rest} more draws have a {kind}. The rows have each."
 
     def __repr__(self) -> str:
-        return text.plain_summary(self._summary(), self._heading(), self._remarks())
+        return text.plain_summary(self._summary(), self._heading(self.title), self._remarks())
 
     def _repr_html_(self) -> str:
-        return text.html_summary(self._summary(), self._heading(), self._remarks())
+        return text.html_summary(self._summary(), self._heading(self.title), self._remarks())
 
 
 def save_prcc(draws: Draws, path: PathLike) -> Path:
@@ -170,7 +177,7 @@ def save_prcc(draws: Draws, path: PathLike) -> Path:
         for found in map(draws._correlations, draws._results)
         for name, r in found.items()
     )
-    return write_file(path, text.csv_text([("result", "varied", "PRCC", "p", "draws"), *rows]))
+    return write_table(path, [("result", "varied", "PRCC", "p", "draws"), *rows])
 
 
 def _levels(share: float) -> list[float]:

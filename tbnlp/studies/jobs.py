@@ -8,7 +8,7 @@ import inspect
 import json
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any, Protocol
@@ -23,6 +23,7 @@ from tbnlp.epidemic.steady import constant_controls
 from tbnlp.errors import Error, ProblemError, suggest
 from tbnlp.model.problem import Problem, values_of
 from tbnlp.results.solution import Solution
+from tbnlp.results.trajectory import Trajectory
 from tbnlp.simulation.accuracy import checked_tolerance
 from tbnlp.simulation.many.sets import Simulated, simulate_many
 from tbnlp.simulation.trapezoid.extrapolation import checked_steps
@@ -133,12 +134,19 @@ class Simulations(ChunkedJob):
 
     def _outcomes_of(self, problems: Sequence[Problem]) -> list[Outcome]:
         results = simulate_many(problems, self._controls, steps=self._steps, tol=self._tol)
-        outcomes = [_outcome_of(problem, result) for problem, result in zip(problems, results, strict=True)]
+        outcomes = [
+            _outcome_of(problem, result, self._curves_of)
+            for problem, result in zip(problems, results, strict=True)
+        ]
         if not self._with_r0:
             return outcomes
         if isinstance(self._controls, Solution):
             return with_r0(outcomes, _as_chosen(problems, self._controls), controls=None)
         return with_r0(outcomes, problems, self._constant_controls())
+
+    def _curves_of(self, run: Trajectory) -> Curves:
+        """At the same times for every run, as a band over many needs them."""
+        return Curves.of(run)
 
     def _constant_controls(self) -> dict[str, Any]:
         def is_constant(name: str, given: object) -> bool:
@@ -149,6 +157,13 @@ class Simulations(ChunkedJob):
 
         assert isinstance(self._controls, Mapping)
         return {name: given for name, given in self._controls.items() if is_constant(name, given)}
+
+
+class DrawnSimulations(Simulations):
+    """Each run is kept closely enough to be drawn by itself."""
+
+    def _curves_of(self, run: Trajectory) -> Curves:
+        return Curves.outlined(run)
 
 
 class _AtRest(ChunkedJob):
@@ -219,7 +234,9 @@ def _with_something_to_show(problem: Problem) -> Problem:
     return problem.replace(measures={f"final({state})": f"final({state})" for state in model.states})
 
 
-def _outcome_of(problem: Problem, result: Simulated | Error) -> Outcome:
+def _outcome_of(
+    problem: Problem, result: Simulated | Error, curves_of: Callable[[Trajectory], Curves]
+) -> Outcome:
     if isinstance(result, Error):
         return Outcome.failed(result)
     values = result.trajectory.values
@@ -233,7 +250,7 @@ def _outcome_of(problem: Problem, result: Simulated | Error) -> Outcome:
         measures=constants | dict(zip(values.model.measures.names, measures, strict=True)),
         errors=dict.fromkeys(constants, 0.0) | dict(zip(values.model.measures.names, errors, strict=True)),
         notes=result.notes,
-        curves=Curves.of(result.trajectory),
+        curves=curves_of(result.trajectory),
     )
 
 

@@ -89,7 +89,9 @@ class Journal:
         if not math.isnan(outcome.r0):
             document["r0"] = outcome.r0
         if outcome.curves is not None:
-            document["curves"] = outcome.curves._asdict()
+            document["curves"] = {
+                key: part for key, part in outcome.curves._asdict().items() if part is not None
+            }
         if outcome.equilibria:
             document["equilibria"] = [rest._asdict() for rest in outcome.equilibria]
         write_file(self._path(point), json.dumps(encode(document)))
@@ -100,8 +102,9 @@ class Journal:
         return self._folder / "points" / f"{digest[:_NAME_DIGITS]}.json"
 
 
-def _curves(start: float, horizon: float, rows: list[list[float | str]]) -> Curves:
-    return Curves(float(start), float(horizon), np.array(rows, dtype=float))
+def _curves(start: float, horizon: float, rows: list[list[float | str]], elapsed: Any = None) -> Curves:
+    times = None if elapsed is None else np.array(elapsed, dtype=float).reshape(len(rows))
+    return Curves(float(start), float(horizon), np.array(rows, dtype=float), times)
 
 
 def _read_outcome(path: Path) -> Outcome:

@@ -1,7 +1,7 @@
 """What a study keeps of each of its points."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,9 @@ from tbnlp.arrays import Array
 from tbnlp.epidemic.many import R0_ERROR
 from tbnlp.errors import Error
 from tbnlp.model.problem import Problem, values_of
+from tbnlp.model.values import ProblemValues
+from tbnlp.results.outline import outline_times
+from tbnlp.results.piecewise import Piecewise
 from tbnlp.results.solution import Solution
 from tbnlp.results.trajectory import Trajectory
 
@@ -50,20 +53,41 @@ def tabulated_constants(problem: Problem) -> list[str]:
 
 
 class Curves(NamedTuple):
-    """The states and then the controls, in a row for each of the equally spaced `times`."""
+    """The states and then the controls, in a row for each time.
+
+    Those are equally spaced, unless they are given as `elapsed` since the start.
+    """
 
     start: float
     horizon: float
     rows: Array
+    elapsed: Array | None = None
 
     @classmethod
     def of(cls, run: Trajectory) -> "Curves":
         start = run.values.start
         return cls(start, start + run.duration, run.as_stated(run.duration * _CURVE_SHARES))
 
+    @classmethod
+    def outlined(cls, run: Trajectory) -> "Curves":
+        """At the times that a figure needs, so that no peak or jump falls between two."""
+        start, elapsed = run.values.start, outline_times(run)
+        return cls(start, start + run.duration, run.as_stated(elapsed), elapsed)
+
     @property
     def times(self) -> Array:
-        return np.linspace(self.start, self.horizon, len(self.rows))
+        if self.elapsed is None:
+            return np.linspace(self.start, self.horizon, len(self.rows))
+        return self.start + self.elapsed
+
+    def as_trajectory(self, values: ProblemValues) -> Trajectory:
+        """Of straight lines, and only to be drawn: it has no quadrature rule."""
+        mesh = self.times - self.start if self.elapsed is None else self.elapsed
+        states, controls = (
+            Piecewise(mesh, np.array([0.0, 1.0]), rows)
+            for rows in np.hsplit(self.rows, [len(values.model.states)])
+        )
+        return Trajectory(values, mesh, np.zeros_like(mesh), states, controls)
 
 
 class Rest(NamedTuple):
@@ -106,6 +130,10 @@ class Outcome:
             errors={name: solution.errors[name] for name in measures},
             notes=solution.notes,
         )
+
+    @classmethod
+    def with_curves(cls, solution: Solution) -> "Outcome":
+        return replace(cls.of(solution), curves=Curves.outlined(solution.trajectory))
 
     @classmethod
     def failed(cls, error: Error) -> "Outcome":

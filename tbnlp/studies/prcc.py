@@ -17,6 +17,8 @@ from scipy import stats
 
 from tbnlp.arrays import Array
 from tbnlp.files.disk import PathLike
+from tbnlp.results.frame import Frame, Width
+from tbnlp.typesetting.words import Words
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,12 +35,13 @@ class Correlations(dict[str, float]):
         self.column = column
         self.draws = draws
         self.p_values: dict[str, float] = {}
+        self._labels: dict[str, Words] = {}
 
-    def plot(self, path: PathLike | None = None) -> "Figure":
+    def plot(self, path: PathLike | None = None, *, width: Width = None, title: str = "") -> "Figure":
         """The tornado plot: a bar for each input, with the strongest at the top."""
         from tbnlp.reports import plots, spread  # Matplotlib is slow to load.
 
-        return plots.finish(spread.figure([self], bands={}, time_label="", title=""), path)
+        return plots.finish(spread.tornado(self, Frame.of(title, width)), path)
 
 
 def correlations(inputs: Mapping[str, Array], output: Array, column: str, *, varies: bool) -> Correlations:

@@ -21,16 +21,18 @@ from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import marked_mesh
 from tbnlp.results.table import Table
 from tbnlp.studies.batch import Batch, Progress, WithValues
-from tbnlp.studies.jobs import Equilibria, Job, ReproductionNumbers, Simulations
+from tbnlp.studies.jobs import DrawnSimulations, Equilibria, Job, ReproductionNumbers, Simulations
 from tbnlp.studies.journal import outcomes_of
-from tbnlp.studies.scan_tables import EquilibriumTable, R0Table, SimulatedTable
+from tbnlp.studies.outcome import Outcome
+from tbnlp.studies.run_table import RunTable, SimulatedTable
+from tbnlp.studies.scan_tables import EquilibriumTable, R0Table
 from tbnlp.studies.tabulate import tabulate
 
 Axes = dict[str, list[Any]]
 """The distinct values of each name that is scanned: numbers, or texts that describe the operator."""
 
 _WITHOUT_OPTIMISING: dict[str, type[Simulations | ReproductionNumbers | Equilibria]] = {
-    "simulate": Simulations,
+    "simulate": DrawnSimulations,
     "r0": ReproductionNumbers,
     "equilibria": Equilibria,
 }
@@ -60,22 +62,22 @@ def scan(
     """
     work: Job
     if one_of("solve", *_WITHOUT_OPTIMISING)(job, "job") == "solve":
-        work = Batch(problem, options)
+        work = Batch(problem, options, describe=Outcome.with_curves)
     else:
         _WITHOUT_OPTIMISING[job].refuse_unknown(options, job)
         work = _WITHOUT_OPTIMISING[job](problem, **options)
     axes = _checked_axes(problem, grid)
     inputs = _combinations(axes)
     by_point = outcomes_of(work, _chains(problem, axes), executor, out, progress)
-    outcomes = [by_point[WithValues(values)] for values in inputs]
+    points = [WithValues(values) for values in inputs]
+    outcomes = [by_point[point] for point in points]
     match work:
-        case Simulations():
-            return SimulatedTable.of(work.problem, inputs, outcomes)
         case ReproductionNumbers():
             return R0Table.of(problem, inputs, outcomes)
         case Equilibria():
             return EquilibriumTable.of(problem, inputs, outcomes, work.controls)
-    return tabulate(problem, inputs, outcomes)
+    kind = SimulatedTable if isinstance(work, Simulations) else RunTable
+    return kind(**vars(tabulate(work.problem, inputs, outcomes)), _variants=points, _outcomes=outcomes)
 
 
 def _checked_axes(problem: Problem, grid: object) -> Axes:

@@ -42,11 +42,11 @@ def tabulate(
     ]
     has_objective = values_of(problem).model.objective_formula is not None
     results = (headings["objective"], *measures) if has_objective else tuple(measures)
-    return filled(problem.title, cells, input_names, results, headings)
+    return filled(problem, cells, input_names, results, headings)
 
 
 def filled(
-    title: str,
+    problem: Problem,
     cells: Sequence[Mapping[str, Cell]],
     inputs: tuple[str, ...],
     results: tuple[str, ...],
@@ -56,7 +56,8 @@ def filled(
     return Table(
         rows=[{name: c.value if isinstance(c, Number) else c for name, c in row.items()} for row in cells],
         errors=[{name: c.error for name, c in row.items() if isinstance(c, Number)} for row in cells],
-        title=title,
+        title=problem.title,
+        _problem=problem,
         _inputs=inputs,
         _results=results,
         _own=own,

@@ -69,7 +69,7 @@ def uncertainty(
     table = tabulate(work.problem, [point.values for point in points], listed, computed)
     table = replace(table, _results=(*table._results, *(table._own[name] for name in computed)))
     curves = [outcome.curves for outcome in listed]
-    return Draws(**vars(table), _problem=problem, _curves=curves, _drawn=drawn)
+    return Draws(**vars(table), _curves=curves, _drawn=drawn)
 
 
 def _draws(problem: Problem, vary: object, runs: int, seed: int) -> list[WithValues]:

@@ -36,8 +36,7 @@ def warn_of_unread(data: Data, *, known: Collection[str] = (), source: object = 
 
 
 def _warnings(data: Data, lead: str = "") -> dict[str, ProblemWarning]:
-    reads = {name: names_in(entry) for table in _ONLY_IF_READ for name, entry in data.get(table, {}).items()}
-    read = _reached(names_in(list(_entries_with_effect(data))), reads)
+    reads, read = _direct_reads(data), names_with_effect(data)
     readers: dict[str, list[str]] = {name: [] for name in reads if name not in read}
     for reader in readers:
         for name in reads[reader] & readers.keys():
@@ -47,6 +46,15 @@ def _warnings(data: Data, lead: str = "") -> dict[str, ProblemWarning]:
         for name in data.get("parameters", ())
         if name in readers
     }
+
+
+def names_with_effect(data: Data) -> set[str]:
+    """All that the problem's formulas read, directly or through parameters and definitions."""
+    return _reached(names_in(list(_entries_with_effect(data))), _direct_reads(data))
+
+
+def _direct_reads(data: Data) -> dict[str, set[str]]:
+    return {name: names_in(entry) for table in _ONLY_IF_READ for name, entry in data.get(table, {}).items()}
 
 
 def _entries_with_effect(data: Data) -> Iterator[Any]:

@@ -37,6 +37,7 @@ class Functional(NamedTuple):
 
     kind: str
     body: Expr
+    written: Node
     time: Expr | None = None
 
 
@@ -148,7 +149,7 @@ class Algebra:
             (written,) = node.parts
             (body,) = arguments
             atom = symbol(f"{name}({written.text})")
-            self.atoms[atom] = Functional(name, body)
+            self.atoms[atom] = Functional(name, body, node)
             return atom
         if name in self.varying or name in self._data.get("definitions", ()):
             (time,) = arguments
@@ -157,7 +158,7 @@ class Algebra:
                 return self.at(body, time)
             atom = symbol(node.text)
             self.atoms[atom] = (
-                Functional("final", body) if time == HORIZON else Functional("inner", body, time)
+                Functional("final", body, node) if time == HORIZON else Functional("inner", body, node, time)
             )
             return atom
         if name in self._data.get("functions", ()):

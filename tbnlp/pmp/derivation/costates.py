@@ -14,9 +14,14 @@ from typing import ClassVar
 
 from tbnlp.errors import ProblemError
 from tbnlp.model.operators import AtanganaBaleanu, Caputo, CaputoFabrizio, Operator
+from tbnlp.pmp.derivation.algebra import HORIZON
 from tbnlp.pmp.derivation.functions import Expr
-from tbnlp.pmp.derivation.notation import Notation, PrintedEquation
+from tbnlp.pmp.derivation.notation import Notation
 from tbnlp.pmp.derivation.shortening import tidy
+from tbnlp.typesetting.blocks import Equation
+from tbnlp.typesetting.words import Math, Words
+
+_D = Math("{}_{t}D", "D")
 
 
 @dataclass(frozen=True)
@@ -29,24 +34,30 @@ class Costate:
     all_costates: Sequence[Expr]
     has_terminal_cost: bool
     """Whether any costate has a terminal value that is not 0."""
+    has_end_weight: bool
+    """Whether a formula has a weight that may be infinite at an end."""
 
 
 class CostateForm(ABC):
     """The two conditions on a costate. A legend tells the reader what a sign in one of them means."""
 
-    end_legend: ClassVar[str | None] = None
+    end_legend: ClassVar[Words | None] = None
     """It is shown only where that sign stands."""
 
     @property
-    def equation_legend(self) -> str | None:
+    def equation_legend(self) -> Words | None:
         return None
 
+    def has_sign_at_end(self, costate: Costate) -> bool:
+        """Whether the condition at the horizon has the sign that `end_legend` explains."""
+        return costate.has_terminal_cost
+
     @abstractmethod
-    def equation(self, costate: Costate, notation: Notation) -> PrintedEquation:
+    def equation(self, costate: Costate, notation: Notation) -> Equation:
         """The adjoint equation."""
 
     @abstractmethod
-    def end_condition(self, costate: Costate, notation: Notation) -> PrintedEquation:
+    def end_condition(self, costate: Costate, notation: Notation) -> Equation:
         """The condition at the horizon."""
 
     @abstractmethod
@@ -76,13 +87,13 @@ class _Priced(CostateForm):
 class Ordinary(_Priced):
     """dp/dt = -dH/dx, and p(T) is the terminal value."""
 
-    def equation(self, costate: Costate, notation: Notation) -> PrintedEquation:
+    def equation(self, costate: Costate, notation: Notation) -> Equation:
         p = notation.formula(costate.symbol)
-        derivative = notation.either(text=f"d{p}/dt", latex=rf"\frac{{d {p}}}{{dt}}")
-        return PrintedEquation(derivative, notation.formula(tidy(-costate.slope, costate.all_costates)))
+        derivative = notation.either(text=f"d{p}/dt", latex=rf"\frac{{d{p}}}{{dt}}")
+        return Equation(derivative, notation.formula(tidy(-costate.slope, costate.all_costates)))
 
-    def end_condition(self, costate: Costate, notation: Notation) -> PrintedEquation:
-        return PrintedEquation(_at_horizon(costate, notation), notation.formula(costate.terminal_value))
+    def end_condition(self, costate: Costate, notation: Notation) -> Equation:
+        return Equation(_at_horizon(costate, notation), notation.at_horizon(costate.terminal_value))
 
     def price_at(self, costate: Expr, time: str, notation: Notation) -> str:
         return f"{notation.formula(costate)}({time})"
@@ -92,31 +103,35 @@ class Ordinary(_Priced):
 class RightRiemannLiouville(_Priced):
     """D^a p = dH/dx, and I^(1-a) p at T is the terminal value. This goes with Caputo's derivative of order a.
 
-    D and I are the right-sided derivative and integral. A terminal value of 0 is written as p(T) = 0.
+    D and I are the right-sided derivative and integral. Where all costates are bounded, the condition at T
+    is written as p(T) = 0.
     """
 
     order: float
 
-    end_legend = "I is the right-sided fractional integral"
+    end_legend = (Math("{}_{t}I", "I"), " is the right-sided fractional integral")
 
     @property
-    def equation_legend(self) -> str:
-        return "D is the right-sided Riemann-Liouville derivative"
+    def equation_legend(self) -> Words:
+        return (_D, " is the right-sided Riemann-Liouville derivative")
 
-    def equation(self, costate: Costate, notation: Notation) -> PrintedEquation:
-        derivative = _right_sided("D", self.order, notation)
-        return PrintedEquation(
-            f"{derivative} {notation.formula(costate.symbol)}", notation.formula(costate.slope)
-        )
+    def has_sign_at_end(self, costate: Costate) -> bool:
+        """One costate that is unbounded there can make the others so."""
+        return costate.has_terminal_cost or costate.has_end_weight
 
-    def end_condition(self, costate: Costate, notation: Notation) -> PrintedEquation:
-        left = _at_horizon(costate, notation)
-        if costate.terminal_value != 0:
-            left = f"{_right_sided('I', 1 - self.order, notation)} {left}"
-        return PrintedEquation(left, notation.formula(costate.terminal_value))
+    def equation(self, costate: Costate, notation: Notation) -> Equation:
+        derivative = _right_derivative(self.order, costate.symbol, notation)
+        return Equation(derivative, notation.formula(costate.slope))
+
+    def end_condition(self, costate: Costate, notation: Notation) -> Equation:
+        if not self.has_sign_at_end(costate):
+            return Equation(_at_horizon(costate, notation), "0")
+        left = self.price_at(costate.symbol, notation.formula(HORIZON), notation)
+        return Equation(left, notation.at_horizon(costate.terminal_value))
 
     def price_at(self, costate: Expr, time: str, notation: Notation) -> str:
-        return f"{_right_sided('I', 1 - self.order, notation)} {notation.formula(costate)}({time})"
+        order = notation.either(text=f"{1 - self.order:g}", latex=f"1 - {notation.order(self.order)}")
+        return f"{_right_sided('I', order, costate, notation)}({time})"
 
 
 @dataclass(frozen=True)
@@ -131,42 +146,39 @@ class RightWithInstantTerm(CostateForm):
     end_legend = "pulse(p, s) is the weight of a Dirac pulse at s that is added to the right side for p"
 
     @property
-    def equation_legend(self) -> str:
+    def equation_legend(self) -> Words:
         operator = self.operator
         integral = (
             f"fractional integral of order {operator.kernel_order:g}" if operator.has_memory else "integral"
         )
-        return (
-            f"D is the right-sided {operator.title} derivative. At order {operator.order:g}, D p = r means "
+        return _D, (
+            f" is the right-sided {operator.title} derivative. At order {operator.order:g}, D p = r means "
             f"that p is {operator.instant_weight:.6g} r plus {operator.integral_weight:.6g} times the "
             f"{integral} of r from t to the horizon"
         )
 
-    def equation(self, costate: Costate, notation: Notation) -> PrintedEquation:
-        return PrintedEquation(self._derivative(costate.symbol, notation), notation.formula(costate.slope))
+    def equation(self, costate: Costate, notation: Notation) -> Equation:
+        return Equation(self._derivative(costate.symbol, notation), notation.formula(costate.slope))
 
-    def end_condition(self, costate: Costate, notation: Notation) -> PrintedEquation:
-        horizon = notation.either(text="horizon", latex="t_f")
-        if costate.has_terminal_cost:
+    def end_condition(self, costate: Costate, notation: Notation) -> Equation:
+        horizon = notation.formula(HORIZON)
+        if self.has_sign_at_end(costate):
             pulse = self.jump(costate.symbol, horizon, notation)
-            return PrintedEquation(pulse, notation.formula(costate.terminal_value))
+            return Equation(pulse, notation.at_horizon(costate.terminal_value))
         times = notation.either(text="*", latex=r" \, ")
         derivative = self._derivative(costate.symbol, notation)
-        at_horizon = f"{self.operator.instant_weight:.6g}{times}{derivative}({horizon})"
-        return PrintedEquation(_at_horizon(costate, notation), at_horizon)
+        at_horizon = f"{notation.number(self.operator.instant_weight)}{times}{derivative}({horizon})"
+        return Equation(_at_horizon(costate, notation), at_horizon)
 
     def jump(self, costate: Expr, time: str, notation: Notation) -> str:
         pulse = notation.either(text="pulse", latex=r"\mathrm{pulse}")
         return f"{pulse}({notation.formula(costate)}, {time})"
 
     def initial_price(self, costate: Expr, start: str, notation: Notation) -> str:
-        derivative = self._derivative(costate, notation)
-        return notation.either(
-            text=f"integral({derivative})", latex=rf"\int_{{{start}}}^{{t_f}} {derivative} \, dt"
-        )
+        return notation.integral_of(self._derivative(costate, notation))
 
     def _derivative(self, costate: Expr, notation: Notation) -> str:
-        return f"{_right_sided('D', self.operator.order, notation)} {notation.formula(costate)}"
+        return _right_derivative(self.operator.order, costate, notation)
 
 
 def form_for(operator: Operator) -> CostateForm:
@@ -184,10 +196,16 @@ def form_for(operator: Operator) -> CostateForm:
     )
 
 
-def _right_sided(letter: str, order: float, notation: Notation) -> str:
-    return notation.either(text=f"{letter}^{order:g}", latex=rf"{{}}_t {letter}_{{t_f}}^{{{order:g}}}")
+def _right_derivative(order: float, costate: Expr, notation: Notation) -> str:
+    return _right_sided("D", notation.order(order), costate, notation)
+
+
+def _right_sided(letter: str, order: str, costate: Expr, notation: Notation) -> str:
+    p, horizon = notation.formula(costate), notation.formula(HORIZON)
+    return notation.either(
+        text=f"{letter}^{order} {p}", latex=f"{{}}_{{t}}{letter}_{{{horizon}}}^{{{order}}}{p}"
+    )
 
 
 def _at_horizon(costate: Costate, notation: Notation) -> str:
-    horizon = notation.either(text="horizon", latex="t_f")
-    return f"{notation.formula(costate.symbol)}({horizon})"
+    return f"{notation.formula(costate.symbol)}({notation.formula(HORIZON)})"

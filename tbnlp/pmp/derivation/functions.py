@@ -97,3 +97,9 @@ def formula_name(function: type) -> str:
         if made is function:
             return name
     return function.__name__
+
+
+def with_steps(expression: Expr) -> Expr:
+    """SymPy's slopes of min, max and abs hold Heaviside and sign, which formulas write with `step`."""
+    expression = expression.replace(sp.Heaviside, lambda x, *_: step(x))
+    return expression.replace(sp.sign, lambda x: 2 * step(x) - 1)

@@ -1,40 +1,28 @@
 """The optimality system, laid out for a terminal and for a paper."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
-from tbnlp.files.text import latex_text, one_line
+from tbnlp.files.text import one_line
 from tbnlp.model.conditions import EQUAL
 from tbnlp.model.freedom import moves_times
 from tbnlp.model.problem import Problem, active_controls
 from tbnlp.pmp.claims.claim import right_derivative_for
-from tbnlp.pmp.derivation.algebra import HORIZON, symbol
+from tbnlp.pmp.derivation.algebra import HORIZON, TIME, symbol
 from tbnlp.pmp.derivation.costates import Costate, form_for
 from tbnlp.pmp.derivation.free_constants import ORDER_SLOPE, condition_for
 from tbnlp.pmp.derivation.functions import Expr
 from tbnlp.pmp.derivation.laws import Law, law_of
-from tbnlp.pmp.derivation.notation import Latex, Notation, PrintedEquation, Text, formula_text, subscript
+from tbnlp.pmp.derivation.notation import Latex, Notation, Text, formula_text
 from tbnlp.pmp.derivation.system import Constraint, OptimalitySystem, Peak
 from tbnlp.properties.posedness import refuse_costless_instants
+from tbnlp.typesetting.blocks import Equation, Equations
+from tbnlp.typesetting.latex import fragment
+from tbnlp.typesetting.words import Words, joined, plain
 
 _MULTIPLIER_SIGNS = {1: "is not negative", -1: "is not positive", 0: "has either sign"}
 """By the sense of the constraint times that of the objective."""
-
-
-class Section(NamedTuple):
-    heading: str
-    equations: Sequence[PrintedEquation] = ()
-
-    def text(self) -> str:
-        lines = [f"  {left} = {right}" for left, right in self.equations]
-        return "\n".join([one_line(self.heading), *lines])
-
-    def latex(self) -> str:
-        if not self.equations:
-            return latex_text(self.heading)
-        lines = " \\\\\n".join(f"  {left} &= {right}" for left, right in self.equations)
-        return f"{latex_text(self.heading)}\n\\begin{{align*}}\n{lines}\n\\end{{align*}}"
 
 
 class Derivation:
@@ -64,11 +52,10 @@ class Derivation:
 
     def latex(self) -> str:
         """Paragraphs and `align*` environments, for a document that loads amsmath."""
-        sections = self._sections(Latex(self._system.algebra))
-        return "\n\n".join(section.latex() for section in sections) + "\n"
+        return fragment(typeset(self))
 
     def __repr__(self) -> str:
-        return "\n\n".join(section.text() for section in self._sections(Text()))
+        return "\n\n".join(map(_as_text, self._sections(Text())))
 
     @cached_property
     def _laws(self) -> dict[str, Law]:
@@ -76,7 +63,7 @@ class Derivation:
         active = [problem.controls[k] for k in active_controls(problem)]
         return {name: law_of(self._system, name) for name in active}
 
-    def _sections(self, notation: Notation) -> Iterator[Section]:
+    def _sections(self, notation: Notation) -> Iterator[Equations]:
         writer = _Writer(self._system, notation)
         yield from writer.hamiltonian()
         yield from writer.costates()
@@ -84,6 +71,15 @@ class Derivation:
         yield from writer.controls(self._laws)
         yield from writer.multipliers()
         yield from writer.free_constants()
+
+
+def typeset(derivation: Derivation) -> list[Equations]:
+    """The system as a part of a document."""
+    return list(derivation._sections(Latex(derivation._system)))
+
+
+def _as_text(section: Equations) -> str:
+    return "\n".join([one_line(plain(section.lead)), *(f"  {equation}" for equation in section.equations)])
 
 
 class _Writer:
@@ -95,20 +91,21 @@ class _Writer:
         taken = {*system.model.variables, *system.problem.parameters, *system.data.get("definitions", ())}
         self._hamiltonian = notation.either(text="Hamiltonian" if "H" in taken else "H", latex=r"\mathcal{H}")
 
-    def hamiltonian(self) -> Iterator[Section]:
+    def hamiltonian(self) -> Iterator[Equations]:
         system = self._system
         formula = self._notation.formula(system.hamiltonian)
-        yield Section("Hamiltonian", [PrintedEquation(self._hamiltonian, formula)])
+        yield Equations("Hamiltonian", [Equation(self._hamiltonian, formula)])
         named = system.algebra.definitions | system.weights
         if named:
-            yield Section("where", [self._equation(name, body) for name, body in named.items()])
+            yield Equations("where", [self._equation(name, body) for name, body in named.items()])
 
-    def costates(self) -> Iterator[Section]:
+    def costates(self) -> Iterator[Equations]:
         system = self._system
         forms = [form_for(operator) for operator in system.values.operators]
         has_terminal_cost = any(value != 0 for value in system.terminal_values)
         equations = []
         end_conditions = []
+        end_legends = []
         for k, form in enumerate(forms):
             costate = Costate(
                 system.costates[k],
@@ -116,21 +113,20 @@ class _Writer:
                 system.terminal_values[k],
                 system.costates,
                 has_terminal_cost,
+                has_end_weight=bool(system.model.end_weights),
             )
             equations.append(form.equation(costate, self._notation))
             end_conditions.append(form.end_condition(costate, self._notation))
+            end_legends.append(form.end_legend if form.has_sign_at_end(costate) else None)
 
-        heading = _with_legends("Adjoint equations", (form.equation_legend for form in forms))
+        heading: Words = _with_legends("Adjoint equations", (form.equation_legend for form in forms))
         if system.model.lags:
-            heading += ". A costate is 0 past the horizon."
-        yield Section(heading, equations)
+            heading = (heading, ". A costate is 0 past the horizon.")
+        yield Equations(heading, equations)
 
-        heading = "Terminal conditions"
-        if has_terminal_cost:
-            heading = _with_legends(heading, (form.end_legend for form in forms))
-        yield Section(heading, end_conditions)
+        yield Equations(_with_legends("Terminal conditions", end_legends), end_conditions)
 
-    def jumps(self) -> Iterator[Section]:
+    def jumps(self) -> Iterator[Equations]:
         system, notation = self._system, self._notation
         forms = [form_for(operator) for operator in system.values.operators]
         for time, cost in system.inner_costs.items():
@@ -142,44 +138,51 @@ class _Writer:
             for state, costate, form in zip(system.problem.states, system.costates, forms, strict=True):
                 fall = system.algebra.at(system.algebra.slope(cost, symbol(state)), time)
                 if fall != 0:
-                    equations.append(
-                        PrintedEquation(form.jump(costate, shown, notation), notation.formula(fall))
-                    )
+                    equations.append(Equation(form.jump(costate, shown, notation), notation.formula(fall)))
                     legends.append(form.end_legend)
             if equations:
-                yield Section(
-                    _with_legends(f"Jumps of the costates at t = {formula_text(time)}", legends), equations
+                yield Equations(
+                    _with_legends(
+                        (
+                            "Jumps of the costates at ",
+                            notation.in_words(TIME),
+                            " = ",
+                            notation.in_words(time),
+                        ),
+                        legends,
+                    ),
+                    equations,
                 )
 
-    def controls(self, laws: Mapping[str, Law]) -> Iterator[Section]:
+    def controls(self, laws: Mapping[str, Law]) -> Iterator[Equations]:
         for name, law in laws.items():
             yield self._control(name, law)
 
-    def multipliers(self) -> Iterator[Section]:
+    def multipliers(self) -> Iterator[Equations]:
         system = self._system
         yield from map(self._constraint, system.constraints)
         yield from map(self._peak, system.peaks)
         if system.constraints or system.peaks:
-            yield Section(
+            yield Equations(
                 "These conditions leave the multipliers open; verify takes their values from the NLP."
             )
 
-    def free_constants(self) -> Iterator[Section]:
+    def free_constants(self) -> Iterator[Equations]:
         system = self._system
         for constant in system.values.free:
             if constant.name == "horizon" and not constant.is_outer:
                 condition = system.horizon_condition()
                 outside = self._notation.formula(condition.outside * (HORIZON - system.algebra.start))
-                equation = PrintedEquation(f"{outside} + {self._integral(condition.integrand)}", "0")
-                yield Section("The free horizon, unless it lies at a bound", [equation])
+                equation = Equation(f"{outside} + {self._notation.integral(condition.integrand)}", "0")
+                yield Equations("The free horizon, unless it lies at a bound", [equation])
             else:
                 yield self._free_constant(constant.name)
 
-    def _free_constant(self, name: str) -> Section:
+    def _free_constant(self, name: str) -> Equations:
         system, notation = self._system, self._notation
         condition = condition_for(system, name)
         terms = [] if condition.outside == 0 else [notation.formula(condition.outside)]
-        legends: list[str | None] = []
+        legends: list[Words | None] = []
         start = notation.formula(system.algebra.start)
         for costate, operator, slope in zip(
             system.costates, system.values.operators, condition.of_initial_values, strict=True
@@ -190,72 +193,74 @@ class _Writer:
                 terms.append(price if slope == 1 else f"({notation.formula(slope)}){times}{price}")
                 legends.append(form_for(operator).end_legend)
         if condition.integrand != 0:
-            terms.append(self._integral(condition.integrand))
+            terms.append(self._notation.integral(condition.integrand))
         if condition.integrand.has(ORDER_SLOPE):
-            legends.append(f"{ORDER_SLOPE}(x) is the slope in the order of the derivative of x")
+            legends.append(
+                (
+                    notation.in_words(ORDER_SLOPE(symbol("x"))),
+                    " is the slope in the order of the derivative of x",
+                )
+            )
         if moves_times(system.model, name):
             terms.append("M" if "M" not in system.model.slots else "M'")
-            legends.append(
-                f"{terms[-1]} sums the Hamiltonian's fall across each time that {name} moves, times its rate"
-            )
+            sums = f"{terms[-1]} sums the Hamiltonian's fall across each time that "
+            legends.append((sums, self._name(name), " moves, times its rate"))
             if system.values.operators.any_instant:
                 legends.append("each costate counts there without its term in r at the same instant")
-        heading = _with_legends(f"The free {name}, unless it lies at a bound", legends)
-        return Section(heading, [PrintedEquation(" + ".join(terms) or "0", "0")])
+        heading = _with_legends(("The free ", self._name(name), ", unless it lies at a bound"), legends)
+        return Equations(heading, [Equation(" + ".join(terms) or "0", "0")])
 
-    def _control(self, name: str, law: Law) -> Section:
+    def _control(self, name: str, law: Law) -> Equations:
         notation = self._notation
         u = notation.formula(symbol(name))
         derivative = notation.either(
             text=f"d{self._hamiltonian}/d{u}",
             latex=rf"\frac{{\partial {self._hamiltonian}}}{{\partial {u}}}",
         )
-        slope = PrintedEquation(derivative, notation.formula(law.slope))
-        closed_form = [] if law.formula is None else [PrintedEquation(u, notation.formula(law.formula))]
+        slope = Equation(derivative, notation.formula(law.slope))
+        closed_form = [] if law.formula is None else [Equation(u, notation.formula(law.formula))]
         if "hold" in self._system.data["controls"][name]:
             mean = notation.either(text=f"mean({derivative})", latex=rf"\overline{{{derivative}}}")
-            heading = (
-                f"The held control {name} makes this mean 0 over each period, unless it lies at a bound there"
-            )
-            return Section(heading, [slope, PrintedEquation(mean, "0")])
+            claim = " makes this mean 0 over each period, unless it lies at a bound there"
+            return Equations(("The held control ", self._name(name), claim), [slope, Equation(mean, "0")])
+        subject = ("The control ", self._name(name))
         if law.is_bang_bang:
-            heading = f"The control {name} is bang-bang, or singular where this switching function stays 0"
-            return Section(heading, [slope, *closed_form])
+            claim = " is bang-bang, or singular where this switching function stays 0"
+            return Equations((subject, claim), [slope, *closed_form])
         verb = "minimises" if self._system.model.sense > 0 else "maximises"
-        heading = f"The control {name} {verb} the Hamiltonian"
+        heading = (subject, f" {verb} the Hamiltonian")
         if closed_form:
-            return Section(heading, closed_form)
-        return Section(f"{heading} within its bounds. No closed form was found", [slope])
+            return Equations(heading, closed_form)
+        return Equations((heading, " within its bounds. No closed form was found"), [slope])
 
-    def _constraint(self, constraint: Constraint) -> Section:
+    def _constraint(self, constraint: Constraint) -> Equations:
         """An inequality has a multiplier of 0 wherever it has room. An equality just holds."""
         sign = _MULTIPLIER_SIGNS[constraint.sense * self._system.model.sense]
         kind = "a function of time, or a measure," if constraint.at_all_times else "a number"
         vanishing = constraint.gap if constraint.sense == EQUAL else constraint.multiplier * constraint.gap
-        return Section(
-            f"The multiplier {constraint.multiplier} is {kind} that {sign}", [self._zero(vanishing)]
-        )
+        heading = ("The multiplier ", self._name(constraint.multiplier.name), f" is {kind} that {sign}")
+        return Equations(heading, [self._zero(vanishing)])
 
-    def _peak(self, peak: Peak) -> Section:
+    def _peak(self, peak: Peak) -> Equations:
         slackness = self._zero(peak.multiplier * (peak.body - peak.value))
-        total = PrintedEquation(self._integral(peak.multiplier), self._notation.formula(peak.weight))
-        heading = f"The multiplier {peak.multiplier} acts only where the peak is reached"
-        return Section(heading, [slackness, total])
-
-    def _equation(self, left: Expr, right: Expr) -> PrintedEquation:
-        return PrintedEquation(self._notation.formula(left), self._notation.formula(right))
-
-    def _zero(self, expression: Expr) -> PrintedEquation:
-        return PrintedEquation(self._notation.formula(expression), "0")
-
-    def _integral(self, integrand: Expr) -> str:
-        inside = self._notation.formula(integrand)
-        start = subscript(self._notation.formula(self._system.algebra.start))
-        return self._notation.either(
-            text=f"integral({inside})", latex=rf"\int_{start}^{{t_f}} \left({inside}\right) dt"
+        total = Equation(self._notation.integral(peak.multiplier), self._notation.formula(peak.weight))
+        heading = (
+            "The multiplier ",
+            self._name(peak.multiplier.name),
+            " acts only where the peak is reached",
         )
+        return Equations(heading, [slackness, total])
+
+    def _name(self, name: str) -> Words:
+        return self._notation.in_words(symbol(name))
+
+    def _equation(self, left: Expr, right: Expr) -> Equation:
+        return Equation(self._notation.formula(left), self._notation.formula(right))
+
+    def _zero(self, expression: Expr) -> Equation:
+        return Equation(self._notation.formula(expression), "0")
 
 
-def _with_legends(heading: str, legends: Iterable[str | None]) -> str:
+def _with_legends(heading: Words, legends: Iterable[Words | None]) -> Words:
     distinct = dict.fromkeys(legend for legend in legends if legend)
-    return f"{heading}, where {' and '.join(distinct)}" if distinct else heading
+    return (heading, ", where ", joined(distinct, " and ")) if distinct else heading

@@ -8,7 +8,7 @@ import numpy as np
 
 from tbnlp.arrays import Array, joined
 from tbnlp.errors import ProblemError, suggest
-from tbnlp.files.disk import suffix_of
+from tbnlp.files.disk import is_json
 from tbnlp.formulas.tree import canonical
 from tbnlp.model.data.misnamed import no_such_control
 from tbnlp.model.problem import Problem, active_controls, values_of
@@ -202,6 +202,6 @@ def read_once(problem: Problem, controls: object) -> Mapping[str, Any] | Solutio
     if not isinstance(controls, str | os.PathLike):
         expected = "a table such as {'u': 0.5}, a path or a solution"
         raise ProblemError(f"controls: got {controls!r:.60}, expected {expected}.")
-    if suffix_of(controls) == ".json":
+    if is_json(controls):
         return load_solution(controls, functions=values_of(problem).model.callables)
     return read_controls(controls, problem, [problem.controls[k] for k in active_controls(problem)])

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from tbnlp.arrays import Array
 from tbnlp.files import text
-from tbnlp.files.disk import PathLike, write_file
+from tbnlp.files.disk import PathLike
+from tbnlp.files.exports import write_table
 from tbnlp.model.problem import Problem
+from tbnlp.results.frame import Frame, Names, Width
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,11 +64,19 @@ class Fit:
     notes: tuple[str, ...]
     _curves: Mapping[str, Curve]
 
-    def plot(self, path: PathLike | None = None) -> "Figure":
-        """For each column, its data with the fitted curve, and below those its residuals."""
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        width: Width = None,
+        log: Names | bool = None,
+        title: str | None = None,
+    ) -> "Figure":
+        """For each column, its data with the fitted curve, and beside those its residuals."""
         from tbnlp.reports import fit_plot, plots  # Matplotlib is slow to load.
 
-        return plots.finish(fit_plot.draw(self.problem, self.columns, self._curves), path)
+        frame = Frame.of(self.problem.title if title is None else title, width, log)
+        return plots.finish(fit_plot.draw(self.problem, self.columns, self._curves, frame), path)
 
     def to_dict(self) -> dict[str, Any]:
         """All but the problem and the columns, as plain data."""
@@ -112,7 +122,7 @@ def save_estimates(fitted: Fit, path: PathLike) -> Path:
         (name, value, fitted.standard_errors[name], *fitted.intervals[name])
         for name, value in fitted.parameters.items()
     )
-    return write_file(path, text.csv_text([header, *rows]))
+    return write_table(path, [header, *rows])
 
 
 def save_residuals(fitted: Fit, path: PathLike) -> Path:
@@ -121,4 +131,4 @@ def save_residuals(fitted: Fit, path: PathLike) -> Path:
         for name, column in fitted.columns.items()
         for row in zip(*(each.tolist() for each in column), strict=True)
     ]
-    return write_file(path, text.csv_text([("column", *FittedColumn._fields), *rows]))
+    return write_table(path, [("column", *FittedColumn._fields), *rows])

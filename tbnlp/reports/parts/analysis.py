@@ -1,0 +1,89 @@
+"""The parts that need no solve."""
+
+import warnings
+
+from tbnlp.epidemic.equilibria import equilibria
+from tbnlp.epidemic.r0 import r0, r0_indices
+from tbnlp.epidemic.r0_formula import r0_in_latex
+from tbnlp.errors import AccuracyWarning, ProblemError, warnings_as_notes
+from tbnlp.model.data.slots import own_name
+from tbnlp.model.lettering import Lettering
+from tbnlp.model.problem import Problem, values_of
+from tbnlp.model.statement import statement
+from tbnlp.pmp.derivation.report import Derivation, typeset
+from tbnlp.reports.report import Report
+from tbnlp.typesetting.blocks import Equation, Equations, Grid
+from tbnlp.typesetting.words import R0, assignment, number
+
+STABILITY = {True: "stable", False: "unstable", None: "not judged"}
+_DIGITS = 6
+"""Of R0, its indices and the equilibria. They are good to about 8, and papers print fewer."""
+
+
+def model(report: Report, problem: Problem) -> None:
+    blocks = statement(values_of(problem))
+    report.heading("The model")
+    report.add(*blocks)
+
+
+def reproduction_number(report: Report, problem: Problem) -> None:
+    """R0 with its formula, and its indices. The controls are at their baseline."""
+    if "epidemic" not in problem.to_dict():
+        raise ProblemError(
+            "It needs an [epidemic] table, which names the infected states and new infections."
+        )
+    with warnings_as_notes() as doubts:
+        value = r0(problem)
+    formula = r0_in_latex(problem)
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # They are the same doubts.
+        indices = r0_indices(problem) if value else None
+
+    report.heading("The basic reproduction number")
+    condition = "Without control, the" if problem.controls else "The"
+    report.finding(f"{condition} next-generation matrix gives ", assignment(R0, float(_rounded(value))), ".")
+    for doubt in doubts:
+        report.finding(f"Warning: {doubt}")
+    if formula is not None:
+        report.add(Equations("In symbols,", [Equation(R0.latex, formula.latex)]))
+        if formula.levels:
+            report.paragraph("at ", formula.levels, ".")
+    if not indices or not any(indices.values()):
+        return
+    lettering = Lettering(problem.to_dict())
+    names = sorted(filter(indices.get, indices), key=lambda name: -abs(indices[name]))
+    shown = [[lettering.heading(name), number(_rounded(indices[name]))] for name in names]
+    caption = ("Sensitivity indices of ", R0, ", where not 0: its change in percent for each percent.")
+    rows = [{"name": name, "index": index} for name, index in indices.items()]
+    report.table("indices", Grid(["Parameter", "Index"], shown, caption), rows)
+    report.figure("indices", ("Sensitivity indices of ", R0, "."), indices.plot())
+
+
+def steady_states(report: Report, problem: Problem) -> None:
+    found = equilibria(problem)
+    if not found:
+        raise ProblemError("No isolated equilibrium was found, with the controls at their baseline.")
+    lettering = Lettering(problem.to_dict())
+    states = list(found[0].state)
+    shown = [
+        [each.kind, STABILITY[each.stable], *(number(_rounded(each.state[name])) for name in states)]
+        for each in found
+    ]
+    header = ["Kind", "Stability", *map(lettering.heading, states)]
+    kind, stability = (own_name(heading, states) for heading in ("kind", "stability"))
+    rows = [{kind: each.kind, stability: STABILITY[each.stable], **each.state} for each in found]
+
+    report.heading("Equilibria")
+    caption = "The equilibria that were found" + (", without control." if problem.controls else ".")
+    report.table("equilibria", Grid(header, shown, caption), rows)
+    for note in dict.fromkeys(each.note for each in found if each.note):
+        report.paragraph(note)
+
+
+def optimality_system(report: Report, problem: Problem) -> None:
+    blocks = typeset(Derivation(problem))
+    report.heading("The optimality system")
+    report.add(*blocks)
+
+
+def _rounded(value: float) -> str:
+    return f"{value:.{_DIGITS}g}"

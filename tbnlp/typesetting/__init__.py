@@ -1,0 +1,9 @@
+"""Names, formulas, words and tables as a paper sets them. Nothing here knows a problem.
+
+Read the modules in this order:
+
+1. `names` and `formulas` write mathematics on one line, in a small part of LaTeX that Matplotlib also reads.
+2. `words` mixes that with users' text, and `blocks` has what a document is made of.
+3. `boxes` reads such LaTeX back, to know its width and its MathML. `lines` breaks it.
+4. `prose`, `tables` and `latex` write for pdfLaTeX, and `html` for a browser.
+"""

@@ -1,0 +1,68 @@
+"""What a document is made of. `tbnlp.typesetting.latex` and `tbnlp.typesetting.html` write each kind."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+from tbnlp.typesetting.words import Math, Words, plain
+
+
+@dataclass(frozen=True)
+class Heading:
+    words: Words
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    words: Words
+
+
+class Equation(NamedTuple):
+    """Two sides, in one notation. Without a `left`, the right is a whole statement, such as an inequality."""
+
+    left: str
+    right: str
+
+    def __str__(self) -> str:
+        return f"{self.left} = {self.right}" if self.left else self.right
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Displayed after the words that `lead` to them."""
+
+    lead: Words
+    equations: Sequence[Equation] = ()
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table. Its first `keys` columns tell the rows apart."""
+
+    header: Sequence[Words]
+    rows: Sequence[Sequence[Words]]
+    caption: Words = ""
+    keys: int = 1
+
+    def is_numeric(self, column: int) -> bool:
+        """Such a column is set flush right."""
+        cells = (row[column] for row in self.rows if plain(row[column]))
+        return all(isinstance(cell, Math) and cell.is_number for cell in cells)
+
+    def without_empty_columns(self) -> "Grid":
+        kept = [k for k in range(len(self.header)) if any(plain(row[k]) for row in self.rows)]
+        rows = [[row[k] for k in kept] for row in self.rows]
+        return Grid([self.header[k] for k in kept], rows, self.caption, sum(k < self.keys for k in kept))
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure whose files have this `name`. A browser shows the `png`, at `width` millimetres."""
+
+    name: str
+    caption: Words
+    png: bytes
+    width: float
+
+
+Block: TypeAlias = Heading | Paragraph | Equations | Grid | Picture

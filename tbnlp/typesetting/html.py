@@ -1,0 +1,99 @@
+"""Blocks as one HTML page that needs no other file and no script. Its mathematics is MathML."""
+
+import base64
+import html
+from collections.abc import Iterable, Sequence
+
+from tbnlp.typesetting.blocks import Block, Equations, Grid, Heading, Paragraph, Picture
+from tbnlp.typesetting.boxes import read
+from tbnlp.typesetting.lines import aligned
+from tbnlp.typesetting.words import Math, Words, parts, plain
+
+_STYLE = """
+body { font: 16px/1.5 Georgia, serif; color: #1a1a1a; background: #fff; max-width: 56rem; margin: 2rem auto;
+       padding: 0 1rem; overflow-wrap: break-word }
+h1, h2, table, figcaption { font-family: system-ui, sans-serif }
+h2 { margin-top: 2.5rem; border-bottom: 1px solid #ccc }
+figure { margin: 1.5rem 0; overflow-x: auto }
+figcaption { font-size: 0.9rem; margin: 0.4rem 0 }
+img { max-width: 100% }
+table { border-collapse: collapse; font-size: 0.85rem; font-variant-numeric: tabular-nums }
+th, td { padding: 0.15rem 0.6rem; text-align: left; vertical-align: baseline }
+thead { border-bottom: 1px solid #333 }
+tbody tr:nth-child(even) { background: #f4f4f4 }
+math { font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", math, serif; font-size: 1.1em }
+.number { text-align: right; white-space: nowrap }
+.typed { font-family: monospace }
+.equations { display: grid; grid-template-columns: auto 1fr; gap: 0.5rem 0; align-items: baseline;
+             margin: 0 0 1rem 2rem; overflow-x: auto; padding: 0.3rem 0 }
+.equations > :nth-child(odd) { text-align: right }
+.continued { padding-left: 1em }
+"""
+
+_WIDTH = 46
+"""In ems of mathematics: what the page leaves to a display."""
+_PIXELS_PER_MILLIMETRE = 5.1
+"""At this scale a figure of a journal's page fills this one, and its letters are about as large as these."""
+
+
+def page(title: Words, summary: Iterable[Words], blocks: Sequence[Block]) -> str:
+    points = "".join(f"<li>{_words(point)}</li>" for point in summary)
+    lines = [
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{html.escape(plain(title))}</title><style>{_STYLE}</style></head>",
+        f"<body><h1>{_words(title)}</h1><ul>{points}</ul>",
+        *map(_block, blocks),
+        "</body></html>",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _words(words: Words) -> str:
+    return "".join(
+        f"<math>{read(part.latex).mathml()}</math>" if isinstance(part, Math) else html.escape(part)
+        for part in parts(words)
+    )
+
+
+def _block(block: Block) -> str:
+    match block:
+        case Heading():
+            return f"<h2>{_words(block.words)}</h2>"
+        case Paragraph():
+            return f"<p>{_words(block.words)}</p>"
+        case Equations():
+            return f'<p>{_words(block.lead)}</p><div class="equations">{_equations(block)}</div>'
+        case Grid():
+            return f"<figure>{_caption(block.caption)}{_table(block)}</figure>"
+        case Picture():
+            source = f"data:image/png;base64,{base64.b64encode(block.png).decode()}"
+            width = block.width * _PIXELS_PER_MILLIMETRE
+            image = f'<img alt="{html.escape(plain(block.caption))}" width="{width:.0f}" src="{source}">'
+            return f"<figure>{image}{_caption(block.caption)}</figure>"
+
+
+def _equations(block: Equations) -> str:
+    cells = []
+    for line in aligned(block.equations, _WIDTH):
+        # After an empty row, a sign at the start of a line is spaced as one between two terms.
+        right = line.right.mathml().replace("<mrow>", "<mrow><mi></mi>", 1)
+        look = ' class="continued"' if line.is_continued else ""
+        cells.append(f'<div><math displaystyle="true">{line.left.mathml()}</math></div>')
+        cells.append(f'<div{look}><math displaystyle="true">{right}</math></div>')
+    return "".join(cells)
+
+
+def _table(grid: Grid) -> str:
+    looks = [' class="number"' if grid.is_numeric(k) else "" for k in range(len(grid.header))]
+
+    def line(tag: str, cells: Sequence[Words]) -> str:
+        written = (f"<{tag}{look}>{_words(cell)}</{tag}>" for cell, look in zip(cells, looks, strict=True))
+        return f"<tr>{''.join(written)}</tr>"
+
+    body = "".join(line("td", row) for row in grid.rows)
+    return f"<table><thead>{line('th', grid.header)}</thead><tbody>{body}</tbody></table>"
+
+
+def _caption(words: Words) -> str:
+    return f"<figcaption>{_words(words)}</figcaption>" if words else ""

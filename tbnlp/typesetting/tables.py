@@ -1,0 +1,136 @@
+"""A table as `tabular` environments with booktabs' rules, each of which fits a page. Widths are in ems.
+
+Long headings and cells are wrapped. What is then still too wide is cut into parts that repeat the keys, and
+what is too long into parts that repeat the header.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from tbnlp.typesetting import inline
+from tbnlp.typesetting.blocks import Grid
+from tbnlp.typesetting.words import Words, number
+
+RULES_WITHOUT_BOOKTABS = (
+    r"\providecommand\toprule{\noalign{\hrule}}"
+    r"\providecommand\midrule{\toprule}\providecommand\bottomrule{\toprule}"
+)
+"""So a document need not load the package."""
+
+_GUTTER = 1.2
+"""Between two columns: twice LaTeX's \\tabcolsep."""
+_NARROW_CELL = 11
+"""Cells are wrapped down to this width before a table is cut. A narrower one is hard to read."""
+_NARROW_HEADING = 5
+"""A heading has few words, so it can take less."""
+_MOST_LINES = 36
+"""Of one part, with its header. The page of an article has 38 at 12 pt."""
+_RAGGED = 0.7
+"""The share of a narrow paragraph's lines that its words fill, at least."""
+
+
+@dataclass(frozen=True)
+class _Column:
+    heading: Words
+    cells: Sequence[Words]
+    is_numeric: bool
+
+    @cached_property
+    def cell_widths(self) -> list[float]:
+        return [inline.natural_width(cell) for cell in self.cells]
+
+    @cached_property
+    def natural(self) -> float:
+        return max([inline.natural_width(self.heading), *self.cell_widths])
+
+    @cached_property
+    def least(self) -> float:
+        wanted = [
+            min(inline.natural_width(self.heading), _NARROW_HEADING),
+            min(max(self.cell_widths, default=0), _NARROW_CELL),
+        ]
+        return min(self.natural, max(*wanted, *map(inline.least_width, {self.heading, *self.cells})))
+
+
+def tabulars(grid: Grid, width: float) -> list[str]:
+    """The parts of a table, in the order in which they are read."""
+    columns = _columns(grid)
+    keys, others = columns[: grid.keys], columns[grid.keys :]
+    if _least_total(columns) > width and any(
+        _least_total([*keys, other]) > width for other in others or keys
+    ):
+        numbered = [[number(str(k)), *row] for k, row in enumerate(grid.rows, start=1)]
+        counter, *others = _columns(replace(grid, header=["row", *grid.header], rows=numbered))
+        keys = [counter]
+    return [part for group in _groups(keys, others, width) for part in _down_the_page(group, width)]
+
+
+def _columns(grid: Grid) -> list[_Column]:
+    return [
+        _Column(heading, [row[k] for row in grid.rows], grid.is_numeric(k))
+        for k, heading in enumerate(grid.header)
+    ]
+
+
+def _least_total(columns: Sequence[_Column]) -> float:
+    return sum(column.least + _GUTTER for column in columns)
+
+
+def _groups(keys: list[_Column], others: list[_Column], width: float) -> Iterator[list[_Column]]:
+    group = list(keys)
+    for column in others:
+        if len(group) > len(keys) and _least_total([*group, column]) > width:
+            yield group
+            group = list(keys)
+        group.append(column)
+    yield group
+
+
+def _widths(columns: Sequence[_Column], width: float) -> list[float]:
+    """Each has its least. What is spare goes first to those that lack little of their natural width."""
+    spare = max(0, width - _least_total(columns))
+    widths = [column.least for column in columns]
+    by_lack = sorted(range(len(columns)), key=lambda k: columns[k].natural - columns[k].least)
+    for served, k in enumerate(by_lack):
+        widths[k] = min(columns[k].natural, columns[k].least + spare / (len(columns) - served))
+        spare -= widths[k] - columns[k].least
+    return widths
+
+
+def _down_the_page(columns: Sequence[_Column], width: float) -> Iterator[str]:
+    widths = _widths(columns, width)
+
+    def line(cells: Sequence[Words], *, is_header: bool = False) -> str:
+        written = (
+            _cell(cell, room, anchor="b" if is_header else "t", is_flush_right=column.is_numeric)
+            for cell, room, column in zip(cells, widths, columns, strict=True)
+        )
+        return " & ".join(written) + r" \\"
+
+    def height(cells: Sequence[Words]) -> int:
+        shares = (inline.natural_width(cell) / room for cell, room in zip(cells, widths, strict=True) if room)
+        return max((math.ceil(share / _RAGGED) for share in shares if share > 1), default=1)
+
+    header = [column.heading for column in columns]
+    parts: list[list[str]] = [[]]
+    used = height(header)
+    for row in zip(*(column.cells for column in columns), strict=True):
+        if parts[-1] and used + height(row) > _MOST_LINES:
+            parts.append([])
+            used = height(header)
+        parts[-1].append(line(row))
+        used += height(row)
+
+    alignment = "".join("r" if column.is_numeric else "l" for column in columns)
+    top = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", line(header, is_header=True), r"\midrule"]
+    for rows in parts:
+        yield "\n".join([*top, *rows, r"\bottomrule", r"\end{tabular}"])
+
+
+def _cell(words: Words, width: float, *, anchor: str, is_flush_right: bool) -> str:
+    if inline.natural_width(words) <= width:
+        return inline.on_one_line(words)
+    ragged = r"\raggedleft" if is_flush_right else r"\raggedright"
+    return rf"\parbox[{anchor}]{{{width:.2f}em}}{{{ragged}\strut {inline.wrapped(words, width)}\strut}}"
