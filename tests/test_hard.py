@@ -210,7 +210,7 @@ def test_a_late_import_costs_what_an_early_one_does():
     assert late.replayed == pytest.approx(late.objective, rel=2e-6)
     assert late.sensitivity()["seeds"] == pytest.approx(early.sensitivity()["seeds"], rel=1e-2)
     # A case that comes a day sooner has a day more in which to grow, at the rate 1.2 - 0.25.
-    costates = np.interp([50, 90], late.t, np.log(np.abs(late.costate("I"))))
+    costates = np.interp([50, 90], late.t[:-1], np.log(np.abs(late.costate("I")[:-1])))
     assert costates[0] - costates[1] == pytest.approx(40 * 0.95, rel=1e-2)
 
 
