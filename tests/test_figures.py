@@ -63,6 +63,16 @@ def test_a_pdf_has_its_width_and_truetype_fonts_of_8_points(width, millimetres, 
     assert {text.get_fontsize() for text in figure.findobj(Text) if text.get_text()} == {8}
 
 
+def test_ticks_are_whole_years_and_share_a_large_factor():
+    large = DECAY.replace(start=2020, horizon=2024, states={"I_R": -3e6})
+    figure = tbnlp.simulate(large).plot()
+    plots.render(figure, "png", dpi=30)
+    (panel,) = figure.axes
+    assert [tick.get_text() for tick in panel.get_xticklabels()] == ["2020", "2021", "2022", "2023", "2024"]
+    assert "−3.0" in [tick.get_text() for tick in panel.get_yticklabels()]
+    assert "10^{6}" in panel.yaxis.get_offset_text().get_text()
+
+
 def test_lines_differ_without_their_colours():
     looks = [(style["linestyle"], style.get("marker")) for style in map(plots.line_style, range(40))]
     assert len(set(looks)) == 40

@@ -15,7 +15,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.text import Text
-from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, ScalarFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, ScalarFormatter
 
 from tbnlp.errors import ProblemError
 from tbnlp.files.disk import PathLike, suffix_of, write_file
@@ -39,6 +39,8 @@ LEVEL_LINE: dict[str, Any] = {"color": "0.45", "linestyle": (0, (1, 2)), "linewi
 """The style of a bound or a threshold, which must not be taken for a curve."""
 _MARKER_SPACING = 0.15
 """Of a panel's diagonal."""
+_MOST_INTERVALS = 7
+"""Between ticks. More would cut a few years into halves, as in 2020.5."""
 _STEPS = [1, 2, 5, 10]
 """Between ticks, times a power of ten."""
 _PLAIN_EXPONENTS = (-3, 5)
@@ -196,13 +198,20 @@ def _set_up(axis: Axis, words: Words, length: float, *, is_logarithmic: bool) ->
         set_scale("log", nonpositive="mask")
         return
     room = (length - _BESIDE_AXES) / (_TICK_SPACING_ACROSS if is_across else _TICK_SPACING_UP)
-    axis.set_major_locator(MaxNLocator(math.ceil(room), steps=_STEPS, min_n_ticks=3))
+    axis.set_major_locator(MaxNLocator(min(math.ceil(room), _MOST_INTERVALS), steps=_STEPS, min_n_ticks=3))
     write_out_numbers(axis)
+
+
+class _Numbers(ScalarFormatter):
+    """Only a shared power of ten is mathematics. That is slow to set, and a tick looks the same without."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos).removeprefix(r"$\mathdefault{").removesuffix("}$")
 
 
 def write_out_numbers(axis: Axis) -> None:
     """Years are written whole, and not as 2020 + 5. Very large and small numbers share a power of ten."""
-    formatter = ScalarFormatter(useOffset=False, useMathText=True)
+    formatter = _Numbers(useOffset=False, useMathText=True)
     formatter.set_powerlimits(_PLAIN_EXPONENTS)
     axis.set_major_formatter(formatter)
 
@@ -290,5 +299,5 @@ def _finish_logarithm(axis: Axis, highest: float) -> None:
     decades = math.log10(upper / lower)
     if decades < _FEW_DECADES:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if decades > 1 else MaxNLocator(5, steps=_STEPS))
-        axis.set_minor_locator(NullLocator())
+        axis.set_minor_formatter(NullFormatter())
         write_out_numbers(axis)

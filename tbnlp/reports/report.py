@@ -70,6 +70,7 @@ class Report:
 
     def figure(self, name: str, caption: Words, figure: Figure) -> None:
         png = plots.render(plots.finish(figure), "png", _SCREEN_DPI)
+        figure.set_layout_engine("none")  # The PDF keeps the layout, which took half of the time.
         self._figures[name] = figure
         self.attach(f"{name}.png", partial(write_file, content=png))
         self.add(Picture(name, (caption, f" ({name}.pdf)"), png, plots.width_of(figure)))
