@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from typer.testing import CliRunner
 from tbnlp.cli import app
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # For the workers, which would crowd each other.
+gc.set_threshold(10_000)  # At the default of 700, collecting takes 6% of the time.
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
 
