@@ -40,7 +40,7 @@ def plot(
 ) -> None:
     """Overlay saved results in one figure."""
     from tbnlp.model.data.problem_file import bundled_names
-    from tbnlp.reports.plots import finish
+    from tbnlp.reports.plots import save
 
     if label and not len(set(label)) == len(label) == len(runs):
         raise ProblemError(
@@ -57,7 +57,7 @@ def plot(
             )
     output = Output(as_json, out, ["plot.png"])
     drawn = tbnlp.plot(dict(zip(label, files, strict=True)) if label else files, **figure)
-    output.finish("", {}, {"plot.png": partial(finish, drawn)})
+    output.finish("", {}, {"plot.png": partial(save, drawn)})
 
 
 @with_option_groups

@@ -128,10 +128,10 @@ def _run_study(
     writers: dict[str, Writer] = {f"{name}.csv": table.save, f"{name}.tex": table.save}
     refusal = None
     if output.wants("plot.png"):
-        from tbnlp.reports.plots import finish
+        from tbnlp.reports.plots import save
 
         try:
-            writers["plot.png"] = partial(finish, table.plot(**figure))
+            writers["plot.png"] = partial(save, table.plot(**figure))
         except tbnlp.ProblemError as error:  # A slip in the figure's options must not cost the table.
             refusal = error
     writers |= {file: partial(write, table) for file, write in (more_files or {}).items()}

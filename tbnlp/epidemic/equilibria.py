@@ -12,6 +12,9 @@ from tbnlp.epidemic.stability import Stability
 from tbnlp.epidemic.steady import SteadySystem, constant_controls
 from tbnlp.model.problem import Problem, values_of
 
+STABILITY = {True: "stable", False: "unstable", None: "not judged"}
+"""What tables and legends call each value of `stable`."""
+
 _STARTS_PER_SPREAD = 100
 """More starts would miss fewer equilibria, and take longer."""
 _SPREADS = (1, 3)

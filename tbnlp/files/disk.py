@@ -31,6 +31,7 @@ _DOS_END_OF_FILE = "\x1a"
 _PIECE_BYTES = 2**20
 """Python reserves all that one read asks for, however small the file is."""
 _TELLING_BYTES = 256
+"""Enough for a format's mark, or for the blanks before JSON's first key in any encoding."""
 MATLAB_MARK, _ARCHIVE_MARK = b"MATLAB 5.0 MAT-file", b"PK\x03\x04"
 
 
@@ -197,17 +198,23 @@ def _put_in_place(drafts: list[_Draft]) -> None:
     """Each old file is copied first, and comes back if a later one fails. After the last, none can."""
     with ExitStack() as copies, ExitStack() as undoing:
         for draft in drafts:
+            is_last = draft is drafts[-1]
             with _reported(draft.path):
-                undo: Callable[[], object] = partial(_remove, draft.target)
-                if draft.target.exists() and draft is not drafts[-1]:
-                    copy = _hidden_beside(draft.target)
-                    copies.callback(_remove, copy)
-                    shutil.copy2(draft.target, copy)
-                    undo = partial(copy.replace, draft.target)
+                undo = None if is_last else _way_back(draft.target, copies)
                 draft.file.replace(draft.target)
-            if draft is not drafts[-1]:
+            if undo is not None:
                 undoing.callback(undo)
         undoing.pop_all()
+
+
+def _way_back(target: Path, copies: ExitStack) -> Callable[[], object]:
+    """What makes the file as it is now. A copy that this needs is removed when `copies` closes."""
+    if not target.exists():
+        return partial(_remove, target)
+    copy = _hidden_beside(target)
+    copies.callback(_remove, copy)
+    shutil.copy2(target, copy)
+    return partial(copy.replace, target)
 
 
 def _remove(file: Path) -> None:

@@ -42,7 +42,7 @@ class Lettering(Formulas):
 
     def heading(self, name: str) -> Words:
         """A number of the problem, or a variable, is mathematics. A measure, or other words, stay text."""
-        is_apart_from_its_parameter = name == "order" != self.order_name
+        is_apart_from_its_parameter = name == "order" and self.order_name != "order"
         if is_apart_from_its_parameter or name == SHADOWED_START or name in self._data.get("measures", ()):
             return name
         is_symbol = self.names.is_users(name) or name in ("order", "horizon", START)

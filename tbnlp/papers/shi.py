@@ -4,9 +4,9 @@ import numpy as np
 
 import tbnlp
 from tbnlp import Problem, Solution
+from tbnlp.epidemic.equilibria import STABILITY
 from tbnlp.papers.paper import Paper
 from tbnlp.papers.rows import Computed, Row, largest_gap, objective
-from tbnlp.reports.parts.analysis import STABILITY
 
 ASSUMPTIONS = (
     "The horizon of 5 years and the upper bound of 1 on the controls are not given in the paper.",

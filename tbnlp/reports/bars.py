@@ -40,7 +40,7 @@ def of_rows(
     across: plots.Quantity | None = None,
 ) -> plots.Panels:
     """A bar for each row, in a panel for each of these columns."""
-    varying = [name for name in table._inputs if len(set(table[name])) > 1] or table._inputs
+    varying = table._telling_inputs
     of_bars = [table._described(row, varying) for row in table.rows]
     made = panels(labels, len(of_bars), frame, upright, across)
     for panel, name in zip(made.axes, labels, strict=False):

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from tbnlp.epidemic.equilibria import STABILITY
 from tbnlp.epidemic.thresholds import Diagram
 from tbnlp.model.lettering import Lettering
 from tbnlp.reports import charts, plots
@@ -14,7 +15,6 @@ from tbnlp.results.frame import Frame
 from tbnlp.results.table import Table
 from tbnlp.typesetting.words import Words
 
-_WORDS = {True: "stable", False: "unstable", None: "not judged"}
 _DASHES = {True: "-", False: "--", None: ":"}
 _COLOURS = {True: plots.BLUE, False: plots.VERMILION, None: "0.45"}
 _MARKERS = {"fold": "o", "transcritical": "s", "hopf": "^"}
@@ -60,7 +60,7 @@ def _draw_branches(
             "linewidth": plots.LINE_WIDTH,
         }
         levels = [point.system.by_name(point.x).get(state, np.nan) for point in stretch]
-        label = legend.label((_WORDS[stable], suffix))
+        label = legend.label((STABILITY[stable], suffix))
         panel.plot([point.value for point in stretch], levels, label=label, **style | own_style)
 
 
@@ -78,7 +78,7 @@ def of_rows(table: Table, columns: Mapping[str, str], stable: Sequence[bool | No
     legend = plots.Legend(made.figure)
     values = table[charts.main_axis(table)]
     for panel, levels in zip(made.axes, map(table.__getitem__, columns.values()), strict=False):
-        for verdict, words in _WORDS.items():
+        for verdict, words in STABILITY.items():
             rows = [row for row, each in enumerate(stable) if each is verdict and np.isfinite(levels[row])]
             if rows:
                 fill = _COLOURS[verdict] if verdict else "none"

@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
 
 from tbnlp.arrays import Array
-from tbnlp.reports import bars, curves, fonts, plots
+from tbnlp.reports import bars, curves, plots
 from tbnlp.results.frame import Frame
 from tbnlp.results.table import Table
 from tbnlp.typesetting.words import R0, Words, assignment
@@ -50,7 +48,7 @@ def _table_panels(table: Table, results: Sequence[str], frame: Frame) -> tuple[p
         for panel, name in zip(made.axes, results, strict=True):
             grid = _on_grid(table[across], table[upward], table[name])
             # A cell for each row. That of a failed row stays blank.
-            _colour_bar(panel, panel.pcolormesh(*grid, shading="nearest", cmap="viridis"), labels[name])
+            plots.colour_bar(panel, panel.pcolormesh(*grid, shading="nearest", cmap="viridis"), labels[name])
         return made, plots.Legend(made.figure)
 
     made = plots.panels(labels, quantity(table, across), frame)
@@ -94,16 +92,10 @@ def _map_panels(table: Table, results: Sequence[str], upward: str, frame: Frame)
 
 
 def _draw_contours(panel: Axes, x: Array, y: Array, r0: Array, legend: plots.Legend) -> None:
-    bar = _colour_bar(panel, panel.contourf(x, y, r0, levels=_CONTOURS, cmap="YlGnBu"), R0)
+    bar = plots.colour_bar(panel, panel.contourf(x, y, r0, levels=_CONTOURS, cmap="YlGnBu"), R0)
     if r0.min() < 1 < r0.max():
         bar.add_lines(panel.contour(x, y, r0, [1], colors=plots.VERMILION, linewidths=plots.LINE_WIDTH))
         panel.plot([], [], color=plots.VERMILION, linewidth=plots.LINE_WIDTH, label=legend.label(_THRESHOLD))
-
-
-def _colour_bar(panel: Axes, colours: ScalarMappable, words: Words) -> Colorbar:
-    bar = panel.figure.colorbar(colours, ax=panel, label=fonts.drawn(words))
-    plots.write_out_numbers(bar.ax.yaxis)
-    return bar
 
 
 def main_axis(table: Table) -> str:

@@ -9,7 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
-from tbnlp.reports import charts, curves, fonts, plots
+from tbnlp.reports import charts, curves, plots
 from tbnlp.results.frame import Frame
 from tbnlp.results.table import Table
 from tbnlp.results.trajectory import Trajectory
@@ -28,7 +28,7 @@ def overlay(table: Table, runs: Sequence[Trajectory | None], show: Sequence[str]
     """
     across = charts.main_axis(table)
     levels = table[across]
-    varying = [name for name in table._inputs if len(set(table[name])) > 1] or list(table._inputs)
+    varying = table._telling_inputs
     colours = None
     if len(runs) > plots.STYLE_COUNT and not charts.is_words(levels):
         colours = ScalarMappable(Normalize(min(levels), max(levels)), _COLOURS)
@@ -48,6 +48,5 @@ def overlay(table: Table, runs: Sequence[Trajectory | None], show: Sequence[str]
         frame = replace(frame, title=": ".join(filter(None, [frame.title, failures])))
     made = curves.overlay(lines, show, frame)
     if colours is not None:
-        bar = made.figure.colorbar(colours, ax=made.axes, label=fonts.drawn(table._heading_of(across)))
-        plots.write_out_numbers(bar.ax.yaxis)
+        plots.colour_bar(made.axes, colours, table._heading_of(across))
     return made.figure

@@ -36,8 +36,9 @@ def drawn(words: Words, room: float = float("inf")) -> str:
     """The string for Matplotlib, in lines of about `room` millimetres at most."""
     lines = [""]
     used = 0.0
+    widening = _widening(words)
     for piece in _pieces(words, room):
-        width = _widening(words) * _own_width(piece)
+        width = widening * _own_width(piece)
         if lines[-1] and used + width > room and not plain(piece).startswith(","):
             lines.append("")
             used = 0
@@ -118,7 +119,7 @@ def _other_families(text: str) -> list[str]:
 def _families_with_most(characters: frozenset[str]) -> list[str]:
     counts = {entry.name: len(_among(entry.fname, characters)) for entry in _installed()}
     most = max(counts.values())
-    return [family for family, count in counts.items() if count == most > 0]
+    return [family for family, count in counts.items() if count == most] if most else []
 
 
 def _among(file: str, characters: frozenset[str]) -> frozenset[str]:
@@ -133,7 +134,8 @@ def _among(file: str, characters: frozenset[str]) -> frozenset[str]:
 def _installed() -> list[font_manager.FontEntry]:
     """The regular fonts: TrueType first, which embeds best, then any but the wide DejaVu, then serifs.
 
-    Matplotlib keeps its list from the first time that it ran, so fonts that came later are added.
+    Matplotlib keeps its list from the first time that it ran, so fonts that came later are added. Its
+    "Last Resort" has a placeholder for every character, and is left out.
     """
     manager = font_manager.fontManager
     for file in set(font_manager.findSystemFonts()) - {entry.fname for entry in manager.ttflist}:

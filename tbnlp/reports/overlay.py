@@ -13,7 +13,7 @@ from tbnlp.model.data.slots import slots
 from tbnlp.model.lettering import Lettering
 from tbnlp.model.problem import active_controls
 from tbnlp.reports import curves, plots
-from tbnlp.results.frame import Frame, Names, Width, names_in
+from tbnlp.results.frame import Frame, Names, Width, given_names
 from tbnlp.results.methods import METHODS
 from tbnlp.results.solution import Solution, load_solution
 from tbnlp.results.table import Table
@@ -53,7 +53,7 @@ def plot(
         features = _differing_features(solutions)
         labels, styles = _labels(features, given), _paired_styles(features)
     runs = list(zip(labels, solutions, strict=True))
-    return plots.finish(figure_of(runs, names_in(show, "show"), frame, styles), path)
+    return plots.finish(figure_of(runs, given_names(show, "show"), frame, styles), path)
 
 
 def figure_of(

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.text import Text
@@ -55,6 +57,7 @@ _ROOMY_PANEL, _NARROW_PANEL = 56, 40
 _MOST_ROOMY_ROWS = 3
 """Where more would be needed, the panels are narrow."""
 _ASPECT = 0.82
+"""Height over width, with the labels. It leaves the axes themselves a little wider than high."""
 LOWEST_PANEL = 36
 """It has room for a label of two words."""
 _HIGHEST_ALONE, _HIGHEST_STACKED = 66, 48
@@ -199,7 +202,7 @@ def _set_up(axis: Axis, words: Words, length: float, *, is_logarithmic: bool) ->
         return
     room = (length - _BESIDE_AXES) / (_TICK_SPACING_ACROSS if is_across else _TICK_SPACING_UP)
     axis.set_major_locator(MaxNLocator(min(math.ceil(room), _MOST_INTERVALS), steps=_STEPS, min_n_ticks=3))
-    write_out_numbers(axis)
+    _write_out_numbers(axis)
 
 
 class _Numbers(ScalarFormatter):
@@ -209,11 +212,18 @@ class _Numbers(ScalarFormatter):
         return super().__call__(x, pos).removeprefix(r"$\mathdefault{").removesuffix("}$")
 
 
-def write_out_numbers(axis: Axis) -> None:
+def _write_out_numbers(axis: Axis) -> None:
     """Years are written whole, and not as 2020 + 5. Very large and small numbers share a power of ten."""
     formatter = _Numbers(useOffset=False, useMathText=True)
     formatter.set_powerlimits(_PLAIN_EXPONENTS)
     axis.set_major_formatter(formatter)
+
+
+def colour_bar(beside: Axes | list[Axes], colours: ScalarMappable, words: Words) -> Colorbar:
+    first = beside[0] if isinstance(beside, list) else beside
+    bar = first.figure.colorbar(colours, ax=beside, label=fonts.drawn(words))
+    _write_out_numbers(bar.ax.yaxis)
+    return bar
 
 
 def _make_room(figure: Figure, lines: int) -> None:
@@ -285,10 +295,15 @@ def finish(figure: Figure, path: PathLike | None = None) -> Figure:
     for text in figure.findobj(Text):
         fonts.style(text)
     if path is not None:
-        if suffix_of(path) not in FIGURES:
-            raise ProblemError(f"{path}: a figure's file ends in {either(FIGURES)}.")
-        write_file(path, render(figure, suffix_of(path).lstrip(".")))
+        save(figure, path)
     return figure
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    """Write a finished figure, in the format of the suffix."""
+    if suffix_of(path) not in FIGURES:
+        raise ProblemError(f"{path}: a figure's file ends in {either(FIGURES)}.")
+    write_file(path, render(figure, suffix_of(path).lstrip(".")))
 
 
 def _finish_logarithm(axis: Axis, highest: float) -> None:
@@ -300,4 +315,4 @@ def _finish_logarithm(axis: Axis, highest: float) -> None:
     if decades < _FEW_DECADES:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if decades > 1 else MaxNLocator(5, steps=_STEPS))
         axis.set_minor_formatter(NullFormatter())
-        write_out_numbers(axis)
+        _write_out_numbers(axis)

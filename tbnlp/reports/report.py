@@ -98,7 +98,7 @@ class Report:
             return
         with all_or_none():
             for name, figure in self._figures.items():
-                write_file(path.with_name(f"{name}.pdf"), plots.render(figure, "pdf"))
+                plots.save(figure, path.with_name(f"{name}.pdf"))
             write_file(path, self.latex())
 
     def _all_blocks(self) -> list[Block]:

@@ -30,7 +30,9 @@ class Frame:
         """From the options as a user gave them."""
         if not isinstance(title, str):
             raise ProblemError(f"title: got {title!r:.60}, expected text.")
-        return cls(title, _millimetres(width), log if isinstance(log, bool) else tuple(names_in(log, "log")))
+        return cls(
+            title, _millimetres(width), log if isinstance(log, bool) else tuple(given_names(log, "log"))
+        )
 
     def logarithmic(self, panels: Collection[str], across: str) -> set[str]:
         """Those of the panels, and of the quantity across them, whose axis is logarithmic."""
@@ -43,7 +45,7 @@ class Frame:
         return {known[_spelling(name)] for name in self.log}
 
 
-def names_in(given: Names, place: str) -> list[str]:
+def given_names(given: Names, place: str) -> list[str]:
     """One name or several, each once."""
     if given is None:
         return []

@@ -23,7 +23,7 @@ from tbnlp.model.value_checks import check_inner_times
 from tbnlp.model.values import ProblemValues
 from tbnlp.results import solution_export, solution_file
 from tbnlp.results.file_format import Document
-from tbnlp.results.frame import Frame, Names, Width, names_in
+from tbnlp.results.frame import Frame, Names, Width, given_names
 from tbnlp.results.methods import METHODS
 from tbnlp.results.sampling import sampled
 from tbnlp.results.schedule import Period, schedule_lines, schedule_of
@@ -173,7 +173,9 @@ class Solution:
         from tbnlp.reports import plots, solution_plot
 
         frame = Frame.of(self._heading(title), width, log)
-        return plots.finish(solution_plot.of_solution(self.trajectory, names_in(show, "show"), frame), path)
+        return plots.finish(
+            solution_plot.of_solution(self.trajectory, given_names(show, "show"), frame), path
+        )
 
     def save(self, path: PathLike) -> Path:
         """The suffix decides: .csv, .xlsx, .mat, or that of a figure. With any other it is JSON."""

@@ -16,7 +16,7 @@ from tbnlp.files.suffixes import FIGURES, TABLES, either
 from tbnlp.model.data.slots import own_name
 from tbnlp.model.lettering import Lettering
 from tbnlp.model.problem import Problem, values_of
-from tbnlp.results.frame import Frame, Names, Width, names_in
+from tbnlp.results.frame import Frame, Names, Width, given_names
 from tbnlp.results.table_blocks import typeset
 from tbnlp.typesetting.latex import fragment
 from tbnlp.typesetting.words import R0, Words, assignment, joined
@@ -59,9 +59,17 @@ class Table:
 
     def __getitem__(self, column: str) -> list[Any]:
         """One column."""
+        self._refuse_unknown(column)
+        return [row[column] for row in self.rows]
+
+    def _refuse_unknown(self, column: str) -> None:
         if column not in self.rows[0]:
             raise ProblemError(f"There is no column '{column}'. {suggest(str(column), self._headings)}")
-        return [row[column] for row in self.rows]
+
+    @property
+    def _telling_inputs(self) -> list[str]:
+        """Those that differ between the rows, or all if none does."""
+        return [name for name in self._inputs if len(set(self[name])) > 1] or list(self._inputs)
 
     def plot(
         self,
@@ -76,7 +84,7 @@ class Table:
         """The study's figure, or that of these `columns`. `show` means the same, as in `tbnlp.plot`."""
         from tbnlp.reports import plots
 
-        names = [*names_in(columns, "columns"), *names_in(show, "show")]
+        names = [*given_names(columns, "columns"), *given_names(show, "show")]
         frame = Frame.of(self._figure_title(self.title if title is None else title), width, log)
         return plots.finish(self._figure(names, frame), path)
 
@@ -104,9 +112,9 @@ class Table:
 
         A result has at most `digits` significant digits, and never more than its error supports.
         """
-        names = names_in(columns, "columns")
+        names = given_names(columns, "columns")
         for name in names:
-            self[name]  # This refuses one that is not there.
+            self._refuse_unknown(name)
         if digits is not None:
             digits = whole_number("digits", digits, least=1, most=text.MOST_DIGITS)
         return fragment(typeset(self, names, digits))

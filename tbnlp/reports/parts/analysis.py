@@ -2,7 +2,7 @@
 
 import warnings
 
-from tbnlp.epidemic.equilibria import equilibria
+from tbnlp.epidemic.equilibria import STABILITY, equilibria
 from tbnlp.epidemic.r0 import r0, r0_indices
 from tbnlp.epidemic.r0_formula import r0_in_latex
 from tbnlp.errors import AccuracyWarning, ProblemError, warnings_as_notes
@@ -15,7 +15,6 @@ from tbnlp.reports.report import Report
 from tbnlp.typesetting.blocks import Equation, Equations, Grid
 from tbnlp.typesetting.words import R0, assignment, number
 
-STABILITY = {True: "stable", False: "unstable", None: "not judged"}
 _DIGITS = 6
 """Of R0, its indices and the equilibria. They are good to about 8, and papers print fewer."""
 
