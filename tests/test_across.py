@@ -56,6 +56,7 @@ def test_a_simulation_has_the_worst_of_its_own_controls():
     assert (run.objective, run.parameters["worst"], run.notes) == (pytest.approx(9.1), pytest.approx(9.1), ())
 
 
+@pytest.mark.slow
 def test_a_tie_in_a_users_max_is_not_refuted():
     tied = AIM.set(order=0.8).across(TARGETS[:2]).replace(minimize="max(objective_1, objective_2)")
     assert tbnlp.verify(tbnlp.solve(tied, steps=60)).verdict != "refuted"

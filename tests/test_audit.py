@@ -59,6 +59,7 @@ def test_audit_shows_the_term_that_differs():
     assert tbnlp.audit(problem("rosa-torres")).findings[1].difference == "-2*I*beta*(p1 - p2)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_random_compartment_models(seed):
     model, generator = random_model(seed, POPULATIONS[seed % 4]), np.random.default_rng(seed)

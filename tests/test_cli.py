@@ -130,6 +130,7 @@ def test_bad_input_has_status_2(cli, words, message):
     assert message in result.stderr
 
 
+@pytest.mark.slow
 def test_a_failed_solve_has_status_3_and_writes_nothing(cli):
     result = cli("solve", "rosa-torres", "--subject-to", "final(I) <= 1", "--out", "run", "--json")
     assert (result.exit_code, result.stdout, list(Path("run").iterdir())) == (3, "", [])

@@ -38,6 +38,7 @@ def run_line(line, cli, python):
 WITH_CODE = [page for page in PAGES if blocks(page) and page.name != "extending.md"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
 def test_page(page, cli, python):
     names = {}
@@ -83,6 +84,7 @@ def test_the_files_that_the_developers_pages_name():
         ] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, python, tmp_path):
     process = python(HERE / "run_notebook.py", path, IPYTHONDIR=str(tmp_path), PYTHONIOENCODING="utf-8")

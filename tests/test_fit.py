@@ -62,6 +62,7 @@ def test_an_order_a_delay_and_a_rate_from_weekly_cases_by_the_other_route():
     assert fitted.parameters == pytest.approx(truth, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_the_truth():
     truth, generator = {"k": 0.25, "x": 100}, np.random.default_rng(0)
     covered = dict.fromkeys(truth, 0)

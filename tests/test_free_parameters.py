@@ -105,6 +105,7 @@ def test_a_horizon_without_bounds(horizon, options):
     assert (solution.objective, solution.horizon) == pytest.approx((4, 2), rel=1e-5)
 
 
+@pytest.mark.slow
 @BOTH_SCHEMES
 def test_a_planted_delay_is_found(options):
     """By the method of steps, for x' = -x(t - 0.7) with the history 1."""

@@ -44,6 +44,7 @@ def assert_right(solution, key, most_error):
         assert solution.objective >= (1 - 1e-5) * right - 3 * solution.error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", HARD)
 def test_right_by_default_and_with_a_tolerance(key):
     rough, fine = solved(key), solved(key, tol=1e-6)
@@ -62,6 +63,7 @@ def test_right_by_default_and_with_a_tolerance(key):
         assert fine.notes == ()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", EPIDEMICS)
 def test_a_named_grid_is_kept_and_judged(key):
     with warnings.catch_warnings(record=True, action="always") as caught:
@@ -87,6 +89,7 @@ def test_a_tolerance_needs_few_elements(key, most):
     assert solved(f"hard/{key}", tol=1e-6).steps <= most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nudge", [0, 32, 43])
 def test_rounding_does_not_choose_the_local_optimum(nudge):
     """From its first start IPOPT is lost, and a nudge in twenty then leads it to an optimum 24% higher."""
@@ -177,6 +180,7 @@ def test_a_start_on_a_tipping_point_is_checked_with_feedback():
     assert "without it the states leave their curves, and the objective is -0.21" in solution.notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [4, 14, 15, 19, 28, 62])
 def test_random_epidemics(index):
     assert trial(draw(index)).verdict == "right"

@@ -69,6 +69,7 @@ def test_the_estimate_of_l1_holds_below_order_one_on_unequal_steps():
     assert compressed.objective == pytest.approx(full.objective, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("period", "factor"), [(0, 1), (0, 1.05), (2, 0.95), (4, 1.05)])
 def test_a_schedule_is_refuted_once_one_period_is_moved(period, factor):
     rows = solved("yearly", tol=1e-7).schedule("u")

@@ -27,6 +27,7 @@ IPOPT = (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "is_sent"),
     [
@@ -59,6 +60,7 @@ def test_ctrl_c_raises_keyboard_interrupt(python, tmp_path, call, is_sent):
     assert process.communicate()[0].strip() == b"interrupted"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_ctrl_c_has_status_130(python, tmp_path, jobs):
     code = AWAIT_CTRL_C + "import tbnlp.cli; tbnlp.cli.main()"
@@ -141,6 +143,7 @@ def test_a_swallowed_interrupt_is_repeated(python):
     assert python("-c", code).communicate()[0].strip() == b"True"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "timer"),
     [

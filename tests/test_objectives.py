@@ -31,6 +31,7 @@ def priced(keys, bound, options):
     return solution
 
 
+@pytest.mark.slow
 @schemes
 def test_a_cap_on_a_state(options):
     solution = priced({"constraints": {"limit": "I <= bound"}}, 180, options)
@@ -63,6 +64,7 @@ def test_a_ratio_under_a_constraint_that_binds(options):
     assert priced(keys, 100, options).measures["averted"] == pytest.approx(100)
 
 
+@pytest.mark.slow
 @schemes
 def test_a_peak(options):
     solution = tbnlp.solve(ROSA.replace(minimize="peak(I) + integral(20*u^2)"), **options)
@@ -91,6 +93,7 @@ def test_maximize_mirrors_minimize(options):
     assert tbnlp.verify(mirrored).verdict == "verified"
 
 
+@pytest.mark.slow
 @schemes
 @pytest.mark.parametrize(
     "keys",
@@ -124,6 +127,7 @@ def test_roots_of_a_control_at_its_bound(cost, options):
     assert solution.error <= options.get("tol", 0.02) * abs(exact)
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from([1e-6, 1, 1e6]),
     st.sampled_from([1e-6, 1, 1e3]),
@@ -142,6 +146,7 @@ def test_units_do_not_change_the_control(factor, unit, weight, order):
     assert tbnlp.solve(scaled, steps=100)["u"] == pytest.approx(tbnlp.solve(plain, steps=100)["u"], abs=1e-5)
 
 
+@pytest.mark.slow
 @schemes
 @pytest.mark.parametrize(
     ("keys", "message"),
@@ -198,6 +203,7 @@ def test_refusals_by_name(key, keys, message):
         tbnlp.solve(problem(key).replace(**keys))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"steps": 200}, {"tol": 1e-9}], ids=["l1", "gauss"])
 @pytest.mark.parametrize(
     ("key", "names"),

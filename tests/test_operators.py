@@ -81,6 +81,7 @@ def test_verify_accepts(key):
     assert tbnlp.verify(solved(key, tol=1e-8)).verdict == "verified"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", [key for key in OTHER_OPERATORS if ":0.9" in key])
 def test_verify_refutes_the_control_for_caputo(key):
     other = solved(key.rpartition(":")[0], tol=1e-8)

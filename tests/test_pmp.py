@@ -11,6 +11,7 @@ def gap(solution, other):
     return max(np.sqrt(np.mean((solution[name] - controls[name]) ** 2)) for name in solution.problem.controls)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", [*PAPERS, *SMOOTH])
 def test_sweep_meets_the_known_optima(key):
     assert miss(swept(key), key) <= min(1e-6, 3 * estimate(swept(key), key) + REFERENCE_ERROR)
@@ -40,6 +41,7 @@ def test_sweep_says_when_it_does_not_settle():
     assert not caught.value.solution.converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "key",
     [

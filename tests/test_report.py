@@ -39,6 +39,7 @@ def report(cli, source, *words, status=0):
     return json.loads(result.stdout), re.findall("<h2>(.*?)</h2>", page), page
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Glyph")
 def test_every_part(cli):
     data, headings, page = report(cli, SIR, "--cost", "integral(u^2 + 4*v^2)", "--burden", "integral(I)")

@@ -33,6 +33,7 @@ ROWS = {
 FIGURES = {"rosa-torres": 5, "yildiz": 4, "elhia": 9, "shi": 7}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ROWS)
 def test_reproduce(cli, name):
     tables = json.loads(cli("reproduce", name, "--out", "report", "--json").stdout)["tables"]

@@ -94,6 +94,7 @@ def test_kinks(made, right, options):
     assert_solves(made, right, options)
 
 
+@pytest.mark.slow
 def test_a_kink_with_memory_is_its_epigraph():
     rosa = problem("rosa-torres")
     smooth = rosa.replace(
@@ -109,6 +110,7 @@ def test_a_kink_with_memory_is_its_epigraph():
     assert max(kinked.error, lifted.error) <= 1e-3 * lifted.objective
 
 
+@pytest.mark.slow
 @schemes
 @pytest.mark.parametrize(
     ("rate", "right"),

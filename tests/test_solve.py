@@ -150,6 +150,7 @@ def test_a_costate_is_the_slope_of_the_objective_in_its_state():
     assert solved(key, tol=1e-9).costate("x")[0] == pytest.approx((up - down) / (2 * step), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", SCHEMES)
 def test_inputs_steps_histories_and_an_order_for_each_state(options):
     mixed = Problem(
@@ -187,6 +188,7 @@ def test_a_guess_from_another_grid_or_problem_leads_to_the_same_optimum():
         )
 
 
+@pytest.mark.slow
 def test_starts_find_the_lower_of_two_minima():
     solution = tbnlp.solve(problem("shi:1").set(umax=2), starts=20, tol=1e-7)
     assert solution.minima[:2] == pytest.approx([787564, 788055], abs=1)

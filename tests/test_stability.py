@@ -94,6 +94,7 @@ IMMUNITY = Problem(
 """Immunity lasts exactly tau, so at rest R = tau I."""
 
 
+@pytest.mark.slow
 def test_what_is_in_transit_through_a_delay_is_conserved_too():
     free, endemic = tbnlp.equilibria(IMMUNITY)
     assert free.state == pytest.approx({"S": 1, "I": 0, "R": 0})
@@ -179,6 +180,7 @@ def test_an_epidemic_without_births():
     assert (found.kind, found.value) == ("transcritical", pytest.approx(0.5, abs=found.error))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "expected"),
     [

@@ -87,6 +87,7 @@ def local_cluster(size):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_every_executor_gives_the_same_rows(cli):
     def rows(executor):
@@ -173,6 +174,7 @@ def test_jobs_are_capped_on_windows(monkeypatch, platform, jobs, started):
         assert count == started
 
 
+@pytest.mark.slow
 def test_a_killed_scan_resumes(python, tmp_path):
     weights, out = np.linspace(0.1, 1, 20).round(12).tolist(), tmp_path / "scan"
     process = python(

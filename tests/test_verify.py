@@ -47,6 +47,7 @@ TAMPERED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", TAMPERED)
 def test_verify_finds_a_tampered_part(kind):
     solution = solved("rosa-torres", steps=1000)
@@ -166,6 +167,7 @@ def test_idle_bounds_do_not_widen_a_tolerance():
     assert wide <= 0.02 * np.ptp(solved("fractional-lq:1")["u"])
 
 
+@pytest.mark.slow
 def test_a_coarse_answer_that_breaks_its_cap_is_refuted():
     with pytest.warns(AccuracyWarning, match="misses the constraint|too coarse") as caught:
         coarse = tbnlp.solve(problem("hard/sir-tolerance-above-population"), steps=500)
@@ -208,6 +210,7 @@ def test_without_an_optimum_a_constant_control_is_the_rival():
     assert (report.optimum, failed(report)) == (None, {"cost"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "shape"),
     [
