@@ -65,6 +65,11 @@ def test_an_ordinary_file_gives_the_same_result(load, content):
     )
 
 
+def test_a_short_file_full_of_greek_stays_utf8(load):
+    made = load('horizon = 12\n[parameters]\nβ = 1\nγ = 0.3\n[states]\nI = 2\n[dynamics]\nI = "β·I − γ·I"\n')
+    assert list(made.parameters) == ["β", "γ"]
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

@@ -1,9 +1,6 @@
 """The one reader of users' text, and the one writer of files."""
 
-import codecs
-import io
 import os
-import re
 import secrets
 import shutil
 from collections.abc import Callable, Iterator
@@ -13,21 +10,14 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import chardet
+
 from tbnlp.errors import ProblemError
 
 PathLike = str | os.PathLike[str]
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-"""UTF-32 comes first, because its little-endian mark starts with that of UTF-16."""
-_ZEROS_OF_UTF16 = 1 / 4
-"""In UTF-16 each ASCII character has a zero byte. With this share of zeros, half of the text is ASCII."""
-_DOS_END_OF_FILE = "\x1a"
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_DOS_END_OF_FILE = b"\x1a"
 _PIECE_BYTES = 2**20
 """Python reserves all that one read asks for, however small the file is."""
 _TELLING_BYTES = 256
@@ -41,15 +31,15 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
         with Path(path).open("rb") as file:
             # A pipe states no size, so it is read to just past the limit.
             size = os.fstat(file.fileno()).st_size
-            content = io.BytesIO()
-            while size <= limit and (piece := file.read(_PIECE_BYTES)):
-                content.write(piece)
-                size = max(size, content.tell())
+            pieces: list[bytes] = []
+            while size <= limit and (piece := file.read(_PIECE_BYTES + (0 if pieces else size))):
+                pieces.append(piece)
+                size = max(size, sum(map(len, pieces)))
     except (OSError, ValueError) as error:
         raise ProblemError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}.") from None
     if size > limit:
         raise ProblemError(f"{path}: the file is larger than the limit of {limit // 10**6} MB.")
-    return content.getvalue()
+    return b"".join(pieces)
 
 
 def _first_bytes(path: PathLike) -> bytes:
@@ -74,34 +64,29 @@ def is_json(path: PathLike) -> bool:
 
 
 def read_text(path: PathLike, limit: int) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain newlines."""
-    content = read_bytes(path, limit)
-    for encoding in _likely_encodings(content):
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            text = text.lstrip("\ufeff").rstrip(_DOS_END_OF_FILE)
-            return re.sub(r"\r+\n?", _plain_newlines, text)
-    raise ProblemError(f"{path}: this is not a text file, or it is cut short. Save it as UTF-8 text.")
+    """The text of a file of at most `limit` bytes."""
+    text = decoded(read_bytes(path, limit))
+    if text is None:
+        raise ProblemError(f"{path}: this is not a text file, or it is cut short. Save it as UTF-8 text.")
+    return text
 
 
-def _plain_newlines(match: re.Match[str]) -> str:
-    """Any carriage returns before a newline belong to it. Without one, each ends a line."""
-    ending = match.group()
-    return "\n" if ending.endswith("\n") else "\n" * len(ending)
-
-
-def _likely_encodings(content: bytes) -> tuple[str, ...]:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
-            return (encoding,)
-    zeros_at_even = content[0::2].count(0)
-    zeros_at_odd = content[1::2].count(0)
-    if max(zeros_at_even, zeros_at_odd) > _ZEROS_OF_UTF16 * len(content):
-        return ("utf-16-le" if zeros_at_odd > zeros_at_even else "utf-16-be",)
-    return ("utf-8", "cp1252")
+def decoded(content: bytes) -> str | None:
+    """Text in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain newlines. It is None for anything else."""
+    content = content.rstrip(_DOS_END_OF_FILE)
+    sampled = _PIECE_BYTES if content.isascii() else len(content)  # An accent may come late.
+    # Not charset_normalizer, which takes some UTF-8 with many Greek letters for Windows-1252.
+    encoding = chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=sampled)["encoding"]
+    try:
+        text = content.decode(encoding).lstrip("\ufeff") if encoding else None
+    except UnicodeDecodeError:
+        return None
+    if text is None or "\0" in text:
+        return None
+    # Any carriage returns before a newline belong to it. Without one, each ends a line.
+    while "\r" in text and "\r\n" in text:
+        text = text.replace("\r\n", "\n")
+    return text.replace("\r", "\n")
 
 
 def suffix_of(path: PathLike) -> str:
