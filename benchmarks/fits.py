@@ -19,22 +19,30 @@ WEEKS = np.arange(1, 21)
 EPIDEMIC = tbnlp.Problem(
     horizon=20,
     minimize="integral(u^2 + I/1e4)",
-    parameters={"beta": 0.5, "gamma": 0.3, "tau": 0},
+    parameters={"beta": 0.5, "gamma": 0.3, "tau": 0, "rho": 0.5},
     states={"S": 9900, "I": 100},
     controls={"u": {}},
-    definitions={"new": "beta*S*I(t - tau)/1e4"},
+    definitions={"new": "beta*S*I(t - tau)/1e4", "reported": "rho*new"},
+    measures={"all_reported": "integral(reported)"},
     dynamics={"S": "-new", "I": "new - gamma*I"},
 )
-RANGES = {"beta": [0, 3], "gamma": [0, 2], "order": [0.5, 1], "tau": [0, 3]}
+RANGES = {"beta": [0, 3], "gamma": [0, 2], "order": [0.5, 1], "tau": [0, 3], "rho": [0, 1]}
+DISPERSION = 10
 NOISES = {
     "normal": lambda generator, means: generator.normal(means, 10),
     "lognormal": lambda generator, means: generator.lognormal(np.log(means), 0.1),
     "poisson": lambda generator, means: generator.poisson(means),
+    "negative-binomial": lambda generator, means: generator.negative_binomial(
+        DISPERSION, DISPERSION / (DISPERSION + means)
+    ),
 }
 TRIALS = [
     *(({"beta": 0.9, "gamma": 0.4}, noise) for noise in NOISES),
     ({"beta": 0.9, "order": 0.85, "tau": 0.8}, "poisson"),
+    ({"beta": 0.9, "gamma": 0.4, "rho": 0.3}, "normal"),
 ]
+SURVEYS = np.array([2, 5, 8, 11, 14, 17, 20]) - 1
+"""The weeks in which a short second column is observed."""
 
 
 def weekly_cases(truth):
@@ -42,17 +50,30 @@ def weekly_cases(truth):
     return np.array([solution.evaluate(f"integral(new*step(t - {k - 1})*step({k} - t))") for k in WEEKS])
 
 
-def fitted(cases, names, noise):
-    options = {"observe": {"cases": "integral(new)"}, "estimate": {name: RANGES[name] for name in names}}
+def fitted(data, names, noise):
+    formulas = {"cases": "integral(new)", "survey": "integral(reported)"}
+    options = {
+        "observe": {name: formulas[name] for name in data},
+        "estimate": {name: RANGES[name] for name in names},
+    }
     with warnings.catch_warnings(action="ignore", category=tbnlp.AccuracyWarning):
-        return tbnlp.fit(EPIDEMIC, {"t": WEEKS, "cases": cases}, noise=noise, **options)
+        return tbnlp.fit(EPIDEMIC, {"t": WEEKS, **data}, noise=noise, **options)
+
+
+def observed(means, truth, add_noise):
+    """The share rho shows only in the survey, which is far noisier."""
+    data = {"cases": add_noise(means)}
+    if "rho" in truth:
+        data["survey"] = np.full(len(WEEKS), np.nan)
+        data["survey"][SURVEYS] = (truth["rho"] * means + 3 * (add_noise(means) - means))[SURVEYS]
+    return data
 
 
 def trial(truth, noise, copies):
     means, generator = weekly_cases(truth), np.random.default_rng(0)
-    exact = fitted(means, truth, noise).parameters
+    exact = fitted(observed(means, truth, lambda exact: exact), truth, noise).parameters
     miss = max(abs(exact[name] / value - 1) for name, value in truth.items())
-    noisy = [NOISES[noise](generator, means) for _ in range(copies)]
+    noisy = [observed(means, truth, partial(NOISES[noise], generator)) for _ in range(copies)]
     with ProcessPoolExecutor() as pool:
         fits = list(pool.map(partial(fitted, names=truth, noise=noise), noisy))
     held = {

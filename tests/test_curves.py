@@ -2,6 +2,7 @@
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 from known import problem, solved
 from scipy.io import savemat
@@ -50,8 +51,12 @@ def write(tmp_path):
         '"t","u","v"\n"0","0,5","1"\n"0,5","0,25","0,75"\n"2","0","0,5"\n',
         CLEAN.replace("\n2,", "\n#1,1,1\n2,"),
         "no,t,u,v\n#1,0,0.5,1\n#2,0.5,0.25,0.75\n#3,2,0,0.5\n",
+        CLEAN.replace(",", "|"),
+        CLEAN + "Total,0.75,2.25\nSource: run 2, by hand\n",
+        CLEAN.replace("t,", '"A stray quote\nt,').replace(",1\n", ',1,"another\n'),
+        "# a note\n" * 300 + CLEAN,
     ],
-    ids=range(15),
+    ids=range(19),
 )
 def test_an_ordinary_table_gives_the_same_result(write, content):
     assert areas(write(content)) == pytest.approx(AREAS)
@@ -82,6 +87,42 @@ def test_excel(tmp_path):
     assert areas(tmp_path / "u.xlsx") == pytest.approx(AREAS)
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        "t [h],u,v\n0,0.5,1\n12,0.25,0.75\n48,0,0.5\n",
+        "t,u,v\nhours,1/day,1/day\n0,0.5,1\n12,0.25,0.75\n48,0,0.5\n",
+        "date,u,v\n2024-02-28 00:00,0.5,1\n2024-02-28 12:00,0.25,0.75\n2024-03-01 00:00,0,0.5\n",
+    ],
+)
+def test_times_in_another_unit_or_as_dates(content, write):
+    run = tbnlp.simulate(PAIR.replace(time_unit="days"), write(content))
+    assert [run["x"][-1], run["y"][-1]] == pytest.approx(AREAS)
+    assert "t = 0" in run.notes[-1]
+
+
+def test_thousands_are_read_as_in_observations(write):
+    free = PAIR.replace(controls={"u": {"min": 0, "max": 5000}})
+    run = tbnlp.simulate(free, write('t,u,v\n0,"1,250",0\n2,"1,250",0\n'))
+    assert (run["x"][-1], "is 1250" in run.notes[-1]) == (pytest.approx(2500), True)
+    assert tbnlp.simulate(free, write("t;u;v\n0;1.250;0\n2;1.250;0\n"))["x"][-1] == pytest.approx(2.5)
+
+
+def test_frames():
+    frame = pd.DataFrame(ROWS, columns=["t", "u", "v"])
+    indexed = frame.set_index("t")
+    for given in (frame, indexed, indexed.rename_axis(None), {"u": indexed["u"], "v": indexed["v"]}):
+        assert areas(given) == pytest.approx(AREAS)
+
+
+def test_our_own_frame():
+    run = tbnlp.simulate(PAIR, {"u": "t/2"})
+    frame = run.to_frame()
+    assert (frame.index.name, list(frame)) == ("t", ["x", "y", "u", "v"])
+    assert frame["x"].to_numpy() == pytest.approx(frame.index**2 / 4)
+    assert areas(frame) == pytest.approx([1, 0])
+
+
 def test_our_own_trajectory(tmp_path):
     solution = solved("rosa-torres", tol=1e-6)
     run = tbnlp.simulate(problem("rosa-torres"), solution.to_csv(tmp_path / "trajectory.csv"))
@@ -92,17 +133,17 @@ def test_our_own_trajectory(tmp_path):
     ("content", "message"),
     [
         (CLEAN.replace("0.25", ""), "line 3 has a gap.* u is missing"),
-        (CLEAN.replace("0.25", "NaN"), "line 3 has a gap.* u is 'NaN', not a number"),
+        (CLEAN.replace("0.25", "NaN"), "line 3 has a gap.* u is missing"),
         (CLEAN.replace("\n2,", "\n1.5,"), "do not cover the horizon"),
         (CLEAN.replace("0.5,0.25", "3,0.25"), "go back"),
         (CLEAN.replace("v", "w"), "no column for the control v"),
-        ("Time,0,2\n" + CLEAN.replace("v", "w"), "no column for the control"),
+        ("Time,0,2\n" + CLEAN.replace("v", "w"), "no (column|row) for the control"),
         (CLEAN.replace(".", ","), "decimal commas"),
         ("0,1,1,1\n2,1,1,1\n", "no header"),
         ("", "no rows"),
         (b"\x89PNG\0\0\x01" * 9, "not a text file"),
         ("t;u;v\n0;1,000;1\n2;1,000;1\n", "the comma in 1,000 could mark decimals or thousands"),
-        ("t;u;v\n0;0,5;0.5\n2;0,5;0.5\n", "the comma in 0,5 could mark decimals or thousands"),
+        ("t;u;v\n0;0,5;0.5\n2;0,5;0.5\n", r"'0.5' \(line 2, v\) does not fit the decimal mark"),
         (CLEAN.replace("\n0,", "\n0.1,"), "run from 0.1 to 2 and do not cover the horizon"),
     ],
     ids=range(13),
@@ -173,18 +214,18 @@ def test_notes_that_look_like_rows_do_not_replace_the_columns(write):
     [
         (IN_ROWS.replace("0.75", ""), "line 3, column 3 has a gap.* v is missing"),
         (IN_ROWS.replace(",0\n", "\n"), "line 2, column 5 has a gap.* u is missing"),
-        (IN_ROWS.replace("t,0,", "t,NaN,"), "line 1, column 2 has a gap.* the time is 'NaN'"),
-        (BARE_ROWS.replace("0.75", "NaN"), "line 3, column 2 has a gap.* v is 'NaN'"),
-        ("NaN" + BARE_ROWS[1:], "line 1, column 1 has a gap.* the time is 'NaN'"),
-        (IN_ROWS.replace("v", "w"), "no row for the control v; the rows are t, u, w"),
-        (IN_ROWS.replace("t", "a") + "b,0,1,2,3", "no time row among a, u, v, b"),
-        (IN_ROWS.replace("t", ""), "no time row"),
-        (IN_ROWS.replace(",1,2", ",1,1.5"), "line 1, column 2 run from 0 to 1.5 and do not cover"),
+        (IN_ROWS.replace("t,0,", "t,NaN,"), r"'NaN' \(line 1, column 2\) is no time"),
+        (BARE_ROWS.replace("0.75", "NaN"), "line 3, column 2 has a gap.* v is missing"),
+        ("NaN" + BARE_ROWS[1:], r"\(line 1, column 1\) is no time"),
+        (IN_ROWS.replace("v", "w"), "no row for the control v. Choose from: u, w"),
+        (IN_ROWS.replace("t", "a") + "b,0,1,2,3", "no time row"),
+        (IN_ROWS.replace("t", ""), "no time row|start each with its name"),
+        (IN_ROWS.replace(",1,2", ",1,1.5"), "run from 0 to 1.5 and do not cover"),
         (IN_ROWS + "u,1,1,1,1", "line 2 and line 4 could both be u"),
-        ("t,0,1\n2,3\nu,0,0\n1,1\nv,0,0\n1,1\n", "line 2 has numbers but no label"),
-        (IN_ROWS.replace(",1,2", ",3,2"), "go back at line 1, column 5"),
-        (IN_ROWS.replace(".", ","), "gap"),
-        ("\n".join(reversed(BARE_ROWS.split())), "go back at line 1, column 2"),
+        ("t,0,1\n2,3\nu,0,0\n1,1\nv,0,0\n1,1\n", "run from 0 to 1 and do not cover"),
+        (IN_ROWS.replace(",1,2", ",3,2"), "go back from 3 to 2"),
+        (IN_ROWS.replace(".", ","), "line 2 has more cells.*decimal commas"),
+        ("\n".join(reversed(BARE_ROWS.split())), "go back from 1 to 0.75"),
         (BARE_ROWS + "1,1,1,1", "If the curves are rows, start each with its name"),
         ("a,b,c,d\n" + BARE_ROWS, "no column for the control u, v"),
         (BARE_ROWS.replace("\n", "\n# v\n", 1), "no header"),

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from known import IN_BED, problem
+from known import HERE, IN_BED, problem
 from scipy import optimize, stats
 
 import tbnlp
@@ -34,6 +34,7 @@ def test_the_boarding_school():
     assert fitted.standard_errors == pytest.approx({"beta": 0.026, "gamma": 0.016}, abs=5e-4)
     assert fitted.sum_of_squares == pytest.approx(4121.94, abs=5e-3)
     assert fitted.aic == pytest.approx(14 * (math.log(2 * math.pi * 4121.94 / 14) + 1) + 6, abs=1e-3)
+    assert "The rows run from t = 1 to 14 days." in str(fitted)
     assert (fitted.problem, fitted.notes) == (SCHOOL.set(fitted.parameters), ())
     curve_panel, residual_panel = fitted.plot().axes
     assert list(curve_panel.lines[1].get_ydata()) == IN_BED
@@ -155,10 +156,12 @@ def test_a_valley_is_named():
     with pytest.warns(AccuracyWarning, match="hardly tell beta and S apart"):
         fitted = school(estimate=RATES | {"I": [0, 20], "S": [100, 2000]}, starts=2)
     assert fitted.intervals["S"][1] == 2000
+    with pytest.warns(AccuracyWarning, match="hardly determine beta, S"):
+        tbnlp.uncertainty(SCHOOL, fitted, runs=2)
 
 
 def test_an_estimate_on_its_bound_is_named():
-    with pytest.warns(AccuracyWarning, match="order sits on its upper bound, 1"):
+    with pytest.warns(AccuracyWarning, match=r"order sits on its upper bound, 1.*It can go no further"):
         fitted = school(estimate=RATES | {"order": [0.5, 1]}, starts=1)
     assert (fitted.at_bounds, fitted.problem.order, fitted.intervals["order"]) == (("order",), 1, (0.5, 1))
     assert fitted.parameters["beta"] == pytest.approx(1.66923, abs=5e-6)
@@ -291,3 +294,163 @@ def test_the_command(cli, tmp_path):
         == pytest.approx(1.66923, abs=5e-6)
     )
     assert len((tmp_path / "fit/residuals.csv").read_text(encoding="utf-8").splitlines()) == 15
+
+
+# Counts that scatter widely.
+
+DAILY = np.array([12, 9, 31, 22, 58, 41, 130, 95, 160, 340, 255, 610])
+GROWTH = {"times": TIMES - 1, "estimate": {"k": [-1, 1], "x": [0, 1000]}, "noise": "negative-binomial"}
+
+
+def test_negative_binomial_noise_against_scipy():
+    fitted = decay(DAILY, **GROWTH)
+    assert fitted.parameters == pytest.approx({"k": -0.355350, "x": 10.681}, rel=5e-5)
+    assert (fitted.dispersion, fitted.aic) == (
+        pytest.approx({"y": 13.028}, abs=5e-4),
+        pytest.approx(115.2812),
+    )
+    k, means = fitted.dispersion["y"], fitted.columns["y"].predicted
+    assert fitted.log_likelihood == pytest.approx(stats.nbinom.logpmf(DAILY, k, k / (k + means)).sum())
+    weights = means * k / (k + means)
+    information = weights @ (TIMES - np.average(TIMES, weights=weights)) ** 2
+    assert fitted.standard_errors["k"] == pytest.approx(np.sqrt(12 / 10 / information))
+    assert "k = 13.03 for y" in str(fitted)
+
+
+def test_counts_that_scatter_less_than_poissons_have_no_dispersion():
+    y = np.round(300 * np.exp(-0.6 * TIMES))
+    fitted, poisson = decay(y, noise="negative-binomial"), decay(y, noise="poisson")
+    assert (fitted.dispersion, fitted.to_dict()["dispersion"], poisson.dispersion) == (
+        {"y": math.inf},
+        {"y": None},
+        {},
+    )
+    assert (fitted.parameters, fitted.aic) == (
+        pytest.approx(poisson.parameters),
+        pytest.approx(poisson.aic + 2),
+    )
+
+
+@pytest.mark.parametrize("noise", ["poisson", "negative-binomial"])
+def test_noise_for_counts_on_rates_is_noted(noise):
+    assert "1.2 in entry 1, y is no whole number" in " ".join(
+        decay(DAILY / 10, **GROWTH | {"noise": noise}).notes
+    )
+    assert "whole number" not in " ".join(decay(DAILY, **GROWTH | {"noise": noise}).notes)
+
+
+def test_draws_from_a_fit_have_its_spread_and_its_correlation():
+    y = 3 + 2 * TIMES + np.random.default_rng(1).normal(0, 0.3, len(TIMES))
+    fitted = decay(y, LINE, estimate={"slope": [-9, 9], "x": [-9, 9]})
+    draws = tbnlp.uncertainty(LINE.set(horizon=6.5), fitted, runs=1000).to_frame()
+    assert draws["slope"].quantile([0.025, 0.975]).tolist() == pytest.approx(
+        fitted.intervals["slope"], rel=2e-3
+    )
+    # In the middle of the data a line is known as well as their mean, which independent draws would miss.
+    band = stats.t.interval(0.95, 10, y.mean(), np.sqrt(fitted.sum_of_squares / 10 / 12))
+    assert draws["final(x)"].quantile([0.025, 0.975]).tolist() == pytest.approx(band, abs=0.02)
+
+
+def test_draws_from_a_fit_stay_in_its_ranges_and_on_its_bounds():
+    y = 0.1 + 2 * TIMES + np.random.default_rng(1).normal(0, 0.3, len(TIMES))
+    fitted = decay(y, LINE, estimate={"slope": [-9, 9], "x": [0, 9]})
+    assert 0 <= min(tbnlp.uncertainty(LINE, fitted, runs=99)["x"]) < 0.02
+    with pytest.warns(AccuracyWarning, match=r"x sits on its lower bound.*Widen its range"):
+        fitted = decay(y, LINE, estimate={"slope": [-9, 9], "x": [1, 9]})
+    with pytest.warns(AccuracyWarning, match="has x on a bound"):
+        draws = tbnlp.uncertainty(LINE, fitted, runs=9)
+    assert np.subtract(draws["final(x)"], draws["slope"]) == pytest.approx(1)
+    with pytest.raises(ProblemError, match="slope"):
+        tbnlp.uncertainty(DECAY, fitted)
+    with pytest.warns(AccuracyWarning, match="do not depend on c"):
+        fitted = decay(y, estimate={"k": [-1, 1], "c": [0, 1]})
+    with pytest.raises(ProblemError, match="have not determined c"):
+        tbnlp.uncertainty(DECAY, fitted)
+
+
+def test_the_command_draws_from_a_saved_fit(cli, tmp_path):
+    SCHOOL.save("school.toml")
+    (tmp_path / "boys.csv").write_text("t,in_bed\n" + "".join(f"{k},{n}\n" for k, n in enumerate(IN_BED, 1)))
+    ranges = ("--estimate", "beta=0:5", "--estimate", "gamma=0:5")
+    cli("fit", "school.toml", "boys.csv", "--observe", "in_bed=I", *ranges, "--starts", 1, "--out", "fit")
+    rows = json.loads(cli("uncertainty", "school.toml", "--fit", "fit", "--runs", 5, "--json").stdout)["rows"]
+    assert [row["beta"] for row in rows] == pytest.approx(
+        tbnlp.uncertainty(SCHOOL, school(starts=1), runs=5)["beta"]
+    )
+    (tmp_path / "fit/fit.json").write_text('{"format": "tbnlp-fit", "version": 1, "parameters": {}}')
+    for words in (["--fit", "fit"], [], ["--fit", "fit", "--vary", "beta=1:2"]):
+        assert cli("uncertainty", "school.toml", *words).exit_code == 2
+
+
+def test_a_saved_fit_of_version_1_opens_for_ever():
+    draws = tbnlp.uncertainty(SCHOOL, HERE / "fixtures/fit-version-1", runs=1000)
+    assert np.quantile(draws["beta"], [0.025, 0.975]) == pytest.approx([1.613, 1.725], abs=0.005)
+
+
+# Statistics that depend neither on the count of estimates nor on where 0 lies.
+
+TWO = Problem(
+    horizon=1, parameters={"a": 1, "b": 1, "c": 1, "d": 0}, states={"x": 0}, dynamics={"x": "1 + 0*a*b*c*d"}
+)
+
+
+def long_and_short(rows, formula, names, seed=0):
+    generator, times = np.random.default_rng(seed), np.arange(1.0, 41)
+    short = np.r_[generator.normal(5, 1, rows), np.full(40 - rows, np.nan)]
+    data = {"t": times, "long": generator.normal(10 + times, 0.01), "short": short}
+    observe, estimate = {"long": "a + b*x", "short": formula}, dict.fromkeys(names, (-99, 99))
+    return short[:rows], tbnlp.fit(TWO, data, observe=observe, estimate=estimate, starts=1)
+
+
+@pytest.mark.parametrize("rows", [3, 5, 8])
+def test_an_estimate_that_rests_on_a_short_column_has_its_degrees_of_freedom(rows):
+    short, fitted = long_and_short(rows, "c", "abc")
+    assert fitted.intervals["c"] == pytest.approx(stats.ttest_1samp(short, 0).confidence_interval(), rel=1e-5)
+    assert ("too short" in " ".join(fitted.notes)) == (rows < 6)
+
+
+@pytest.mark.parametrize("rows", [4, 8])
+def test_one_more_estimate_never_lowers_the_likelihood(rows):
+    fewer, more = (long_and_short(rows, "c + d*x", names)[1] for names in ("abc", "abcd"))
+    gain = more.log_likelihood - fewer.log_likelihood
+    assert (gain > 0, more.aic - fewer.aic) == (True, pytest.approx(2 - 2 * gain))
+
+
+def test_a_column_that_is_met_exactly_is_named():
+    made = TWO.replace(parameters=dict.fromkeys("efgh", 0))
+    formula = "c + d*x + e*cos(x) + f*sin(x) + g*cos(2*x) + h*sin(2*x)"
+    data = {"t": TIMES, "long": TIMES + np.cos(9 * TIMES), "short": [3, 1, 4, 1, 5, 9, *[None] * 6]}
+    with pytest.warns(AccuracyWarning, match="meets every value of short"):
+        fitted = tbnlp.fit(
+            made,
+            data,
+            observe={"long": "b*x", "short": formula},
+            estimate=dict.fromkeys("bcdefgh", (-99, 99)),
+            starts=1,
+        )
+    assert fitted.undetermined == tuple("cdefgh")
+
+
+def seasonal(start, rate, around, **options):
+    made = Problem(
+        start=start, horizon=start + 1, parameters={"day": start + 0.2}, states={"x": 0}, dynamics={"x": rate}
+    )
+    times = np.arange(1, 25) / 12
+    exact = tbnlp.simulate(made.set(day=start + 0.3, horizon=start + 2)).sample("x", start + times)
+    y = exact + np.random.default_rng(9).normal(0, options.pop("noise"), len(times))
+    return decay(y, made, times=start + times, estimate={"day": start + np.array(around)}, **options)
+
+
+@pytest.mark.parametrize("start", [0, 2025])
+def test_two_optima_a_year_apart_are_named(start):
+    with pytest.warns(AccuracyWarning, match="cannot tell these values of day"):
+        assert seasonal(start, "cos(2*pi*(t - day))", [0, 2], noise=0.01, starts=5).undetermined == ("day",)
+
+
+@pytest.mark.parametrize(
+    ("rate", "noise"), [("exp(-9*(t - day)^2)", 0.2), ("step(t - day) + step(x - 9)", 0.01)]
+)
+def test_an_interval_moves_with_the_origin(rate, noise):
+    near, far = (seasonal(start, rate, [-1, 2], noise=noise) for start in (0, 2025))
+    assert np.subtract(far.intervals["day"], 2025) == pytest.approx(near.intervals["day"], abs=1e-4)
+    assert far.errors["day"] < 1e-5

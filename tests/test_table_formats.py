@@ -12,10 +12,9 @@ import pytest
 from scipy.io import savemat
 
 from tbnlp import Problem, ProblemError
-from tbnlp.files.layouts import Wanted
-from tbnlp.files.octave import octave_variables
-from tbnlp.files.series import read_series
+from tbnlp.files.tables.octave import octave_variables
 from tbnlp.simulation.user_controls.table import read_controls
+from tbnlp.studies.fitting.table import read_tally
 
 PAIR = Problem(
     horizon=3,
@@ -35,9 +34,9 @@ def controls(path):
     return {"t": tables["u"].times.tolist()} | {name: table.values.tolist() for name, table in tables.items()}
 
 
-def observations(path, time=None):
-    series = read_series(path, Wanted(["u", "v"], time, {}, taken=["T"]), date_order=None, decimal=None)
-    return dict(zip("tuv", [series.times, *series.values.T.tolist()], strict=True))
+def observations(path, time=None, names=("u", "v")):
+    tally = read_tally(path, PAIR, names, time=time)
+    return dict(zip("tuv", [tally.line.times.tolist(), *tally.values.T.tolist()], strict=True))
 
 
 @pytest.fixture(params=[controls, observations])
@@ -128,8 +127,9 @@ def in_columns(run):
         {"days": OTHER, "result": RUN},
         {"u": [0, 1], "result": RUN},
         {"copy": RUN, **RUN},
+        {"copy": {"days": T, "u": U, "v": V}, **RUN},
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_variables_with_one_reading(variables, saved, read, write):
     assert read(write(saved(variables))) == RUN
@@ -173,6 +173,10 @@ def test_the_columns_of_a_matrix_are_numbered(saved, write):
     assert [table.values.tolist() for table in tables.values()] == [U, V]
 
 
+def test_the_times_of_a_program_come_before_days(write):
+    assert controls(write(matlab({"days": OTHER, "tspan": T, "u": U, "v": V}))) == RUN
+
+
 def test_naming_the_time_settles_which_it_is(write):
     path = write(matlab({"t": OTHER, "data": {"day": T, "u": U, "v": V}}))
     with pytest.raises(ProblemError, match="2 of its tables"):
@@ -181,9 +185,8 @@ def test_naming_the_time_settles_which_it_is(write):
 
 
 def test_a_name_with_a_unit_has_rivals_too(write):
-    wanted = Wanted(["u (per day)"], None, {}, taken=[])
     with pytest.raises(ProblemError, match=r"\[a.t, a.u\] and \[b.t, b.u\]"):
-        read_series(write(matlab({"a": RUN, "b": SECOND_RUN})), wanted, date_order=None, decimal=None)
+        observations(write(matlab({"a": RUN, "b": SECOND_RUN})), names=["u (per day)"])
 
 
 def test_rival_sheets_are_named(read, write):
@@ -195,7 +198,7 @@ def test_a_run_with_a_gap_is_a_rival(write):
     gapped = RUN | {"u": [0, np.nan, 0, 0]}
     with pytest.raises(ProblemError, match=r"a\.v\] and \[b\.t"):
         controls(write(matlab({"a": gapped, "b": RUN})))
-    with pytest.raises(ProblemError, match="entry 2 has a gap in the data: u is 'nan'"):
+    with pytest.raises(ProblemError, match="entry 2 has a gap in the data: u is missing"):
         controls(write(matlab({"a": gapped})))
 
 
@@ -330,16 +333,41 @@ def test_text_from_a_pipe(form):
         (b"MATLAB 7.3 MAT-file, Platform", "format 7.3 .*-v7"),
         (b"Octave-1-L\0\1", "Octave's own binary format .*-v7"),
         (b"\x89HDF\r\n\x1a\n\0", "HDF5 .*-v7"),
-        (gzip.compress(CSV.encode()), "gzip .*Unpack it"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", r"\.xls files .*as \.xlsx or CSV"),
-        (b"PK\3\4" + bytes(26) + b"mimetypeapplication/vnd.oasis.opendocument", r"\.ods files"),
+        (gzip.compress(CSV.encode()), "gzip.*Unpack it.*R's data files"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", r"has a password.*as \.xlsx or CSV"),
+        (b"RDX3\nX\n\0\0\0\3", "R's data files.*write.csv"),
         ("<html><table><tr><td>\n0 1 1\n3 1 1\n", "HTML"),
         (matlab(RUN)[:-9], "MATLAB file is damaged or cut short"),
         (FORMS["workbook"][:-99], "no Excel workbook, or it is cut short"),
-        (b"\x89PNG\0\0\x01" * 9, "no MATLAB file, Excel workbook or text"),
+        (b"\x89PNG\0\0\x01" * 9, "not a text file, a workbook or a MATLAB file"),
     ],
     ids=range(10),
 )
 def test_a_format_that_cannot_be_read_is_named(content, message, write):
     with pytest.raises(ProblemError, match=f"run.mat: .*{message}"):
         controls(write(content))
+
+
+@pytest.mark.parametrize("name", ["cases.rds", "cases.RData", "cases.rda"])
+def test_a_packed_file_of_r_is_refused_as_one(name, read, write):
+    with pytest.raises(ProblemError, match="R's data files cannot be read"):
+        read(write(gzip.compress(b"X\n\0\0\0\3" + bytes(99)), name))
+
+
+def test_a_number_in_a_workbook_or_a_variable_keeps_every_digit(read, write):
+    exact = RUN | {"u": [1.234, 2.345, 1 / 3, 1e-300]}
+    assert read(write(matlab(exact))) == exact
+    beside_text = exact | {"v": ["1", "0,75", "0,5", "0,125"], "u": [1.234, 2.345, 3.456, 4.567]}
+    assert read(write(workbook(run=in_columns(beside_text)))) == beside_text | {"v": V}
+
+
+def test_a_chart_beside_the_sheet_and_a_merged_value(tmp_path):
+    book = openpyxl.Workbook()
+    for row in in_columns(RUN):
+        book.active.append(row)
+    chart = openpyxl.chart.LineChart()
+    chart.add_data(openpyxl.chart.Reference(book.active, 2, 1, 2, 5))
+    book.create_chartsheet().add_chart(chart)
+    book.active.merge_cells("B2:B3")
+    book.save(tmp_path / "run.xlsx")
+    assert observations(tmp_path / "run.xlsx")["u"] == pytest.approx([0.5, np.nan, 0, 0], nan_ok=True)

@@ -58,7 +58,9 @@ CASES = {
 
 def predictor(made, names, formulas, times, controls=None):
     since = np.r_[times[0] - 0.3, times[:-1]]
-    data = Observations(formulas, times, since, np.zeros((len(times), len(formulas))), times, 0, [])
+    data = Observations(
+        formulas, times, since, times, np.zeros((len(times), len(formulas))), times, "", 0, []
+    )
     numbers = made.parameters | {"order": made.order, "start": made.start, "I": 0.05}
     made = made.set({name: numbers[name] for name in names})
     ranges = [Range(name, 0, 1 if name == "order" else 1e3) for name in names]

@@ -61,14 +61,14 @@ def split(text: str) -> list[str]:
     return [entry.strip() for entry in entries if entry.strip()]
 
 
-def assignments(flag: str, texts: Iterable[str] | None) -> dict[str, str]:
-    """The values by their names, from the texts NAME=VALUE of a repeatable option."""
+def assignments(flag: str, texts: Iterable[str] | None, *, of_cells: bool = False) -> dict[str, str]:
+    """The values by their names, from the texts NAME=VALUE of a repeatable option. A cell may be any text."""
     found: dict[str, str] = {}
     for text in texts or ():
         name, equals, value = (part.strip() for part in text.partition("="))
-        if not (name and equals and value):
+        if not (name and equals and (value or of_cells)):
             raise ProblemError(f"{flag}: got {text!r:.60}, expected NAME=VALUE.")
-        if "=" in value:
+        if "=" in value and not of_cells:
             raise ProblemError(f"{flag}: got {text!r:.60}. Repeat {flag} for each NAME=VALUE.")
         if canonical(name) in found:
             raise ProblemError(f"{flag}: the name '{name}' is used twice. Remove one.")

@@ -54,12 +54,16 @@ def scan(
 @with_option_groups
 def uncertainty(
     source: Source,
-    vary: Annotated[
-        list[str], option("--vary", "NAME=MIN:MAX", "A number that is uniform on this range. Repeatable.")
-    ],
     changes: Changes,
     method: SolveOptions,
     figure: FigureOptions,
+    vary: Annotated[
+        list[str] | None,
+        option("--vary", "NAME=MIN:MAX", "A number that is uniform on this range. Repeatable."),
+    ] = None,
+    fit: Annotated[
+        Path | None, option("--fit", "PATH", "Draw the estimates that fit --out wrote here.")
+    ] = None,
     runs: Annotated[str | None, option("--runs", "N", "The number of draws. The default is 1000.")] = None,
     job: Annotated[
         str, option("--job", "JOB", "What to do with each draw: simulate (default) or solve.")
@@ -74,8 +78,10 @@ def uncertainty(
     """Show how results spread over a Latin hypercube, with their PRCC. With --out DIR, it resumes."""
     from tbnlp.studies.draws import save_prcc
 
+    if bool(vary) == bool(fit):
+        raise tbnlp.ProblemError("--vary, --fit: give ranges or a fit, one of the two.")
     problem = changes(open_problem(source))
-    ranges = options.ranges("--vary", vary)
+    ranges = fit or options.ranges("--vary", vary)
     method |= options.numbers(runs=runs)
     given = options.given_controls(controls, control)
     more = {"prcc.csv": save_prcc}

@@ -1,28 +1,29 @@
-"""The sheets of an Excel workbook."""
+"""The sheets of a workbook: Excel's .xlsx and .xls, or OpenDocument's .ods."""
 
 import io
-import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 from tbnlp.errors import ProblemError
 
 
-def workbook_sheets(content: bytes) -> dict[str, list[tuple[Any, ...]]]:
-    """The rows of each sheet, by its title. A formula gives the value that it had when it was saved."""
+class Worksheet(NamedTuple):
+    """A blank cell is empty text, and a formula has its saved value. `merged` has a column and two rows."""
+
+    rows: list[list[Any]]
+    merged: list[tuple[int, int, int]]
+
+
+def workbook_sheets(content: bytes) -> dict[str, Worksheet]:
+    """By their titles."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    sheets = {}
     try:
-        import openpyxl
-    except ImportError:
-        raise ProblemError(
-            "an .xlsx workbook needs the extra 'excel' (openpyxl). Or save it as CSV."
-        ) from None
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # The size that a sheet states may be wrong.
-            return {sheet.title: list(sheet.values) for sheet in book.worksheets}
-    except Exception as error:  # openpyxl has no one class for a damaged file.
-        raise ProblemError(
-            f"this is an archive but no Excel workbook, or it is cut short ({error}). "
-            "Save the table as .xlsx or CSV."
-        ) from None
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        for sheet in map(book.get_sheet_by_name, book.sheet_names):
+            merged = [(left, top, bottom) for (top, left), (bottom, _) in sheet.merged_cell_ranges or ()]
+            sheets[sheet.name] = Worksheet(sheet.to_python(skip_empty_area=False), merged)
+    except CalamineError as error:
+        fault = f"this is no Excel workbook, or it is cut short or has a password ({error})"
+        raise ProblemError(f"{fault}. Save the table as .xlsx or CSV.") from None
+    return sheets

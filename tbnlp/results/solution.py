@@ -1,6 +1,6 @@
 """The one result that every route returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -31,6 +31,7 @@ from tbnlp.results.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -114,6 +115,15 @@ class Solution:
         """A state, a control or any formula of them, at the times `t`."""
         return self._sample(formula, self.trajectory.t)
 
+    def __contains__(self, name: object) -> bool:
+        """Whether it names a state, a control or a definition."""
+        definitions = self._model.data.get("definitions", ())
+        return isinstance(name, str) and canonical(name) in (*self._model.variables, *definitions)
+
+    def __iter__(self) -> Iterator[str]:
+        """The names of the states and controls."""
+        return iter(self._model.variables)
+
     def sample(self, formula: str, times: ArrayLike) -> Array:
         """A state, a control or any formula of them, at any times of the horizon."""
         return self._sample(formula, self._checked_times(times))
@@ -191,6 +201,15 @@ class Solution:
         if suffix_of(path) in (*FIGURES, ".json"):
             return self.save(path)
         return solution_export.write(self, path)
+
+    def to_frame(self) -> "DataFrame":
+        """The rows of `to_csv` as a pandas frame, indexed by `t`."""
+        from pandas import DataFrame
+
+        if not self.converged:
+            raise ProblemError("This solve did not converge, and a frame could not say so.")
+        header, *rows = solution_export.curve_rows(self)
+        return DataFrame(rows, columns=header).set_index("t")
 
     def _checked_times(self, times: ArrayLike) -> Array:
         """The user's times, counted from the start.

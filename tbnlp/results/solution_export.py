@@ -16,7 +16,7 @@ from tbnlp import limits
 from tbnlp.errors import ProblemError
 from tbnlp.files import exports
 from tbnlp.files.disk import MATLAB_MARK, PathLike, read_bytes, suffix_of
-from tbnlp.files.workbook import workbook_sheets
+from tbnlp.files.workbook import Worksheet, workbook_sheets
 from tbnlp.results import solution_file
 from tbnlp.results.file_format import Document, encode
 from tbnlp.results.schedule import drawn_times
@@ -42,10 +42,10 @@ def write(solution: "Solution", path: PathLike) -> Path:
         return _write_matlab(solution, path)
     if not solution.converged:
         raise ProblemError("This solve did not converge, and a CSV file could not say so. Save it as JSON.")
-    return exports.write_table(path, _curve_rows(solution))
+    return exports.write_table(path, curve_rows(solution))
 
 
-def _curve_rows(solution: "Solution") -> list[list[Any]]:
+def curve_rows(solution: "Solution") -> list[list[Any]]:
     """Time, states, controls and costates, closely enough to join by lines. A last iterate has no rows."""
     trajectory = solution.trajectory
     values = trajectory.values
@@ -61,7 +61,7 @@ def _curve_rows(solution: "Solution") -> list[list[Any]]:
 
 
 def _write_excel(solution: "Solution", path: PathLike) -> Path:
-    rows = _curve_rows(solution)
+    rows = curve_rows(solution)
     whole = _whole_text(solution, exports.as_variables(rows))
     sheets: dict[str, exports.Rows] = {
         _CURVES: rows,
@@ -91,7 +91,7 @@ def _write_matlab(solution: "Solution", path: PathLike) -> Path:
     def struct(numbers: Mapping[str, float]) -> dict[str, float]:
         return dict(zip(exports.matlab_names(list(numbers)), numbers.values(), strict=True))
 
-    curves = exports.as_variables(_curve_rows(solution))
+    curves = exports.as_variables(curve_rows(solution))
     others = {
         "objective": solution.objective,
         "objective_error": solution.error,
@@ -152,5 +152,6 @@ def _of_matlab(content: bytes) -> Mapping[str, Any]:
     return loadmat(io.BytesIO(content), simplify_cells=True)
 
 
-def _of_excel(sheets: Mapping[str, exports.Rows]) -> Mapping[str, Any]:
-    return {**exports.as_variables(sheets[_CURVES]), _WHOLE: "".join(text for (text,) in sheets[_WHOLE])}
+def _of_excel(sheets: Mapping[str, Worksheet]) -> Mapping[str, Any]:
+    whole = "".join(text for (text,) in sheets[_WHOLE].rows)
+    return {**exports.as_variables(sheets[_CURVES].rows), _WHOLE: whole}

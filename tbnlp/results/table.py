@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -23,6 +23,7 @@ from tbnlp.typesetting.words import R0, Words, assignment, joined
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 def own_names(names: Iterable[str], taken: Iterable[str]) -> dict[str, str]:
@@ -61,6 +62,10 @@ class Table:
         """One column."""
         self._refuse_unknown(column)
         return [row[column] for row in self.rows]
+
+    def __iter__(self) -> Iterator[str]:
+        """The names of the columns."""
+        return iter(self._headings)
 
     def _refuse_unknown(self, column: str) -> None:
         if column not in self.rows[0]:
@@ -122,6 +127,12 @@ class Table:
     def to_dict(self) -> dict[str, Any]:
         """The table as plain data."""
         return text.json_ready({"title": self.title, "rows": self.rows, "errors": self.errors})
+
+    def to_frame(self) -> "DataFrame":
+        """The rows as a pandas frame. A set of controls is text, as in a saved table."""
+        from pandas import DataFrame
+
+        return DataFrame(self.rows).map(lambda cell: text.listed(cell) if isinstance(cell, tuple) else cell)
 
     def save(self, path: PathLike) -> Path:
         """The suffix decides: .csv, .xlsx, .mat, .tex, .json, or that of a figure."""

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,21 +18,24 @@ from tbnlp.simulation.accuracy import checked_tolerance, shortfall
 from tbnlp.simulation.single import Simulation
 from tbnlp.simulation.trapezoid.extrapolation import checked_steps
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 
 @interruptible()
 def simulate(
     problem: Problem,
-    controls: Mapping[str, Any] | PathLike | Solution | None = None,
+    controls: "Mapping[str, Any] | PathLike | DataFrame | Solution | None" = None,
     *,
     steps: int | None = None,
     tol: float = 1e-7,
 ) -> Solution:
     """Integrate the dynamics by Radau collocation, with steps that adapt to the solution.
 
-    `controls` maps names to a number, a formula of t, (times, values) or a schedule, or is a solution, or the
-    path of a file. Controls not given stay at baseline, and free constants at their guesses or the
-    solution's values. The steps are halved until the states' relative error is below `tol`. With `steps`, no
-    two nodes are more than horizon / steps apart.
+    `controls` maps names to a number, a formula of t, (times, values) or a schedule, or is a solution, a
+    frame or the path of a file. Controls not given stay at baseline, and free constants at their guesses or
+    the solution's values. The steps are halved until the states' relative error is below `tol`. With `steps`,
+    no two nodes are more than horizon / steps apart.
     """
     tol = checked_tolerance(tol)
     simulation = Simulation(problem, controls, steps=None if steps is None else checked_steps(steps), tol=tol)
@@ -56,5 +59,5 @@ def simulate(
         solution,
         trajectory=run,
         errors=solution.errors | instant.errors,
-        notes=(*solution.notes, *notes, *instant.notes, *guessed),
+        notes=(*solution.notes, *notes, *instant.notes, *guessed, *given.reading),
     )

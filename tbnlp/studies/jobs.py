@@ -261,6 +261,8 @@ def _fingerprint(controls: Mapping[str, Any] | Solution) -> str:
         if isinstance(given, Solution):
             run = given.trajectory
             return [given.problem.controls, run.values.chosen, run.controls.mesh, run.controls.values]
-        return np.asarray(given).tolist()
+        if hasattr(given, "to_frame"):  # A series of pandas.
+            return [given.index.tolist(), given.tolist()]
+        return np.asarray(given, None if hasattr(given, "dtype") else float).tolist()
 
     return hashlib.sha256(json.dumps(controls, default=plain, sort_keys=True).encode()).hexdigest()

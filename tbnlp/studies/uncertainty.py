@@ -4,9 +4,12 @@ The draws are a Latin hypercube. Each number's distribution is cut into as many 
 there are draws, and each slice is drawn from once.
 """
 
+import os
+import warnings
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +17,7 @@ from scipy.stats import qmc
 
 from tbnlp import limits
 from tbnlp.arrays import Array
-from tbnlp.errors import ProblemError, whole_number
+from tbnlp.errors import AccuracyWarning, ProblemError, whole_number
 from tbnlp.files.disk import PathLike
 from tbnlp.interrupts import interruptible
 from tbnlp.model.data.readers import one_of
@@ -23,6 +26,8 @@ from tbnlp.model.ranges import by_name, checked_range
 from tbnlp.results.solution import Solution
 from tbnlp.studies.batch import Batch, Progress, WithValues
 from tbnlp.studies.draws import Draws
+from tbnlp.studies.fitting.joint import Estimates
+from tbnlp.studies.fitting.result import Fit
 from tbnlp.studies.jobs import Job, Simulations, with_r0
 from tbnlp.studies.journal import outcomes_of
 from tbnlp.studies.outcome import Curves, Outcome
@@ -32,7 +37,7 @@ from tbnlp.studies.tabulate import tabulate
 @interruptible()
 def uncertainty(
     problem: Problem,
-    vary: Mapping[str, Any],
+    vary: Mapping[str, Any] | Fit | PathLike,
     *,
     runs: int = 1000,
     controls: Mapping[str, Any] | PathLike | Solution | None = None,
@@ -45,11 +50,21 @@ def uncertainty(
 ) -> Draws:
     """Simulate the problem for many draws of some numbers or, with job="solve", optimise each draw.
 
-    `vary` has, for any number that `set` takes, a range [min, max] or a frozen SciPy distribution. `controls`
-    are as for `simulate`, and may be a solution. A draw that fails is a row that says why. `executor`, `out`
-    and `progress` are as for `scan`. Other keywords go to `simulate` or `solve`.
+    `vary` has, for any number that `set` takes, a range [min, max] or a frozen SciPy distribution. Or it is
+    the result of `fit`, or the folder that its command wrote, whose estimates are then drawn jointly.
+    `controls` are as for `simulate`, and may be a solution. A draw that fails is a row that says why.
+    `executor`, `out` and `progress` are as for `scan`. Other keywords go to `simulate` or `solve`.
     """
-    points = _draws(problem, vary, runs, seed)
+    runs = whole_number("runs", runs, least=2, most=limits.ROWS)
+    seed = whole_number("seed", seed, least=0, most=limits.SEED)
+    if isinstance(vary, Fit | str | os.PathLike):
+        estimates = _estimates_of(vary)
+        points = _draws_from_fit(problem, estimates, runs, seed)
+        problem = problem.set({name: estimates.parameters[name] for name in estimates.at_bounds})
+        for doubt in estimates.doubts:
+            warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+    else:
+        points = _draws(problem, vary, runs, seed)
     has_r0 = "epidemic" in values_of(problem).model.data
     drawn = problem.states
     work: Job
@@ -72,10 +87,22 @@ def uncertainty(
     return Draws(**vars(table), _curves=curves, _drawn=drawn)
 
 
+def _estimates_of(fitted: Fit | PathLike) -> Estimates:
+    if isinstance(fitted, Fit):
+        return Estimates.of(vars(fitted))
+    return Estimates.saved_in(Path(fitted, "fit.json") if Path(fitted).is_dir() else fitted)
+
+
+def _draws_from_fit(problem: Problem, estimates: Estimates, runs: int, seed: int) -> list[WithValues]:
+    by_name(problem, estimates.parameters, "vary")  # The problem may be another than the fitted one.
+    return [
+        WithValues(dict(zip(estimates.drawn, row, strict=True)))
+        for row in estimates.draws(runs, seed).tolist()
+    ]
+
+
 def _draws(problem: Problem, vary: object, runs: int, seed: int) -> list[WithValues]:
     entries = by_name(problem, vary, "vary")
-    runs = whole_number("runs", runs, least=2, most=limits.ROWS)
-    seed = whole_number("seed", seed, least=0, most=limits.SEED)
     hypercube = qmc.LatinHypercube(len(entries), seed=seed).random(runs)
     columns = [
         _quantiles(problem, name, entry, shares).tolist()

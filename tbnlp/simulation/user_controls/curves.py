@@ -4,7 +4,7 @@
 """
 
 import math
-from collections.abc import Callable, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
@@ -54,10 +54,12 @@ class Table(NamedTuple):
 
     @classmethod
     def of(cls, given: Any, place: str) -> "Table":
-        """From the user's pair of lists."""
+        """From the user's pair of lists, or from a pandas series that is indexed by time."""
         refusal = ProblemError(f"{place}: expected (times, values), two lists of numbers of one length.")
         try:
-            times, values = np.array(given, dtype=float, ndmin=2)
+            times, values = np.array(
+                [given.index, given] if _is_series(given) else given, dtype=float, ndmin=2
+            )
         except (TypeError, ValueError):
             raise refusal from None
         if times.ndim != 1:
@@ -79,6 +81,18 @@ class Table(NamedTuple):
                 )
         edges = np.r_[starts[0], ends]
         return cls(np.repeat(edges, 2)[1:-1], np.repeat(values, 2))
+
+
+class ReadCurves(dict[str, Table]):
+    """Those of a file or a frame. `notes` say how it was read."""
+
+    def __init__(self, tables: Mapping[str, Table], notes: Sequence[str]) -> None:
+        super().__init__(tables)
+        self.notes = notes
+
+
+def _is_series(given: Any) -> bool:
+    return hasattr(given, "to_frame") and np.ndim(given) == 1
 
 
 def is_schedule(given: Any, *, is_held: bool) -> bool:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from tbnlp.results.solution import Solution, load_solution
 from tbnlp.simulation.user_controls.curves import (
     ROUNDED,
     Curve,
+    ReadCurves,
     Table,
     formula_curve,
     is_schedule,
@@ -26,7 +28,6 @@ from tbnlp.simulation.user_controls.curves import (
     solution_curve,
     table_curve,
 )
-from tbnlp.simulation.user_controls.table import read_controls
 
 _ROUNDED_BOUND = 1e-9
 """A control that passes a bound by less than this share of its size is on the bound, but for rounding."""
@@ -36,6 +37,7 @@ class GivenControls:
     """A function of time for each control. One that is not given stays at its baseline.
 
     `jumps` and `kinks` are the times of those of all controls, and `notes` are warnings about what was given.
+    `reading` says how a table of them was read.
     `values` are the problem's own, but that a free horizon is the last time of the tables. A solution
     also brings its free constants, which are named in `chosen`.
     """
@@ -43,6 +45,7 @@ class GivenControls:
     def __init__(self, problem: Problem, controls: object) -> None:
         self._names = problem.controls
         controls = read_once(problem, controls)
+        self.reading = controls.notes if isinstance(controls, ReadCurves) else ()
         by_spelling = _of_solution(controls) if isinstance(controls, Solution) else controls
         tables = {
             spelling: self._table(spelling, given, values_of(problem))
@@ -193,15 +196,27 @@ def _of_solution(solution: Solution) -> dict[str, Solution]:
     return {name: solution for name, taken in zip(solution.problem.controls, is_taken, strict=True) if taken}
 
 
-def read_once(problem: Problem, controls: object) -> Mapping[str, Any] | Solution:
-    """The controls, with a file replaced by what it holds. A table must have all the active ones."""
-    if controls is None:
-        return {}
-    if isinstance(controls, Mapping | Solution):
-        return controls
-    if not isinstance(controls, str | os.PathLike):
-        expected = "a table such as {'u': 0.5}, a path or a solution"
-        raise ProblemError(f"controls: got {controls!r:.60}, expected {expected}.")
-    if is_json(controls):
+def read_once(
+    problem: Problem, controls: object, epoch: datetime | None = None
+) -> Mapping[str, Any] | Solution:
+    """The controls, with a file or a frame replaced by what it holds. A table must have all the active ones.
+
+    `epoch` is the date of the start, for a table of dates.
+    """
+    if is_table_of_controls(controls):
+        from tbnlp.simulation.user_controls.table import read_controls  # pandas is slow to load.
+
+        return read_controls(
+            controls, problem, [problem.controls[k] for k in active_controls(problem)], epoch
+        )
+    if isinstance(controls, str | os.PathLike):
         return load_solution(controls, functions=values_of(problem).model.callables)
-    return read_controls(controls, problem, [problem.controls[k] for k in active_controls(problem)])
+    if not isinstance(controls, Mapping | Solution | None):
+        expected = "a table such as {'u': 0.5}, a path, a frame or a solution"
+        raise ProblemError(f"controls: got {controls!r:.60}, expected {expected}.")
+    return {} if controls is None else controls
+
+
+def is_table_of_controls(controls: object) -> bool:
+    """Whether they are a pandas frame or series, or a file that is no saved solution."""
+    return not is_json(controls) if isinstance(controls, str | os.PathLike) else hasattr(controls, "iloc")

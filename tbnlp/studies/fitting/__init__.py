@@ -2,10 +2,12 @@
 
 fit           the user's function: read, search, judge
 judgement     the `Fit` of `result`, with its errors and its notes
+joint         draws of the estimates, for `uncertainty`
 intervals     standard errors and intervals, and what the data cannot determine
 search        the best estimates from several starts
 likelihood    the weighted residuals, under each kind of `noise`
 predictions   what the model says of each observation, with its derivatives
 stripped      the problem that is simulated for that
-observations  the data in the problem's time, which `timeline` finds
+observations  the numbers that are fitted, with the period of each count
+table         the rows of the data, in order and added
 """

@@ -1,14 +1,15 @@
 """Standard errors and 95% intervals of the estimates, and which of them the data do not determine.
 
 With J for the Jacobian of the residuals, each divided by its level of noise, the covariance is (J'J)^-1. An
-interval reaches Student's quantile times the standard error to each side. That rests on the model being
-linear across the interval, so it is mended where that fails:
+interval reaches Student's quantile times the standard error to each side. Its degrees of freedom are those
+of the columns on which the estimate rests, by Satterthwaite's rule. All that takes the model as linear across
+the interval, so it is mended where that fails:
 
 - A singular J has a direction in which the predictions do not change. Its estimates get their whole ranges.
 - So does an estimate on its bound, and one that another optimum, about as likely, has far outside.
 - Where the residuals grow or shrink with the model's values, the noisier observations count with their own
   level, in a sandwich covariance.
-- An interval that is wide beside its estimate grows until the profile likelihood rules its ends out.
+- An interval across which the model bends grows until the profile likelihood rules its ends out.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,6 +19,7 @@ import numpy as np
 from scipy import stats
 
 from tbnlp.arrays import TINY, Array, Mask
+from tbnlp.errors import ProblemError
 from tbnlp.studies.fitting.predictions import Prediction
 from tbnlp.studies.fitting.search import ROUGH_TOL, Optima, Search
 
@@ -28,12 +30,18 @@ _TAKES_PART = 1e-3
 """The least part that an estimate has in a singular direction, beyond that error."""
 _ON_BOUND = 1e-3
 """An estimate this share of its standard error from a bound is on it."""
-_WIDE = 0.25
-"""Over a change by this share of a rate, a model is no longer about linear in it."""
+_BENT = 0.1
+"""A model that misses its tangent by this share at the end of an interval is not about linear across it."""
+_FEWEST_FREEDOMS = 0.5
+"""With fewer degrees of freedom, the estimates have absorbed a column's noise, and its level is unknown."""
+_JUST_BEYOND = 1e-6
+"""The share of a range by which a value lies outside it, to see whether the problem could have that."""
 _ENTANGLED = 100
 """A variance that the other estimates inflate by this factor has a correlation of 0.995 with them."""
 _FARTHER, _PROFILE_STEPS = 3, 8
 """A step of a profile goes at most this many times as far out. So the last reaches any bound that matters."""
+_OVERSHOOT = 1.25
+"""A step aims so much beyond where the profile would get to its end if it were straight."""
 _PROFILE_CLOSENESS = 0.05
 """Of a descent along a profile. It leaves a deviance too high by about its square."""
 _FEWEST_FOR_TREND = 8
@@ -61,14 +69,14 @@ class Intervals:
         self._linearise()
         estimates = self._best.estimates
         self.standard_errors = np.sqrt(self.covariance.diagonal())
-        reach = self._quantile * self.standard_errors
+        reach = self._quantiles * self.standard_errors
         self.ends = Ends(
             np.maximum(estimates - reach, self._range.lower), np.minimum(estimates + reach, self._range.upper)
         )
         self.is_on_bound = self._on_bounds()
         self._heed_rivals(optima.rivals, reach)
         is_open = self.is_undetermined | self.is_on_bound
-        self._widen(~is_open & (reach > _WIDE * np.abs(estimates)))
+        self._widen(np.array([not is_open[k] and self._bends(k, reach[k]) for k in range(len(names))]), reach)
         self.standard_errors[is_open] = np.inf
         self.ends = Ends(
             *(np.where(is_open, bound, end) for bound, end in zip(self._range, self.ends, strict=True))
@@ -83,11 +91,11 @@ class Intervals:
     def _linearise(self) -> None:
         """Find the covariance, and the directions that the data do not see."""
         likelihood, best = self._search.likelihood, self._best
-        levels = likelihood.levels(best)
-        weights = likelihood.noise.information(best.values, likelihood.observed) / levels
+        self._levels = levels = likelihood.levels(best)
+        self._weights = weights = 1 / likelihood.noise.spread(best.values, levels)
         jacobian = weights[:, None] * best.jacobian
         lengths = np.linalg.norm(jacobian, axis=0)
-        self._blur = np.linalg.norm(likelihood.blur(best.tol) / levels)
+        self._blur = np.linalg.norm(likelihood.blur(best.tol, levels))
         has_effect = lengths * (self._range.upper - self._range.lower) > self._blur
         self._doubt(~has_effect, "At the best fit, the data do not depend on {names}.")
         self._lengths = np.where(has_effect, lengths, np.inf)
@@ -98,40 +106,66 @@ class Intervals:
         self._doubt(is_confounded, "The data cannot tell {names} apart: only a combination of them shows.")
 
         leverages = (left[:, is_seen] ** 2).sum(axis=1)
-        widening, freedom = self._widening(leverages, weights)
-        self._levels = levels * widening
-        self._quantile = float(stats.t.ppf((1 + _COVERAGE) / 2, freedom))
+        factors, freedoms = self._absorbed(leverages)
+        self._widening = factors[likelihood.data.columns]
         uneven = self._uneven_noise(leverages)
-        root = (right[is_seen].T / singular_values[is_seen]) @ (left[:, is_seen].T * widening * uneven)
+        root = (right[is_seen].T / singular_values[is_seen]) @ (left[:, is_seen].T * self._widening * uneven)
         self._inflation = ((right[is_seen] / singular_values[is_seen, None]) ** 2).sum(axis=0)
         self.covariance = root @ root.T / np.outer(self._lengths, self._lengths)
+        self._quantiles = self._student(root**2, freedoms)
 
-    def _widening(self, leverages: Array, weights: Array) -> tuple[Array, float]:
-        """The factor on each level that makes up for what the fit absorbed, and the degrees of freedom."""
+    def _absorbed(self, leverages: Array) -> tuple[Array, Array]:
+        """For each column, the factor that makes up for what the fit absorbed, and its degrees of freedom."""
         likelihood = self._search.likelihood
-        counts = np.bincount(likelihood.groups)
-        freedoms = counts - np.bincount(likelihood.groups, leverages)
-        if likelihood.noise.has_level:
-            return np.sqrt(counts / freedoms)[likelihood.groups], float(freedoms.sum())
-        pearson = np.bincount(likelihood.groups, (weights * (self._best.values - likelihood.observed)) ** 2)
-        is_overdispersed = stats.chi2.sf(pearson, freedoms) < _SURPRISING
-        factors = np.where(is_overdispersed, np.sqrt(pearson / freedoms), 1)
-        if not is_overdispersed.any():
-            return factors[likelihood.groups], np.inf
-        self.notes.append(
-            f"The data scatter {factors.max():.3g} times as widely as Poisson counts would. "
-            "The standard errors and intervals allow for that, but the AIC does not."
-        )
-        return factors[likelihood.groups], float(freedoms.sum())
+        columns = likelihood.data.columns
+        counts = np.bincount(columns)
+        freedoms = np.maximum(counts - np.bincount(columns, leverages), _SINGULAR)
+        shows_noise = freedoms > _FEWEST_FREEDOMS
+        if not likelihood.noise.has_level:
+            pearson = np.bincount(columns, (self._weights * (self._best.values - likelihood.observed)) ** 2)
+            is_overdispersed = shows_noise & (stats.chi2.sf(pearson, freedoms) < _SURPRISING)
+            factors = np.where(is_overdispersed, np.sqrt(pearson / freedoms), 1)
+            if is_overdispersed.any():
+                self.notes.append(
+                    f"The data scatter {factors.max():.3g} times as widely as Poisson counts would. The "
+                    "intervals allow for that, but the AIC does not. Try negative-binomial noise."
+                )
+            return factors, np.where(is_overdispersed, freedoms, np.inf)
+        # A level that columns share weighs them. But each counts with its own scatter, if it shows any.
+        least = 1 if likelihood.noise.is_of_counts else likelihood.blur(self._best.tol, self._levels).min()
+        squares = np.bincount(columns, likelihood.residuals(self._best, self._levels) ** 2)
+        squares = np.where(likelihood.shares_level, np.maximum(squares, counts * least**2), counts)
+        borrows = likelihood.shares_level & ~shows_noise
+        return np.where(borrows, 1, np.sqrt(squares / freedoms)), np.where(borrows, freedoms.sum(), freedoms)
+
+    def _student(self, parts: Array, freedoms: Array) -> Array:
+        """Each estimate's quantile, from the `parts` that the observations have in its variance.
+
+        Where columns are weighed by levels that are themselves estimated, the variance is larger than it
+        seems, by Meier's factor for a weighted mean.
+        """
+        data = self._search.likelihood.data
+        by_column = np.array([np.bincount(data.columns, row) for row in parts])
+        shares = by_column / (by_column.sum(axis=1, keepdims=True) + TINY)
+        for k in np.flatnonzero(freedoms < _FEWEST_FREEDOMS).tolist():
+            exact = f"the model meets every value of {data.names[k]}, so its noise and the AIC are unknown."
+            self._doubt(shares[:, k] > _TAKES_PART, f"With {{names}} {exact}")
+        freedoms = np.maximum(freedoms, _FEWEST_FREEDOMS)
+        own_freedoms = 1 / (np.sum(shares**2 / freedoms, axis=1) + TINY)
+        is_weighed = ~self._search.likelihood.shares_level
+        meier = 1 + 4 * np.sum(is_weighed * shares * (1 - shares) / freedoms, axis=1)
+        return stats.t.ppf((1 + _COVERAGE) / 2, own_freedoms) * np.sqrt(meier)
 
     def _uneven_noise(self, leverages: Array) -> Array:
         """A further factor on each level, from a power of the model's value, where the residuals show one."""
         likelihood = self._search.likelihood
         factors = np.ones(len(leverages))
-        if not likelihood.noise.has_level:
+        if likelihood.noise.is_of_counts:
             return factors
-        residuals = np.abs(likelihood.residuals(self._best)) / np.sqrt(np.maximum(1 - leverages, TINY))
-        is_noise = (residuals > likelihood.blur(ROUGH_TOL)) & (self._best.values != 0)
+        residuals = np.abs(likelihood.residuals(self._best, self._levels)) / np.sqrt(
+            np.maximum(1 - leverages, TINY)
+        )
+        is_noise = (residuals > likelihood.blur(ROUGH_TOL, self._levels)) & (self._best.values != 0)
         for column, name in enumerate(likelihood.data.names):
             is_own = (likelihood.data.columns == column) & is_noise
             sizes, scatter = np.log(np.abs(self._best.values[is_own])), np.log(residuals[is_own])
@@ -141,11 +175,11 @@ class Intervals:
                 power = stats.theilslopes(scatter, sizes).slope
                 shape = np.exp(power * (sizes - sizes.mean()))
                 levels = shape * np.sqrt(np.mean((residuals[is_own] / shape) ** 2))
-                factors[is_own] = np.maximum(levels / self._levels[is_own], 1)
+                factors[is_own] = np.maximum(levels / self._widening[is_own], 1)
                 self.notes.append(
                     f"The residuals of {name} {'grow' if power > 0 else 'shrink'} with its size, against "
                     f"{likelihood.noise.name} noise. The intervals are widened for that. "
-                    "Another kind of noise may suit better, such as poisson for counts: compare the AIC."
+                    "Another noise may suit better, such as negative-binomial for counts: compare the AIC."
                 )
         return factors
 
@@ -153,36 +187,77 @@ class Intervals:
         estimates = self._best.estimates
         margin = np.maximum(_ON_BOUND * self.standard_errors, self._blur / self._lengths)
         is_on_bound = np.zeros(len(estimates), dtype=bool)
-        for side, bounds in zip(("lower", "upper"), self._range, strict=True):
-            is_here = (np.abs(estimates - bounds) <= margin) & np.isfinite(self._lengths)
-            for name, bound in zip(self._names[is_here], bounds[is_here], strict=True):
+        for side, bounds, opposite in zip(Ends._fields, self._range, reversed(self._range), strict=True):
+            distances = np.abs(estimates - bounds)
+            is_here = (distances <= np.minimum(margin, np.abs(estimates - opposite))) & np.isfinite(
+                self._lengths
+            )
+            for k in np.flatnonzero(is_here).tolist():
+                beyond = bounds[k] + _JUST_BEYOND * (bounds[k] - opposite[k])
+                mend = (
+                    "Widen its range if that can be, or else fix"
+                    if self._can_be(k, beyond)
+                    else "It can go no further, so fix"
+                )
                 self.doubts.append(
-                    f"The estimate of {name} sits on its {side} bound, {bound:g}, "
-                    "so it has no standard error. Widen its range if that can be, or else fix it there."
+                    f"The estimate of {self._names[k]} sits on its {side} bound, {bounds[k]:g}, "
+                    f"so it has no standard error. {mend} it there."
                 )
             is_on_bound |= is_here
         return is_on_bound
 
+    def _can_be(self, k: int, value: float) -> bool:
+        predictor = self._search.predictor
+        try:
+            predictor.problem.set({predictor.ranges[k].name: value})
+        except ProblemError:
+            return False
+        return True
+
     def _heed_rivals(self, rivals: Sequence[Prediction], reach: Array) -> None:
         deviance = self._search.likelihood.deviance
         for rival in rivals:
-            if deviance(rival) - deviance(self._best) < self._quantile**2:
+            fits_as_well = deviance(rival) - deviance(self._best) < self._quantiles**2
+            if fits_as_well.any():
                 distances = np.abs(rival.estimates - self._best.estimates)
-                is_far = (distances > 2 * reach + self._blur / self._lengths) & ~self.is_undetermined
+                is_far = (
+                    fits_as_well
+                    & (distances > 2 * reach + self._blur / self._lengths)
+                    & ~self.is_undetermined
+                )
                 pairs = zip(self._names[is_far], rival.estimates[is_far], strict=True)
                 other = ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
                 self._doubt(
                     is_far, f"The data cannot tell these values of {{names}} from {other}, which fit as well."
                 )
 
-    def _widen(self, is_wide: Mask) -> None:
+    def _along(self, k: int, estimates: Array, end: float) -> Array:
+        """With the estimate k moved to the end, and the others following as they would in a linear model."""
+        moved = estimates + (end - estimates[k]) * self.covariance[k] / (self.covariance[k, k] + TINY)
+        return np.where(np.arange(len(moved)) == k, end, np.clip(moved, *self._range))
+
+    def _bends(self, k: int, reach: float) -> bool:
+        """Whether the model is far from linear at an end of this interval, or that lies beyond the range."""
+        best = self._best
+        for end in best.estimates[k] + np.array([-reach, reach]):
+            is_inside = self._range.lower[k] < end < self._range.upper[k]
+            moved = is_inside and self._search.predicted(self._along(k, best.estimates, end), best.tol)
+            if not moved:
+                return True
+            tangent = best.jacobian @ (moved.estimates - best.estimates)
+            miss = np.linalg.norm(self._weights * (moved.values - best.values - tangent))
+            if miss > _BENT * np.linalg.norm(self._weights * tangent) + self._blur:
+                return True
+        return False
+
+    def _widen(self, is_wide: Mask, reach: Array) -> None:
         for k in np.flatnonzero(is_wide).tolist():
             for ends, bounds in zip(self.ends, self._range, strict=True):
                 ends[k] = self._profiled(k, ends[k], bounds[k])
         at_lower, at_upper = (ends == bounds for ends, bounds in zip(self.ends, self._range, strict=True))
-        spans_itself = self.ends.upper - self.ends.lower > np.abs(self._best.estimates)
-        is_entangled = is_wide & (self._inflation > _ENTANGLED) & (at_lower | at_upper | spans_itself)
-        if np.count_nonzero(is_entangled) > 1:
+        has_doubled = np.abs(np.array(self.ends) - self._best.estimates).max(axis=0) > 2 * reach
+        is_entangled = is_wide & (self._inflation > _ENTANGLED)
+        if np.count_nonzero(is_entangled) > 1 and np.any(is_entangled & (at_lower | at_upper | has_doubled)):
             self._doubt(
                 is_entangled, "The data hardly tell {names} apart: a change in one can make up for another."
             )
@@ -194,48 +269,54 @@ class Intervals:
     def _profiled(self, k: int, end: float, bound: float) -> float:
         """The end, or one further toward the bound, at which the best fit of the others is too unlikely."""
         search, best = self._search, self._best
-        estimate, others = best.estimates[k], np.arange(len(best.estimates)) != k
+        estimate, quantile, others = (
+            best.estimates[k],
+            self._quantiles[k],
+            np.arange(len(best.estimates)) != k,
+        )
         last, inner, inner_height = best.estimates, estimate, 0.0
+        levels = self._levels if search.likelihood.noise.is_of_counts else self._levels * self._widening
         for step in range(_PROFILE_STEPS):
             if end == bound and step == 0:
                 return bound
-            along = last + (end - last[k]) * self.covariance[k] / (self.covariance[k, k] + TINY)
-            starts = (np.where(others, np.clip(each, *self._range), end) for each in (along, last))
+            starts = (self._along(k, last, end), np.where(others, last, end))
             found = list(
                 filter(None, (search.predicted(start, max(best.tol, ROUGH_TOL)) for start in starts))
             )
             if not found:
                 return end
-            fitted = search.descended(min(found, key=self._misfit), self._levels, _PROFILE_CLOSENESS, others)
+            fitted = search.descended(min(found, key=self._misfit), levels, _PROFILE_CLOSENESS, others)
             height = np.sqrt(max(self._misfit(fitted) - self._misfit(best), 0))
-            if height >= self._quantile:
-                share = (self._quantile - inner_height) / (height - inner_height)
+            if height >= quantile:
+                share = (quantile - inner_height) / (height - inner_height)
                 return end if step == 0 else inner + share * (end - inner)
             if end == bound:
                 break
             last, inner, inner_height = fitted.estimates, end, height
-            # The aim is a little beyond where the profile would get there if it were straight.
-            factor = min((1 + _WIDE) * self._quantile / (height + TINY), _FARTHER)
+            factor = min(_OVERSHOOT * quantile / (height + TINY), _FARTHER)
             farther = estimate + factor * (end - estimate)
             end = min(farther, bound) if bound > estimate else max(farther, bound)
         return bound
 
     def _misfit(self, prediction: Prediction) -> float:
-        return float(np.sum((self._search.likelihood.residuals(prediction) / self._levels) ** 2))
+        return float(
+            np.sum((self._search.likelihood.residuals(prediction, self._levels) / self._widening) ** 2)
+        )
 
     def _doubt(self, is_named: Mask, sentence: str) -> None:
         if is_named.any():
             *first, last = self._names[is_named]
             names = f"{', '.join(first)} and {last}" if first else last
             mend = f"Fix {'one of them' if first else 'it'}, or observe more."
-            self.doubts.append(f"{sentence.format(names=names)} {mend}")
+            self.doubts.append(f"{sentence.replace('{names}', names, 1)} {mend}")
             self.is_undetermined |= is_named
 
 
 def runs_in_residuals(search: Search, best: Prediction) -> Iterator[str]:
     """A sentence on each column whose neighbouring residuals are alike, which the intervals do not expect."""
     likelihood = search.likelihood
-    residuals, blur = likelihood.residuals(best), likelihood.blur(ROUGH_TOL)
+    levels = likelihood.levels(best)
+    residuals, blur = likelihood.residuals(best, levels), likelihood.blur(ROUGH_TOL, levels)
     for column, name in enumerate(likelihood.data.names):
         is_own = likelihood.data.columns == column
         own = residuals[is_own]
@@ -245,5 +326,5 @@ def runs_in_residuals(search: Search, best: Prediction) -> Iterator[str]:
                 yield (
                     f"Neighbouring residuals of {name} have a correlation of {correlation:.2f}, "
                     "so the intervals may be too narrow. "
-                    "The model misses something, or the column is a running total."
+                    "The model misses something, or the column is a running total (see cumulative=)."
                 )

@@ -18,8 +18,9 @@ _FINER = 100
 """The errors of the estimates come from a simulation whose tolerance is lower by this factor."""
 FINEST_TOL = _FINER * 1e-13
 """That simulation must still be above rounding."""
-_OF_SPREAD, _OF_ESTIMATE, _OF_RANGE = 0.1, 1e-4, 1e-8
-"""A numerical error matters above these shares of the standard error, of the estimate and of its range."""
+_OF_SPREAD, _OF_SIZE = 0.1, 1e-4
+"""A numerical error matters above the first share of the standard error. Where the data have next to no
+noise, it matters if it moves the model by the second share of its size."""
 _CURVE_TIMES = 400
 """So many straight lines look smooth in a panel."""
 
@@ -37,13 +38,21 @@ def judged(problem: Problem, names: list[str], search: Search, optima: Optima) -
     if not np.isfinite(best.jacobian).all():
         raise SolveError("fit: the model has no finite derivatives at the best values. Narrow the ranges.")
     intervals = Intervals(search, optima, names)
-    errors = _numerical_errors(search, best)
+    levels = likelihood.levels(best)
+    errors = _numerical_errors(search, best, levels)
+    negligible = intervals.standard_errors * max(_OF_SPREAD, _OF_SIZE * likelihood.sizes(levels).max())
     doubts = [
         *likelihood.data.doubts,
         *intervals.doubts,
-        *_unsettled(np.array(names), search, best, errors, intervals.standard_errors),
+        *_unsettled(np.array(names)[errors > negligible].tolist()),
     ]
-    notes = [*doubts, *intervals.notes, *runs_in_residuals(search, best), *_of_search(optima)]
+    notes = [
+        *doubts,
+        *intervals.notes,
+        *likelihood.notes,
+        *runs_in_residuals(search, best),
+        *_of_search(optima),
+    ]
 
     def named(numbers: Array) -> dict[str, float]:
         return dict(zip(names, numbers.tolist(), strict=True))
@@ -51,37 +60,46 @@ def judged(problem: Problem, names: list[str], search: Search, optima: Optima) -
     lower = named(np.maximum(intervals.ends.lower - errors, search.predictor.lower))
     upper = named(np.minimum(intervals.ends.upper + errors, search.predictor.upper))
     deviance = likelihood.deviance(best)
-    columns, curves = _columns(likelihood, best)
+    columns, curves = _columns(likelihood, best, levels)
     fit = Fit(
         problem=problem.set(named(best.estimates)),
         parameters=named(best.estimates),
         standard_errors=named(intervals.standard_errors),
         intervals={name: (lower[name], upper[name]) for name in names},
         errors=named(errors),
+        ranges={
+            name: (each.lower, each.upper) for name, each in zip(names, search.predictor.ranges, strict=True)
+        },
         correlations=dict(zip(names, map(named, intervals.correlations), strict=True)),
         undetermined=tuple(np.array(names)[intervals.is_undetermined].tolist()),
         at_bounds=tuple(np.array(names)[intervals.is_on_bound].tolist()),
         noise=likelihood.noise.name,
+        dispersion=_dispersion(likelihood, levels),
         log_likelihood=-deviance / 2,
         aic=deviance + 2 * (len(names) + likelihood.level_count),
         sum_of_squares=float(np.sum((best.values - likelihood.observed) ** 2)),
         observations=len(likelihood.observed),
         left_out=likelihood.data.left_out,
         columns=columns,
+        span=likelihood.data.span,
         notes=(*notes, *likelihood.data.notes),
         _curves=curves,
     )
     return Judged(fit, doubts)
 
 
-def _unsettled(
-    names: Array, search: Search, best: Prediction, errors: Array, spreads: Array
-) -> Iterator[str]:
-    spans = search.predictor.upper - search.predictor.lower
-    negligible = np.max(
-        [_OF_SPREAD * spreads, _OF_ESTIMATE * np.abs(best.estimates), _OF_RANGE * spans], axis=0
-    )
-    if rough := names[errors > negligible].tolist():
+def _dispersion(likelihood: Likelihood, levels: Array) -> dict[str, float]:
+    """k by the column. It is infinite where the counts scatter no more than Poisson's."""
+    if not (likelihood.noise.is_of_counts and likelihood.noise.has_level):
+        return {}
+    by_column = dict(zip(likelihood.data.columns.tolist(), levels.tolist(), strict=True))
+    return {
+        name: 1 / by_column[k] if by_column[k] else np.inf for k, name in enumerate(likelihood.data.names)
+    }
+
+
+def _unsettled(rough: list[str]) -> Iterator[str]:
+    if rough:
         yield (
             f"The search has not settled in {', '.join(rough)}. The intervals are widened by what is left. "
             "Set values nearer to the optimum, narrow the ranges, or lower tol."
@@ -95,20 +113,25 @@ def _of_search(optima: Optima) -> Iterator[str]:
         yield "A step of a state or control has no exact derivative, so differences were used."
 
 
-def _numerical_errors(search: Search, best: Prediction) -> Array:
+def _numerical_errors(search: Search, best: Prediction, levels: Array) -> Array:
     """How far the estimates would still move, by a finer simulation."""
     try:
         finer = search.predictor(best.estimates, best.tol / _FINER, refinement=2)
-        estimates = search.step(finer, search.likelihood.levels(best)).estimates
+        estimates = search.step(finer, levels).estimates
     except (SolveError, np.linalg.LinAlgError):
         return np.full(len(best.estimates), np.inf)
-    return np.abs(estimates - best.estimates) + best.tol * np.abs(best.estimates)
+    scales = np.minimum(
+        search.likelihood.scales(best, levels), search.predictor.upper - search.predictor.lower
+    )
+    return np.abs(estimates - best.estimates) + best.tol * scales + np.spacing(np.abs(best.estimates))
 
 
-def _columns(likelihood: Likelihood, best: Prediction) -> tuple[dict[str, FittedColumn], dict[str, Curve]]:
+def _columns(
+    likelihood: Likelihood, best: Prediction, levels: Array
+) -> tuple[dict[str, FittedColumn], dict[str, Curve]]:
     """A count has no value between the rows, so its curve joins those."""
     data = likelihood.data
-    residuals = -likelihood.residuals(best) / likelihood.levels(best)
+    residuals = -likelihood.residuals(best, levels)
     dense_times, dense_values = best.curves(_CURVE_TIMES)
     columns, curves = {}, {}
     for k, name in enumerate(data.names):

@@ -1,36 +1,45 @@
 """The numbers that a fit is to match, each with its time and its column."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from tbnlp.arrays import Array, Mask
 from tbnlp.errors import ProblemError
-from tbnlp.files.series import Series
 from tbnlp.model.points import SAME_TIME
-from tbnlp.studies.fitting.timeline import Timeline
+from tbnlp.studies.fitting.noise import Noise
 
+if TYPE_CHECKING:
+    from tbnlp.studies.fitting.table import Tally
+
+ENDING, BEGINNING = "ending", "beginning"
+"""Which end of its period a row's time is."""
 _UNEVEN = 1.15
 """Two periods count as equally long within this ratio, as February and March do."""
 _ROUNDED = 1.01
 """Even periods differ by less than this ratio, which a table's few digits can cause."""
+_FAR = 10
+"""Rows that begin this many times their own span after the start, and beyond the horizon, count otherwise."""
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
     """`values` has a row for each of the `times`, and a column for each of the `names`. NaN is not observed.
 
-    A count runs from the time in `since`. `left_out` is the number of cells that are not used. `doubts` are
-    warnings.
+    A count runs from the time in `since` to that in `until`. `left_out` is the number of cells that are not
+    used. `span` says how the first and last rows were understood, and `doubts` are warnings.
     """
 
     names: Sequence[str]
     times: Array
     since: Array
+    until: Array
     values: Array
     places: Sequence[str]
+    span: str
     left_out: int
     notes: Sequence[str]
     doubts: Sequence[str] = ()
@@ -55,113 +64,142 @@ class Observations:
         return f"{self.places[row]}, {self.names[column]}"
 
 
-class Window(NamedTuple):
-    """The problem's `start`, or if that `is_estimated` the latest, and the times whose rows are fitted."""
+class Start(NamedTuple):
+    """The problem's, or if that `is_estimated` the latest. `horizon` is the problem's too."""
 
-    start: float
+    time: float
     is_estimated: bool
-    first: float = -np.inf
-    last: float = np.inf
+    horizon: float
 
 
 def observations(
-    series: Series, line: Timeline, names: Sequence[str], is_count: Mask, window: Window
+    tally: "Tally", is_count: Mask, counts: str | None, start: Start, noise: Noise
 ) -> Observations:
-    """`is_count` marks the columns whose formulas hold an integral."""
-    times, values, start = line.times.copy(), series.values.copy(), window.start
-    times[np.abs(times - start) <= SAME_TIME * np.ptp(times)] = start
-    notes = [*series.notes, *line.notes]
-    if blank := int(np.isnan(values).sum()):
+    """`is_count` marks the columns whose formulas hold an integral. `counts` is the user's own word."""
+    line, values = tally.line, tally.values.copy()
+    times, is_inside = line.times[tally.rows], line.is_inside[tally.rows]
+    times[np.abs(times - start.time) <= SAME_TIME * np.ptp(times)] = start.time
+    notes, doubts = list(tally.notes), list(line.doubts)
+    if blank := int(np.isnan(values[is_inside]).sum()):
         notes.append(f"{blank} blank or missing {'cell is' if blank == 1 else 'cells are'} left out.")
-    is_outside = (times < window.first) | (times > window.last)
-    if is_outside.any():
-        values[is_outside] = np.nan
-        notes.append(f"Of the rows, {is_outside.sum()} lie outside {window.first:g} to {window.last:g}.")
-    _refuse_unusable(series._replace(values=values), times, names, window)
-    notes += _negative_counts(values, names, series.places)
-
-    distinct = np.unique(times)
-    since = np.r_[_before_first(distinct, window), distinct][distinct.searchsorted(times)]
-    is_uncounted = np.outer((since < start) | (since == times), is_count) & np.isfinite(values)
-    values[is_uncounted] = np.nan
-    for row in np.flatnonzero(is_uncounted.any(axis=1)):
+    if outside := np.count_nonzero(~is_inside):
+        notes.append(f"Of the rows, {outside} lie outside {line.window}.")
+    _refuse_unusable(tally, times, start)
+    falls = (values < 0) & tally.was_total & ~noise.admits(values)
+    if falls.any():
+        values[falls] = np.nan
         notes.append(
-            f"The count in {series.places[row]} is left out, since its period is not known to begin at the "
-            "start or after it. To use it, let the problem start one period before it, by origin= or start."
+            f"A running total falls in {tally.place(falls.any(axis=1).argmax())}, as after a correction. "
+            f"Under {noise.name} noise each such difference is left out, {falls.sum()} in all."
         )
-    if is_count.any():
-        notes += _gap_notes(distinct)
-    if len(distinct) < len(times):
-        notes.append("Rows that have the same time are taken as repeated measurements.")
+    notes += _negative_counts(values, tally.names, tally.place)
 
-    used = np.isfinite(values).any(axis=1)
-    if not np.isfinite(values).any(axis=0).all() or times[used].max() <= start:
+    since = until = times
+    if is_count.any():
+        distinct = np.unique(times)
+        are_ending = (counts or (BEGINNING if line.period else ENDING)) == ENDING
+        if are_ending:
+            since = np.r_[_before_first(distinct, start), distinct][distinct.searchsorted(times)]
+        else:
+            until = line.ends()[tally.rows]
+        is_uncounted = np.outer(~((start.time <= since) & (since < until)), is_count) & np.isfinite(values)
+        values[is_uncounted] = np.nan
+        for row in np.flatnonzero(is_uncounted.any(axis=1)):
+            notes.append(
+                f"The count in {tally.place(row)} is left out, since its period is not known to begin at the "
+                "start or after it. To use it, start the problem one period earlier, by origin= or start."
+            )
+        counted = np.isfinite(values[:, is_count]).any(axis=1)
+        notes += _period_notes(since[counted], until[counted], line.period, are_ending=are_ending)
+        if are_ending and counts is None and re.search("start|begin|commenc", line.heading, re.IGNORECASE):
+            doubts.append(
+                f"The times under '{line.heading}' are taken as the ends of their periods. If not, "
+                'give counts="beginning" (--counts).'
+            )
+        until = np.where(counted, until, times)
+
+    used = np.flatnonzero(np.isfinite(values).any(axis=1))
+    if not np.isfinite(values).any(axis=0).all() or until[used].max() <= start.time:
         raise ProblemError(
-            f"data: each column needs an observation, and one must come after the start, {start:g}."
+            f"data: each column needs an observation, and one must come after the start, {start.time:g}."
         )
     return Observations(
-        names=names,
+        names=tally.names,
         times=times[used],
-        since=np.maximum(since[used], start),
+        since=np.maximum(since[used], start.time),
+        until=until[used],
         values=values[used],
-        places=[series.places[row] for row in np.flatnonzero(used)],
+        places=[tally.place(row) for row in used],
+        span=line.span(*tally.rows[used[[0, -1]]]),
         left_out=int(np.isnan(values).sum()),
         notes=notes,
-        doubts=line.doubts,
+        doubts=doubts,
     )
 
 
-def _before_first(times: Array, window: Window) -> float:
+def _before_first(times: Array, start: Start) -> float:
     """The first row has none before it. It counts from the start if another row could be that far away."""
     periods = np.diff(times)
     if len(periods) == 0:
-        return window.start
+        return start.time
     is_even = periods.max() < _ROUNDED * periods.min()
     slack = _ROUNDED if is_even else _UNEVEN
-    is_usual = periods.min() / slack <= times[0] - window.start <= periods.max() * slack
-    return window.start if is_usual and not window.is_estimated else -np.inf
+    is_usual = periods.min() / slack <= times[0] - start.time <= periods.max() * slack
+    return start.time if is_usual and not start.is_estimated else -np.inf
 
 
-def _refuse_unusable(series: Series, times: Array, names: Sequence[str], window: Window) -> None:
-    has_value = np.isfinite(series.values)
-    for name, column in zip(names, has_value.T, strict=True):
+def _refuse_unusable(tally: "Tally", times: Array, start: Start) -> None:
+    has_value = np.isfinite(tally.values)
+    for name, column in zip(tally.names, has_value.T, strict=True):
         if not column.any():
             raise ProblemError(f"data: '{name}' has no value in any row that is fitted.")
-    early = np.flatnonzero(has_value.any(axis=1) & (times < window.start))
+    is_far = times[0] > start.horizon and times[0] - start.time > _FAR * np.ptp(times) > 0
+    if is_far and not tally.line.notes:  # With those, the times are not the table's own.
+        raise ProblemError(
+            f"data: its times run from {times[0]:.12g} to {times[-1]:.12g}, long after the problem's start, "
+            f"{start.time:g}. Give the time at which it starts, as in origin={times[0]:.12g} (--origin), "
+            "or set its start or its horizon."
+        )
+    early = np.flatnonzero(has_value.any(axis=1) & (times < start.time))
     if not len(early):
         return
-    fault = f"data: {series.places[early[0]]} is at t = {times[early[0]]:.12g}, before the start"
-    if window.is_estimated:
-        raise ProblemError(f"{fault}, {window.start:.12g}, at the end of its range. Lower that end.")
+    fault = f"data: {tally.place(early[0])} is at t = {times[early[0]]:.12g}, before the start"
+    if start.is_estimated:
+        raise ProblemError(f"{fault}, {start.time:.12g}, at the end of its range. Lower that end.")
     raise ProblemError(
-        f"{fault}, {window.start:.12g}. Let the problem start earlier, or leave the early rows out, as by "
-        f"during=[{window.start:.12g}, {max(times[-1], window.start + 1):.12g}] (--during)."
+        f"{fault}, {start.time:.12g}. Let the problem start earlier, or leave the early rows out, as by "
+        f"during=[{start.time:.12g}, {max(times[-1], start.time + 1):.12g}] (--during)."
     )
 
 
-def _negative_counts(values: Array, names: Sequence[str], places: Sequence[str]) -> Iterator[str]:
+def _negative_counts(values: Array, names: Sequence[str], place: Callable[[int], str]) -> Iterator[str]:
     """Among whole numbers that are mostly positive, a negative one may be a code such as -999."""
     for name, column in zip(names, values.T, strict=True):
         given = column[np.isfinite(column)]
         if np.all(given % 1 == 0) and given.min() < 0 < np.median(given):
             row = int(np.nanargmin(column))
             yield (
-                f"{name} is {column[row]:g} in {places[row]}, and is fitted as that. "
+                f"{name} is {column[row]:g} in {place(row)}, and is fitted as that. "
                 "If it stands for a missing value, leave it blank."
             )
 
 
-def _gap_notes(times: Array) -> Iterator[str]:
-    """Among even rows, a longer period more likely lacks a row than was meant."""
-    periods = np.diff(times)
-    if len(periods) == 0:
+def _period_notes(since: Array, until: Array, period: str, *, are_ending: bool) -> Iterator[str]:
+    """What each count covers. Among even rows, a longer period more likely lacks a row than was meant."""
+    if not len(since):
         return
-    usual = np.median(periods)
-    is_long = periods > usual * _UNEVEN**2
-    if is_long.any() and periods.min() > usual / _UNEVEN:
+    first = f"The first runs from t = {since[0]:.8g} to {until[0]:.8g}."
+    if period and not are_ending:
+        yield f"Each count covers the {period} that its row names. {first}"
+        return
+    taken, other = ("end", BEGINNING) if are_ending else ("beginning", ENDING)
+    yield f'The time of a row is taken as the {taken} of its count, unless counts="{other}". {first}'
+    lengths = until - since
+    usual = np.median(lengths)
+    is_long = lengths > usual * _UNEVEN**2
+    if is_long.any() and lengths.min() > usual / _UNEVEN:
         gap = is_long.argmax()
-        since, time = times[gap], times[gap + 1]
         yield (
-            f"The count at t = {time:.12g} is taken to cover all the time since t = {since:.12g}, which is "
-            "longer than most. If a row is missing there, add it with a blank cell."
+            f"One count is taken to cover all the time from t = {since[gap]:.12g} to {until[gap]:.12g}, "
+            "which is longer than most. If a row is missing there, add it with a blank cell."
         )

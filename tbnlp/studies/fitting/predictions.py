@@ -1,7 +1,7 @@
 """What the model says of each observation, and its derivatives in the estimated numbers.
 
-An observed formula is pointwise, but may hold integrals. Each of those runs from the row before, and is
-taken by Gauss's rule on the simulation's steps, cut at the times of the rows.
+An observed formula is pointwise, but may hold integrals. Each of those runs over the row's period, and is
+taken by Gauss's rule on the simulation's steps, cut at the ends of the periods.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from tbnlp.arrays import Array, Mask
+from tbnlp.arrays import TINY, Array, Mask
 from tbnlp.errors import ProblemError
 from tbnlp.formulas.compiled import column
 from tbnlp.formulas.parser import parse
@@ -34,7 +34,9 @@ _MOST_TRIES = 20_000
 _ELEMENTS = 8
 """A run that hardly moves has few steps, but its derivatives and its counts need at least so many."""
 _DIFFERENCE = 1e-4
-"""The share of a number by which it is moved where no exact derivative can be had."""
+"""Where no exact derivative can be had, a number is moved by at most this share of its range."""
+_ABOUT_LINEAR, _SHORTENINGS = 1e-3, 6
+"""That step is shortened, at most so often, until it moves the predictions by less than this share."""
 
 
 def counting_columns(model: Model, formulas: Mapping[str, str]) -> Mask:
@@ -103,8 +105,10 @@ class Prediction:
         run = in_users_states(run, values.duration / (_ELEMENTS * refinement))
         self._tangents = Tangents(run, simulation.given, slots, [observed.point], observed.jumps)
         data = predictor.data
-        self._times = run.before_jumps(np.clip(data.times - values.start, 0, run.duration))
-        self._since = run.before_jumps(np.clip(data.since - values.start, 0, run.duration))
+        self._times, self._since, self._until = (
+            run.before_jumps(np.clip(times - values.start, 0, run.duration))
+            for times in (data.times, data.since, data.until)
+        )
 
         self._rows = np.hstack([self._integrals(), self._tangents.points(observed.point, self._times)])
         self.values = observed.combine.values(self._rows, values.p)[data.is_observed]
@@ -141,7 +145,7 @@ class Prediction:
 
     @cached_property
     def _edges(self) -> Array:
-        return np.unique(np.r_[self._tangents.mesh, self._times, self._since])
+        return np.unique(np.r_[self._tangents.mesh, self._since, self._until])
 
     @cached_property
     def _nodes(self) -> Array:
@@ -162,7 +166,7 @@ class Prediction:
 
     def _over_periods(self, by_piece: Array) -> Array:
         """Each row's own sum. A difference of running sums would lose a small count after large ones."""
-        firsts, ends = self._edges.searchsorted(self._since), self._edges.searchsorted(self._times)
+        firsts, ends = self._edges.searchsorted(self._since), self._edges.searchsorted(self._until)
         return np.array([by_piece[first:end].sum(axis=0) for first, end in zip(firsts, ends, strict=True)])
 
     def _integrals(self) -> Array:
@@ -185,13 +189,20 @@ class Prediction:
                 lagging[:, None] == 0, 0, self._integrands_at(times)[..., None] * lagging[:, None]
             )
 
-        return self._over_periods(by_piece) + at_end(self._times) - at_end(self._since)
+        return self._over_periods(by_piece) + at_end(self._until) - at_end(self._since)
 
     def _difference(self, k: int) -> Array:
         predictor = self._predictor
         lower, upper = predictor.lower[k], predictor.upper[k]
-        step = _DIFFERENCE * min(max(abs(self.estimates[k]), _DIFFERENCE * (upper - lower)), upper - lower)
-        ends = np.clip(self.estimates[k] + np.array([-step, step]), lower, upper)
         is_moved = np.arange(len(self.estimates)) == k
-        below, above = (predictor(np.where(is_moved, end, self.estimates), self.tol).values for end in ends)
+        step = _DIFFERENCE * (upper - lower)
+        for _ in range(_SHORTENINGS):
+            ends = np.clip(self.estimates[k] + np.array([-step, step]), lower, upper)
+            below, above = (
+                predictor(np.where(is_moved, end, self.estimates), self.tol).values for end in ends
+            )
+            change = np.linalg.norm(above - below) / (np.linalg.norm(np.abs(above) + np.abs(below)) + TINY)
+            if change < _ABOUT_LINEAR:
+                break
+            step *= _DIFFERENCE / change
         return (above - below) / np.ptp(ends)

@@ -1,5 +1,6 @@
 """The result of `fit`."""
 
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,14 +9,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from tbnlp.arrays import Array
 from tbnlp.files import text
-from tbnlp.files.disk import PathLike
+from tbnlp.files.disk import PathLike, write_file
 from tbnlp.files.exports import write_table
 from tbnlp.model.problem import Problem
+from tbnlp.results.file_format import FileFormat
 from tbnlp.results.frame import Frame, Names, Width
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+FORMAT = FileFormat("tbnlp-fit", version=1)
 _DIGITS_BEYOND = 10
 """An estimate is printed down to this share of its standard error, which is shown with two digits."""
 
@@ -39,10 +42,12 @@ class Fit:
     """The estimates, by their names in `parameters`, and the `problem` with those set.
 
     - `standard_errors` and the 95% `intervals` are statistical. `errors` are those of the computation.
-    - `correlations` has that of each pair of estimates.
+    - `correlations` has that of each pair of estimates, and `ranges` those within which they were sought.
+    - `dispersion` has k for each column under negative binomial noise, and is otherwise empty.
     - `undetermined` names those that the data cannot tell apart or do not show, and `at_bounds` those that
       sit on a bound. Where the standard error is infinite, the interval is the whole range.
     - `observations` counts the numbers that were fitted, and `left_out` the cells that were not.
+    - `span` names the first and the last row that were fitted, as they were understood.
     - `notes` repeats any warning, and says how the table was read.
     """
 
@@ -52,15 +57,18 @@ class Fit:
     intervals: dict[str, tuple[float, float]]
     errors: dict[str, float]
     correlations: dict[str, dict[str, float]]
+    ranges: dict[str, tuple[float, float]]
     undetermined: tuple[str, ...]
     at_bounds: tuple[str, ...]
     noise: str
+    dispersion: dict[str, float]
     log_likelihood: float
     aic: float
     sum_of_squares: float
     observations: int
     left_out: int
     columns: dict[str, FittedColumn]
+    span: str
     notes: tuple[str, ...]
     _curves: Mapping[str, Curve]
 
@@ -106,7 +114,12 @@ class Fit:
 
     def _remarks(self) -> list[str]:
         figures = f"sum of squares {self.sum_of_squares:.6g}, AIC {self.aic:.2f}"
-        return [f"{self.observations} observations with {self.noise} noise: {figures}", *self.notes]
+        figures += "".join(f", k = {k:.4g} for {name}" for name, k in self.dispersion.items())
+        return [
+            f"{self.observations} observations with {self.noise} noise: {figures}",
+            self.span,
+            *self.notes,
+        ]
 
     def __repr__(self) -> str:
         indented = (("", *row) for row in self._rows())
@@ -114,6 +127,10 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return text.html_summary(self._rows(), self._heading(), self._remarks())
+
+
+def save_fit(fitted: Fit, path: PathLike) -> Path:
+    return write_file(path, json.dumps(FORMAT.header | fitted.to_dict(), indent=1) + "\n")
 
 
 def save_estimates(fitted: Fit, path: PathLike) -> Path:

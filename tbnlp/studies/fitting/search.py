@@ -24,6 +24,10 @@ _CANDIDATES_PER_START = 5
 """Screening one takes a single coarse simulation, where a descent takes many, with their derivatives."""
 _DECADES = 6
 """Half of the candidates are even in the logarithm. A range from 0 is then taken to span so many."""
+_DEEPEST = 15
+"""A rate for each pair of people can be so many decades below the end of a range from 0."""
+_FINEST_UNIT = 1e4
+"""SciPy's steps resolve an estimate if its unit is at most so many of its scales."""
 _ROUGHLY, _CLOSELY, _FINALLY = 1e-2, 1e-3, 1e-7
 """A descent ends when the next step would change the residuals by this share of their root mean square."""
 _MOST_EVALUATIONS = 100
@@ -42,8 +46,6 @@ _NO_WORSE = 0.01
 """A deviance may rise so much by the error of its simulation. That is a tenth of a standard error."""
 _MOST_RIVALS = 2
 """On a ridge every start ends elsewhere, and more would show nothing new."""
-_APART = 1e-3
-"""Two ends of descents are one optimum if no estimate differs by more than this share."""
 
 
 class Optima(NamedTuple):
@@ -80,8 +82,10 @@ class Search:
         report(0, starts)
         for start in self._starts(own, starts, seed):
             if first := self.predicted(start, max(tol, ROUGH_TOL)):
-                ends.append(self._weighed(first, self.likelihood.first_levels, _ROUGHLY))
-                report(len(ends), starts)
+                end = self._weighed(first, self.likelihood.first_levels, _ROUGHLY)
+                if self._has_derivatives(end):
+                    ends.append(end)
+                    report(len(ends), starts)
             if len(ends) == starts:
                 break
         if not ends:
@@ -110,7 +114,8 @@ class Search:
             self._failure = self._failure or str(error)
             return None
         with np.errstate(over="ignore"):
-            is_possible = np.isfinite(self.likelihood.residuals(prediction) ** 2)
+            squares = self.likelihood.residuals(prediction, self.likelihood.first_levels) ** 2
+        is_possible = np.isfinite(squares)
         if is_possible.all():
             return prediction
         entry = int(is_possible.argmin())
@@ -125,20 +130,22 @@ class Search:
     ) -> Prediction:
         """Under fixed levels of noise. Only the estimates in `moves` change, by default all."""
         moves = np.ones(len(first.estimates), dtype=bool) if moves is None else moves
-        if not moves.any():
+        if not moves.any() or not self._has_derivatives(first):
             return first
         lower, span = self.predictor.lower[moves], (self.predictor.upper - self.predictor.lower)[moves]
-        # SciPy's first step is no longer than its start, so each range is [1, 2] to it.
-        start = 1 + (first.estimates[moves] - lower) / span
+        with np.errstate(all="ignore"):
+            unit = np.minimum(span, _FINEST_UNIT * self.likelihood.scales(first, levels)[moves])
+            # SciPy's first step is no longer than its start, so each range begins at 1 for it.
+            start, bounds = 1 + (first.estimates[moves] - lower) / unit, (1, 1 + span / unit)
         accepted = tried = first
 
         def residuals(places: Array) -> Array:
             nonlocal tried
             estimates = first.estimates.copy()
-            estimates[moves] = lower + (places - 1) * span
+            estimates[moves] = lower + (places - 1) * unit
             found = first if np.array_equal(places, start) else self.predicted(estimates, first.tol)
             tried = found or tried
-            return self.likelihood.residuals(found) / levels if found else np.full(len(levels), np.inf)
+            return self.likelihood.residuals(found, levels) if found else np.full(len(levels), np.inf)
 
         def jacobian(_places: Array) -> Array:
             """SciPy asks for it only at the point that it has just tried and accepted."""
@@ -146,12 +153,12 @@ class Search:
             accepted = tried
             if self._has_arrived(accepted, levels, closeness, moves):
                 raise _Arrived
-            return self.likelihood.jacobian(accepted)[:, moves] * span / levels[:, None]
+            return self.likelihood.jacobian(accepted, levels)[:, moves] * unit
 
         # A start whose derivatives fail, or that has no value just inside a bound, stays where it is.
         with suppress(_Arrived, SolveError, ValueError, np.linalg.LinAlgError), np.errstate(all="ignore"):
             options = {"ftol": 1e-12, "xtol": 1e-13, "gtol": None, "max_nfev": _MOST_EVALUATIONS}
-            least_squares(residuals, start, jacobian, bounds=(1, 2), x_scale="jac", **options)
+            least_squares(residuals, start, jacobian, bounds=bounds, x_scale="jac", **options)
         return accepted
 
     def step(self, prediction: Prediction, levels: Array, moves: Mask | None = None) -> Step:
@@ -159,11 +166,11 @@ class Search:
         estimates = prediction.estimates.copy()
         moves = np.ones(len(estimates), dtype=bool) if moves is None else moves
         lower, upper = self.predictor.lower[moves], self.predictor.upper[moves]
-        jacobian = self.likelihood.jacobian(prediction)[:, moves] / levels[:, None]
-        blur = np.linalg.norm(self.likelihood.blur(prediction.tol) / levels)
+        jacobian = self.likelihood.jacobian(prediction, levels)[:, moves]
+        blur = np.linalg.norm(self.likelihood.blur(prediction.tol, levels))
         lengths = np.maximum(np.linalg.norm(jacobian, axis=0), blur / (upper - lower))
         matrix = np.vstack([jacobian / lengths, _DAMPING * np.eye(len(lengths))])
-        target = np.r_[-self.likelihood.residuals(prediction) / levels, np.zeros(len(lengths))]
+        target = np.r_[-self.likelihood.residuals(prediction, levels), np.zeros(len(lengths))]
         room = ((lower - estimates[moves]) * lengths, (upper - estimates[moves]) * lengths)
         if not np.isfinite(np.r_[matrix.ravel(), target, lengths]).all():  # LAPACK would print its complaint.
             raise np.linalg.LinAlgError
@@ -176,8 +183,8 @@ class Search:
         self, prediction: Prediction, levels: Array, closeness: float, moves: Mask | None = None
     ) -> bool:
         change = self.step(prediction, levels, moves).change
-        scatter = np.sqrt(np.mean((self.likelihood.residuals(prediction) / levels) ** 2))
-        blur = np.sqrt(np.mean((self.likelihood.blur(prediction.tol) / levels) ** 2))
+        scatter = np.sqrt(np.mean(self.likelihood.residuals(prediction, levels) ** 2))
+        blur = np.sqrt(np.mean(self.likelihood.blur(prediction.tol, levels) ** 2))
         return bool(change <= max(closeness * scatter, blur))
 
     def _weighed(self, prediction: Prediction, levels: Array, closeness: float) -> Prediction:
@@ -185,7 +192,7 @@ class Search:
         for _ in range(_MOST_WEIGHINGS):
             prediction = self.descended(prediction, levels, closeness)
             before, levels = levels, self.likelihood.levels(prediction)
-            if np.ptp(np.log(levels / before)) < closeness:
+            if self.likelihood.reweighing(before, levels) < closeness:
                 break
         return prediction
 
@@ -204,19 +211,42 @@ class Search:
                 best = nearer
         return best
 
-    def _is_same(self, one: Prediction, other: Prediction) -> bool:
-        sizes = np.maximum(np.abs(one.estimates), _APART * (self.predictor.upper - self.predictor.lower))
-        return bool(np.all(np.abs(one.estimates - other.estimates) <= _APART * sizes))
+    def _has_derivatives(self, prediction: Prediction) -> bool:
+        with suppress(SolveError, ValueError, np.linalg.LinAlgError):
+            if np.isfinite(prediction.jacobian).all():
+                return True
+        self._failure = self._failure or "The model has no finite derivatives there. Narrow the ranges."
+        return False
+
+    def _is_same(self, end: Prediction, optimum: Prediction) -> bool:
+        """Whether the end of a descent lies within a standard error of an optimum."""
+        levels = self.likelihood.levels(optimum)
+        change = self.likelihood.jacobian(optimum, levels) @ (end.estimates - optimum.estimates)
+        return bool(np.linalg.norm(change) <= 1 + np.linalg.norm(self.likelihood.blur(optimum.tol, levels)))
 
     def _starts(self, own: Array, count: int, seed: int) -> Iterator[Array]:
         """The best come first. There are spare ones, for those that fail."""
         yield own
         lower, upper = self.predictor.lower, self.predictor.upper
-        shares = qmc.LatinHypercube(len(own), seed=seed).random(_CANDIDATES_PER_START * count)
+        hypercube = qmc.LatinHypercube(len(own), seed=seed)
+        shares = hypercube.random(_CANDIDATES_PER_START * count)
         candidates = lower + shares * (upper - lower)
         for k in np.flatnonzero(lower >= 0):
-            least = max(lower[k], upper[k] * 10.0**-_DECADES)
+            least = lower[k] or upper[k] * 10.0**-_DECADES
             candidates[::2, k] = least * (upper[k] / least) ** shares[::2, k]
-        screened = (self.predicted(candidate, _SCREENING_TOL) for candidate in candidates)
-        deviances = np.array([self.likelihood.deviance(each) if each else np.inf for each in screened])
-        yield from (candidates[k] for k in deviances.argsort() if np.isfinite(deviances[k]))
+        # In copies of the even candidates, every second number whose range is from 0 lies deeper still.
+        depths = 2 * hypercube.random(len(candidates[1::2]))
+        is_deep = (depths < 1) & (lower == 0)
+        decades = _DECADES + (_DEEPEST - _DECADES) * depths
+        deep = np.where(is_deep, upper * 10.0**-decades, candidates[1::2])
+        usual = self._screened(candidates)
+        # Most models do nothing down there, which is no start unless all others do worse.
+        best = usual[0][0] if usual else np.inf
+        yield from (start for deviance, start in self._screened(deep[is_deep.any(axis=1)]) if deviance < best)
+        yield from (start for _, start in usual)
+
+    def _screened(self, candidates: Array) -> list[tuple[float, Array]]:
+        """Those that can be compared with the data, after their deviances, the least first."""
+        predictions = filter(None, (self.predicted(candidate, _SCREENING_TOL) for candidate in candidates))
+        screened = ((self.likelihood.deviance(each), each.estimates) for each in predictions)
+        return sorted((pair for pair in screened if np.isfinite(pair[0])), key=lambda pair: pair[0])

@@ -20,7 +20,7 @@ import numpy as np
 from tbnlp import limits
 from tbnlp.arrays import Array
 from tbnlp.errors import ProblemError
-from tbnlp.files.variables import Variables
+from tbnlp.files.tables.variables import Variables
 
 _FIRST_VARIABLE = re.compile(
     rb"(?:[ \t\r]*(?:[#%][^\n]*)?\n)*?"
@@ -30,11 +30,9 @@ _FIRST_VARIABLE = re.compile(
 """Only comments stand before it. A table may have its own notes on a name and a type, but not these types."""
 _HEAD_BYTES = 10_000
 """The first variable is sought in so many. Octave writes one line above it."""
+_LINE = re.compile(rb"\s*(.*)")
 _KEYWORD = re.compile(r"[#%] *(\w+): *(.*)")
 _REAL = re.compile(r"(?:(?:float|bool|u?int\d+) )?(?:matrix|scalar)|bool")
-_STRINGS = ("string", "sq_string", "null_string", "null_sq_string")
-_RANGES = ("range", "double_range")
-"""Octave 7 brought the second name."""
 _ROUNDED_LIMIT = 3 * sys.float_info.epsilon
 """Octave lets a range reach a limit that it misses by this share, so that 0:0.1:0.3 has four entries."""
 _LONGEST_RANGE = 10 * limits.STEPS
@@ -67,28 +65,20 @@ class _Lines:
         has_windows_endings = content.partition(b"\n")[0].endswith(b"\r")
         self._content = content.replace(b"\r\n", b"\n") if has_windows_endings else content
         self.ends_in_blank_line = self._content.endswith(b"\n\n")
-        self._start = 0
-        self._last_seen = 0
+        self._start = self._last_seen = 0
         self.variable = "its first variable"
 
     def peek(self) -> str | None:
         """The next line that is not blank, if there is one."""
-        while self._start < len(self._content):
-            end = self._content.find(b"\n", self._start)
-            line = self._content[self._start : end if end >= 0 else None].strip()
-            if line:
-                self._last_seen = self._start
-                return line.decode(errors="replace")
-            self._start = end + 1 if end >= 0 else len(self._content)
-        return None
+        match = _LINE.match(self._content, self._start)
+        assert match is not None
+        self._start, self._last_seen = match.start(1), match.start(1) if match[1] else self._last_seen
+        return match[1].strip().decode(errors="replace") or None
 
     def take(self) -> str:
         """A line without its ending may have lost the last digits of a number."""
-        line = self.peek()
-        end = self._content.find(b"\n", self._start)
-        if line is None or end < 0:
-            raise self.cut_short()
-        self._start = end + 1
+        line = self.peek() or ""
+        self.skip_bytes(0)
         return line
 
     def next_keyword(self) -> str | None:
@@ -160,9 +150,7 @@ def _variable(lines: _Lines, depth: int) -> tuple[str, Any]:
     if depth == 0:
         lines.variable = f"the variable {name[:_QUOTED]}"
     if depth > limits.NESTING:
-        raise ProblemError(
-            f"{lines.variable} is nested over {limits.NESTING} deep. Save the file without it."
-        )
+        raise ProblemError(f"{lines.variable} is nested over {limits.NESTING} deep. Leave it out.")
     kind = lines.take_keyword("type").removeprefix("global ")
     return name, _value(lines, kind, depth + 1)
 
@@ -172,28 +160,23 @@ def _value(lines: _Lines, kind: str, depth: int) -> Any:
         numbers = _matrix(lines) if kind.endswith("matrix") else np.array(lines.take_numbers(1))
         with np.errstate(over="ignore"):
             return numbers.astype(np.float32) if kind.startswith("float") else numbers
-    if kind in _RANGES:
+    if kind in ("range", "double_range"):  # Octave 7 brought the second name.
         return _range(lines)
     if kind == "scalar struct":
         _shape(lines)
         return _variables(lines, lines.take_count("length"), depth)
     if kind == "struct":
         return _struct_array(lines, depth)
-    if kind == "cell":
-        return _only(_cell(lines, depth))
+    if kind == "cell":  # One around a single value stands for that value.
+        return entries[0] if len(entries := _cell(lines, depth)) == 1 else None
     if kind == "lazy_index":  # What find() returns.
         _, indices = _variable(lines, depth)
         return indices
-    if kind in _STRINGS:
+    if kind in ("string", "sq_string", "null_string", "null_sq_string"):
         _skip_string(lines)
     else:
         _skip_other(lines, kind, depth)
     return None
-
-
-def _only(values: list[Any]) -> Any:
-    """A cell around a single value stands for that value."""
-    return values[0] if len(values) == 1 else None
 
 
 def _shape(lines: _Lines) -> list[int]:
