@@ -1,6 +1,7 @@
 """Tables and numbers as files for other programs: CSV, Excel and MATLAB."""
 
 import io
+import itertools
 import math
 import numbers
 import re
@@ -18,8 +19,8 @@ from tbnlp.files.text import csv_text, one_line
 Rows = Sequence[Sequence[Any]]
 """The first is the header. A missing cell is empty text."""
 
-_LONGEST_MATLAB_NAME = 60
-"""MATLAB allows 63 characters, and a few may be added to keep two names apart."""
+_LONGEST_MATLAB_NAME, _MATLAB_LIMIT = 60, 63
+"""A name is cut at the first, so that a few characters can be added to keep two apart."""
 _MATLAB_KEYWORD = re.compile(
     "break|case|catch|classdef|continue|else|elseif|end|for|function|global|if|otherwise|parfor|persistent|"
     "return|spmd|switch|try|while"
@@ -85,8 +86,12 @@ def matlab_names(headings: Sequence[str]) -> list[str]:
     names: list[str] = []
     for heading in headings:
         name = _as_matlab(heading)
-        while name in names or (name != heading and name in taken):
-            name += "_"
+        longer = (name + "_" * k for k in range(_MATLAB_LIMIT - len(name) + 1))
+        numbered = (f"{name[: _MATLAB_LIMIT - len(str(k)) - 1]}_{k}" for k in itertools.count(1))
+        spellings = itertools.chain(longer, numbered)
+        name = next(
+            each for each in spellings if each not in names and (each == heading or each not in taken)
+        )
         names.append(name)
     return names
 

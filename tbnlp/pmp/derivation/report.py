@@ -54,6 +54,10 @@ class Derivation:
         """Paragraphs and `align*` environments, for a document that loads amsmath."""
         return fragment(typeset(self))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """CasADi's symbols cannot be pickled, so the system is derived again."""
+        return Derivation, (self._system.problem,)
+
     def __repr__(self) -> str:
         return "\n\n".join(map(_as_text, self._sections(Text())))
 
