@@ -417,7 +417,7 @@ def test_one_more_estimate_never_lowers_the_likelihood(rows):
 
 
 def test_a_column_that_is_met_exactly_is_named():
-    made = TWO.replace(parameters=dict.fromkeys("efgh", 0))
+    made = TWO.replace(parameters=dict.fromkeys("efgh", 0), measures={"read": "e + f + g + h"})
     formula = "c + d*x + e*cos(x) + f*sin(x) + g*cos(2*x) + h*sin(2*x)"
     data = {"t": TIMES, "long": TIMES + np.cos(9 * TIMES), "short": [3, 1, 4, 1, 5, 9, *[None] * 6]}
     with pytest.warns(AccuracyWarning, match="meets every value of short"):

@@ -23,7 +23,6 @@ DRAIN = tbnlp.Problem(
 def test_what_is_in_a_solution():
     run = tbnlp.simulate(DRAIN)
     assert [name in run for name in ("x", "u", "flow", "y", 0)] == [True, True, True, False, False]
-    assert list(run) == ["x", "u"]
 
 
 def test_a_table_as_a_frame():

@@ -1,6 +1,6 @@
 """The one result that every route returns."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -119,10 +119,6 @@ class Solution:
         """Whether it names a state, a control or a definition."""
         definitions = self._model.data.get("definitions", ())
         return isinstance(name, str) and canonical(name) in (*self._model.variables, *definitions)
-
-    def __iter__(self) -> Iterator[str]:
-        """The names of the states and controls."""
-        return iter(self._model.variables)
 
     def sample(self, formula: str, times: ArrayLike) -> Array:
         """A state, a control or any formula of them, at any times of the horizon."""

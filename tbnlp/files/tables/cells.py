@@ -71,7 +71,9 @@ def folded(name: str) -> str:
 
 def bare(heading: str) -> str:
     """Without its unit or argument, as in 'u(t)' or 'Time [years]', and without a closing colon or =."""
-    return unicodedata.normalize("NFKC", re.sub(r"\s*[(\[].*[)\]]$", "", heading.rstrip(":= "))).strip()
+    name = heading.rstrip(":= ")
+    name = re.split(r"[(\[]", name, maxsplit=1)[0] if name.endswith((")", "]")) else name
+    return unicodedata.normalize("NFKC", name).strip()
 
 
 def each(cells: pd.Series, read: Callable[[Cell], Any]) -> Array:
