@@ -211,6 +211,7 @@ SPOILED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cause", SLIPS)
 def test_one_cause_is_one_finding(cause):
     claim = SLIPS[cause]()

@@ -98,6 +98,7 @@ def test_a_costate_without_its_jump_fails():
     assert "costate x" in failed(tbnlp.verify(tampered))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["beta", "when", "goal", "period", "start", "horizon"])
 def test_sensitivities_against_finite_differences(name):
     def optimum(change):

@@ -15,6 +15,7 @@ def test_list_and_show(cli):
     assert tbnlp.load("mine.toml") == problem("yildiz")
 
 
+@pytest.mark.slow
 def test_solve_writes_three_files_and_verify_reads_them(cli):
     data = json.loads(cli("solve", "rosa-torres", "--out", "run", "--json").stdout)
     assert {key: data[key] for key in ("objective", "error")} == pytest.approx(
@@ -54,6 +55,7 @@ def column(data, key, name):
     return [row[name] for row in data[key]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "status", "read", "expected", "written"),
     [

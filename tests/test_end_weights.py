@@ -56,6 +56,7 @@ def test_verify(weighted):
     assert tbnlp.verify(tbnlp.solve(decaying, tol=1e-6)).verdict == "verified"
 
 
+@pytest.mark.slow
 @each_problem
 def test_audit_accepts_what_derive_gives(weighted):
     claim = tbnlp.derive(weighted).claim()

@@ -18,6 +18,7 @@ from tbnlp.pmp.derivation.functions import IN_SYMPY
 DOCS = HERE.parent / "docs"
 
 
+@pytest.mark.slow
 def test_the_examples_of_the_manual(python):
     """They change tbnlp's tables, so they get a process of their own. Each asserts what it promises."""
     page = (DOCS / "extending.md").read_text(encoding="utf-8")

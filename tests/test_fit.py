@@ -41,6 +41,7 @@ def test_the_boarding_school():
     assert np.mean(residual_panel.lines[0].get_ydata() ** 2) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_an_order_a_delay_and_a_rate_from_weekly_cases_by_the_other_route():
     truth = {"order": 0.85, "tau": 1.3, "beta": 0.9}
     made = Problem(
@@ -152,6 +153,7 @@ def test_a_wide_interval_follows_the_profile_likelihood():
     assert upper > 1.03 * (k + 2.23 * fitted.standard_errors["k"])
 
 
+@pytest.mark.slow
 def test_a_valley_is_named():
     with pytest.warns(AccuracyWarning, match="hardly tell beta and S apart"):
         fitted = school(estimate=RATES | {"I": [0, 20], "S": [100, 2000]}, starts=2)

@@ -157,6 +157,7 @@ def test_a_constraint_that_only_the_order_can_meet(capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 def test_the_least_time_with_a_held_control():
     """u = 2 reaches 1 at log(2), and its price is 1 / x' there."""
     fastest = scalar(
@@ -228,6 +229,7 @@ def test_what_has_no_single_nlp_or_sweep_is_refused():
         tbnlp.sweep(problem("constant-gain"))
 
 
+@pytest.mark.slow
 @BOTH_SCHEMES
 def test_a_free_delay_of_a_control(options):
     """A constant control has the time 5 - tau to reach 2, which costs 4 / (5 - tau)."""

@@ -104,6 +104,7 @@ def test_the_default_takes_more_steps_before_it_takes_gauss():
     assert abs(solution.objective - 30) <= 3 * solution.error <= 0.06 * 30
 
 
+@pytest.mark.slow
 def test_an_answer_in_logarithms_is_in_the_users_states(tmp_path):
     base, solution = problem(VACCINATION), solved(VACCINATION, tol=1e-6)
     times = np.linspace(0, 3650, 4001)

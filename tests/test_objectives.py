@@ -183,6 +183,7 @@ def test_a_failed_solve_never_looks_like_a_result(tmp_path):
     assert (report.verdict, report.ok) == ("undecided", False)
 
 
+@pytest.mark.slow
 def test_a_denominator_keeps_its_side_and_warns():
     with pytest.warns(tbnlp.AccuracyWarning, match="denominator averted is held just off 0"):
         solution = tbnlp.solve(ROSA.replace(maximize="ACER"), steps=200)

@@ -71,6 +71,7 @@ def test_l1(key):
     assert solution.replayed == pytest.approx(right, rel=1e-4)
 
 
+@pytest.mark.slow
 @each_optimum
 def test_sweep(key):
     assert swept(key).objective == pytest.approx(OTHER_OPERATORS[key], rel=1e-5)

@@ -37,6 +37,7 @@ def calls(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "steps"), [("l1", 6), ("gauss", 2)])
 def test_the_numbers_of_the_nlp_are_the_derivatives_of_its_expressions(scheme, steps):
     rich = tbnlp.Problem(

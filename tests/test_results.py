@@ -20,6 +20,7 @@ ROUTES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 def test_saving_and_loading_changes_no_number(route, tmp_path):
     fresh = ROUTES[route]()

@@ -44,6 +44,7 @@ def test_a_tolerance_is_met(key):
     assert estimate(solution, key) <= 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", PAPERS)
 def test_eight_digits(key):
     solution = solved(key, tol=1e-8)
@@ -274,6 +275,7 @@ def test_a_state_that_may_turn_negative_is_not_held_at_zero():
     assert tbnlp.solve(made).objective == pytest.approx(-1, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_an_age_structured_model_of_40_states():
     groups, rates = range(10), {}
     force = f"0.3*({' + '.join(f'I{k}' for k in groups)})"

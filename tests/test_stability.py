@@ -132,6 +132,7 @@ def test_states_of_different_orders_keep_no_sum():
     assert "do not keep their sum" in endemic.note
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 0.8, 0.5])
 def test_the_delayed_logistic_equation(order):
     frequency = 1.5 ** (1 / order)

@@ -12,6 +12,7 @@ from tbnlp.direct.nlp import statuses
 ROSA = problem("rosa-torres")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"tol": 1e-6}, {"ipopt": {"constr_viol_tol": 1e-4}}], ids=str)
 def test_a_nearly_feasible_point_is_no_solution(options):
     with pytest.raises(SolveError, match=r"'pinned'.*was not met.*misses it by 5"):
@@ -65,6 +66,7 @@ def test_statuses_that_no_problem_provokes(status, message):
         statuses.raise_if_fatal(status, {})
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="It limits its memory with Linux's RLIMIT_AS and /proc.")
 @pytest.mark.parametrize("megabytes", [60, 250])
 def test_running_out_of_memory_has_status_3(python, megabytes):

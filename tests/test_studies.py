@@ -51,6 +51,7 @@ def test_a_scan_finds_the_thresholds_of_figure_5(name, threshold):
     assert np.interp(0, gaps, weights) == pytest.approx(threshold, abs=2e-4)
 
 
+@pytest.mark.slow
 def test_a_point_that_fails_is_a_row():
     capped = ROSA.replace(parameters={"cap": 200}, constraints={"few": "final(I) <= cap"})
     good, infeasible, invalid, _ = tbnlp.scan(capped, {"order": [1, 1.2], "cap": [190, 1]}, steps=60).rows
@@ -210,6 +211,7 @@ def test_a_scan_of_version_1_resumes_for_ever(tmp_path):
     assert table["objective"][0] == pytest.approx(tbnlp.load_solution(folder / "l1.json").objective)
 
 
+@pytest.mark.slow
 def test_two_long_axes_make_a_heat_map():
     table = tbnlp.scan(
         problem("fractional-lq:1"), {"x": range(1, 8), "horizon": np.linspace(1, 2, 7)}, steps=40

@@ -75,6 +75,7 @@ def differences(predict, at):
         yield (4 * near - far - 3 * here) / (2 * step.sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_against_differences(case):
     made, names, controls = CASES[case]

@@ -140,6 +140,7 @@ def test_it_resumes(tmp_path):
         tbnlp.uncertainty(ROSA, RANGES, **options | {"controls": solved("rosa-torres", tol=1e-6)})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_every_executor_gives_the_same_rows():
     def rows(executor):

@@ -15,6 +15,7 @@ def check_of(report, name):
     return next(check for check in report.checks if check.name == name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"tol": 1e-7}], ids=["l1", "gauss"])
 @pytest.mark.parametrize("key", OPTIMA | FOR_VERDICTS)
 def test_the_optimum_is_verified(key, options):
@@ -30,6 +31,7 @@ def test_verify_accepts_a_costate_that_is_zero_throughout():
     assert tbnlp.verify(solved("yildiz", tol=1e-8)).verdict == "verified"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", [*PAPERS, "fractional-bang-bang", "sir-budget", "singular-arc"])
 def test_verify_rejects_a_constant_control(key):
     report = tbnlp.verify(tbnlp.simulate(problem(key), dict.fromkeys(problem(key).controls, 0.1)))
@@ -69,6 +71,7 @@ def test_verify_rejects_the_optimum_of_a_neighbouring_problem():
     assert (report.ok, failed(report)) == (False, {"control u"})
 
 
+@pytest.mark.slow
 def test_the_published_figure_comes_from_the_printed_adjoint(tmp_path):
     classical = problem("rosa-torres:1")
     report = tbnlp.audit(classical)
@@ -80,6 +83,7 @@ def test_the_published_figure_comes_from_the_printed_adjoint(tmp_path):
         assert tbnlp.verify(tbnlp.simulate(classical, run.to_csv(tmp_path / "u.csv"))).verdict == verdict
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "controls", "cost"),
     [
@@ -247,6 +251,7 @@ OUTSIDE_A_GAP = Problem(  # H is least at u = 0.2, which the constraint forbids.
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("made", "ways"),
     [
