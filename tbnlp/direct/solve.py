@@ -14,25 +14,23 @@ or a time, all this is one trial of a minimisation over that constant (`outer`).
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 from tbnlp import limits
-from tbnlp.direct.answers import Answer
-from tbnlp.direct.doubts import WarnedNote, doubts_about
+from tbnlp.direct.doubts import WarnedNote
 from tbnlp.direct.ipopt.progress import terminal_line
 from tbnlp.direct.ipopt.runner import Ipopt
-from tbnlp.direct.nlp.sensitivity import sensitivities
 from tbnlp.direct.options import GridOptions
 from tbnlp.direct.outer.loop import with_outer_constants
 from tbnlp.direct.outer.trial import Solved
+from tbnlp.direct.result import solution_of
 from tbnlp.direct.strategies import answer_to
 from tbnlp.direct.task import StartOptions, Task, default_scheme
 from tbnlp.errors import AccuracyWarning, whole_number
 from tbnlp.interrupts import interruptible
 from tbnlp.model.problem import Problem
 from tbnlp.model.values import ProblemValues
-from tbnlp.results.instant_notes import InstantNotes
 from tbnlp.results.solution import Solution
 
 _MOST_STARTS = 10_000
@@ -153,7 +151,9 @@ class Solver:
         else:
             start_options = StartOptions(self._starts, self._seed, guess=guess)
         if values.freedom.outer:
-            solution = with_outer_constants(problem, values, start_options, self._solved, self._solution)
+            solution = with_outer_constants(
+                problem, values, start_options, self._solved, partial(solution_of, self._options)
+            )
         else:
             solution = self._solved(problem, values, start_options).solution
         return replace(solution, derivatives=None) if brief else solution
@@ -168,7 +168,7 @@ class Solver:
         answer = answer_to(
             Task(optimiser, start_options, scheme, options.is_default, options.is_scheme_named)
         )
-        return Solved(answer, self._solution(problem, answer, optimiser.budget.iterations))
+        return Solved(answer, solution_of(options, problem, answer, optimiser.budget.iterations))
 
     def settings(self) -> dict[str, Any]:
         """The options that decide a result, with their defaults filled in."""
@@ -182,29 +182,3 @@ class Solver:
             "steps": scheme.steps,
             "ipopt": {name: str(value) for name, value in self._ipopt.users_options.items()},
         }
-
-    def _solution(self, problem: Problem, answer: Answer, iterations: int) -> Solution:
-        iterate, replay = answer.iterate, answer.judged.replay
-        doubts = doubts_about(answer, self._options.scheme.tol, is_grid_named=self._options.is_grid_named)
-        notes: list[str] = [*map(WarnedNote, doubts)]
-        if answer.note:
-            notes.append(answer.note)
-        if replay.note and replay.run is not None:  # That of a replay which failed is among the doubts.
-            notes.append(replay.note)
-        instant = InstantNotes.of(iterate.users_trajectory)
-        notes += [*map(WarnedNote, instant.warnings), *instant.notes]
-        return Solution(
-            problem=problem,
-            method=answer.scheme.name,
-            objective=iterate.objective,
-            error=float(answer.judged.error),
-            measures=iterate.measures,
-            errors=answer.judged.errors | instant.errors,
-            iterations=iterations,
-            minima=answer.minima,
-            notes=tuple(notes),
-            replayed=replay.objective,
-            trajectory=iterate.users_trajectory,
-            multipliers=iterate.users_multipliers,
-            derivatives=cache(partial(sensitivities, iterate)),
-        )

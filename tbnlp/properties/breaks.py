@@ -22,8 +22,6 @@ _BISECTIONS = 50
 """These leave 2^-63 of the span, which is below the rounding of all but the earliest times."""
 _LONGEST_PAST = 100
 """Histories are searched this many horizons back at most, so a huge delay leaves samples for the horizon."""
-_NUDGE = 1e-6
-"""A number is moved by this share of itself to see which times move with it."""
 _FOLLOWED = 1e-2
 """A breakpoint found again within this share of the horizon is the same. A small step moves it far less."""
 _INSTANT_ECHOES = 80
@@ -143,21 +141,6 @@ def _nearest(old: Array, new: Array, reach: float) -> Array:
     candidates = np.r_[np.inf, new]
     nearest = candidates[np.abs(old[:, None] - candidates).argmin(axis=1)]
     return np.where(np.abs(nearest - old) <= reach, nearest, old)
-
-
-def scale_of(values: ProblemValues, name: str) -> float:
-    """What a change in a number is small beside. For a date, such as 2030, that is not the number itself."""
-    free = {constant.name: constant.size for constant in values.free}
-    size = free.get(name) or abs(values.value_of(name)) or 1.0
-    moved = values.moved(name, _NUDGE * size)
-    anchors, start = Anchors.of(values), np.zeros(1)
-    shifts = np.r_[
-        moved.start - values.start,
-        moved.duration - values.duration,
-        later_by(moved.lags, start) - later_by(values.lags, start),
-        anchors.followed_to(moved) - anchors.times,
-    ]
-    return size / max(1, float(np.abs(shifts).max()) / (_NUDGE * values.duration))
 
 
 def breakpoint_mesh(values: ProblemValues) -> Array:

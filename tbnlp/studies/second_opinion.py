@@ -35,7 +35,7 @@ from tbnlp.pmp.checks.tolerance import (
     judged,
     share_text,
 )
-from tbnlp.properties.breaks import scale_of
+from tbnlp.properties.scales import scale_of
 from tbnlp.results.piecewise import linear
 from tbnlp.results.resampling import in_users_states
 from tbnlp.results.solution import Solution

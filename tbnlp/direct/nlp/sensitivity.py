@@ -20,7 +20,8 @@ from tbnlp.model.operators import UnitForm
 from tbnlp.model.points import SAME_TIME
 from tbnlp.model.statement import SHADOWED_START
 from tbnlp.model.values import ProblemValues
-from tbnlp.properties.breaks import Anchors, scale_of
+from tbnlp.properties.breaks import Anchors
+from tbnlp.properties.scales import scale_of
 from tbnlp.results.piecewise import Piecewise, nearest_points
 from tbnlp.schemes.grid import Differentiated, Grid
 

@@ -17,7 +17,7 @@ from tbnlp.errors import ProblemError, SolveError
 from tbnlp.model.problem import Problem, values_of
 from tbnlp.model.value_checks import check
 from tbnlp.model.values import Bounds, ProblemValues
-from tbnlp.properties.breaks import scale_of
+from tbnlp.properties.scales import scale_of
 from tbnlp.results.solution import Solution
 
 _NOISE = 1e-9

@@ -32,7 +32,8 @@ from tbnlp.pmp.checks.evidence import Extremals, Replays
 from tbnlp.pmp.checks.sizes import slope_size
 from tbnlp.pmp.checks.subject import Subject
 from tbnlp.pmp.checks.tolerance import CEILING, FLOOR, SAFETY, judged
-from tbnlp.properties.breaks import Anchors, scale_of
+from tbnlp.properties.breaks import Anchors
+from tbnlp.properties.scales import scale_of
 from tbnlp.results.solution import price_key
 from tbnlp.results.verification import Check
 from tbnlp.simulation.forcing import Controls

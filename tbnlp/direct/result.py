@@ -1,0 +1,39 @@
+"""An answer as its user gets it: a `Solution` in the user's own states, with a note on each doubt."""
+
+from functools import cache, partial
+
+from tbnlp.direct.answers import Answer
+from tbnlp.direct.doubts import WarnedNote, doubts_about
+from tbnlp.direct.nlp.sensitivity import sensitivities
+from tbnlp.direct.options import GridOptions
+from tbnlp.model.problem import Problem
+from tbnlp.results.instant_notes import InstantNotes
+from tbnlp.results.solution import Solution
+
+
+def solution_of(options: GridOptions, problem: Problem, answer: Answer, iterations: int) -> Solution:
+    """The doubts are by what the `options` have asked for."""
+    iterate, replay = answer.iterate, answer.judged.replay
+    doubts = doubts_about(answer, options.scheme.tol, is_grid_named=options.is_grid_named)
+    notes: list[str] = [*map(WarnedNote, doubts)]
+    if answer.note:
+        notes.append(answer.note)
+    if replay.note and replay.run is not None:  # That of a replay which failed is among the doubts.
+        notes.append(replay.note)
+    instant = InstantNotes.of(iterate.users_trajectory)
+    notes += [*map(WarnedNote, instant.warnings), *instant.notes]
+    return Solution(
+        problem=problem,
+        method=answer.scheme.name,
+        objective=iterate.objective,
+        error=float(answer.judged.error),
+        measures=iterate.measures,
+        errors=answer.judged.errors | instant.errors,
+        iterations=iterations,
+        minima=answer.minima,
+        notes=tuple(notes),
+        replayed=replay.objective,
+        trajectory=iterate.users_trajectory,
+        multipliers=iterate.users_multipliers,
+        derivatives=cache(partial(sensitivities, iterate)),
+    )
