@@ -31,6 +31,7 @@ def solution_of(options: GridOptions, problem: Problem, answer: Answer, iteratio
         errors=answer.judged.errors | instant.errors,
         iterations=iterations,
         minima=answer.minima,
+        search=getattr(answer, "search", ""),
         notes=tuple(notes),
         replayed=replay.objective,
         trajectory=iterate.users_trajectory,

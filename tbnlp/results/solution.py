@@ -58,7 +58,9 @@ class Solution:
     iterations : int
         Those of the optimiser or the sweep.
     minima : tuple of float
-        The objectives of the distinct local optima that `starts=` found, best first.
+        The objectives of the distinct local optima that were found, best first.
+    search : str
+        The sentence that says what search for other optima was made. It is empty if none is known.
     notes : tuple of str
         Each warning, and how `solve` departed from its first choice.
     replayed : float or None
@@ -89,6 +91,7 @@ class Solution:
     converged: bool = True
     iterations: int = 0
     minima: tuple[float, ...] = ()
+    search: str = ""
     notes: tuple[str, ...] = ()
     replayed: float | None = None
     # The fields below serve tbnlp's own routes; programs use the methods.

@@ -45,6 +45,7 @@ _RESULTS: dict[str, Callable[[Any], Any]] = {
     "errors": decode_numbers,
     "iterations": int,
     "minima": lambda listed: tuple(map(float, listed)),
+    "search": str,
     "notes": lambda listed: tuple(map(str, listed)),
     # A solution holds a function for its sensitivities, since `solve` finds them only when asked.
     "derivatives": lambda table: None if table is None else decode_numbers(table).copy,
@@ -122,7 +123,7 @@ def read(path: PathLike, functions: Mapping[str, Any] | None) -> Fields:
 
 def to_fields(document: Document, problem: Problem) -> Fields:
     """The fields of a solution, from its plain data. `read` words what damaged data raise here."""
-    document = {"replayed": None, **document}  # A file of version 1 may lack it.
+    document = {"replayed": None, "search": "", **document}  # An older file may lack these.
     fields = {name: decode(document[name]) for name, decode in _RESULTS.items()}
     fields |= {"problem": problem, "trajectory": _trajectory(document, problem)}
     model = values_of(problem).model
