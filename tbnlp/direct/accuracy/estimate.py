@@ -1,8 +1,12 @@
 """An optimum with its estimated errors."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import TypeVar
 
+import numpy as np
+
+from tbnlp.arrays import Array
 from tbnlp.direct.nlp.iterate import Iterate
 from tbnlp.direct.nlp.sensitivity import slopes_in_outer
 
@@ -11,14 +15,32 @@ PROMISE = 3
 _SAME = 1e-7
 """Two runs to one optimum end within this share of its size, which is ten times IPOPT's tolerance."""
 
+NumbersOf = Callable[[Iterate], Array]
+ErrorSource = Callable[[Array, NumbersOf], Array]
+"""One part of the error of an optimum's numbers, from those and from a way to find them at other optima."""
+
+
+def unknown_error(numbers: Array, numbers_of: NumbersOf) -> Array:
+    """The source where there is no other optimum to compare with."""
+    return np.full(len(numbers), np.inf)
+
+
+def change_to(other: Iterate, share: float) -> ErrorSource:
+    """The source that is this share of the change to another optimum."""
+    return lambda numbers, numbers_of: share * np.abs(numbers_of(other) - numbers)
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A converged iterate. `error` is that of its objective, and `errors` are as in `Solution.errors`."""
+    """A converged iterate. `error` is that of its objective, and `errors` are as in `Solution.errors`.
+
+    The `sources` add up to the error of numbers that are found only when asked for, as sensitivities are.
+    """
 
     iterate: Iterate
     error: float
     errors: dict[str, float]
+    sources: tuple[ErrorSource, ...] = field(default=(unknown_error,), kw_only=True)
 
     @property
     def relative_error(self) -> float:

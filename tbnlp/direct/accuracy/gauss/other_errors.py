@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass
 
 from tbnlp.arrays import Array
-from tbnlp.direct.accuracy.estimate import Estimate, estimated_numbers, slope_key
+from tbnlp.direct.accuracy.estimate import Estimate, change_to, estimated_numbers, slope_key
 from tbnlp.direct.accuracy.gauss.indicator import Indication
 from tbnlp.direct.accuracy.gauss.troughs import with_costates_in_troughs
 from tbnlp.direct.nlp.iterate import Iterate
@@ -65,7 +65,8 @@ def with_other_errors(optimiser: Optimiser, best: MeshOptimum, other: MeshOptimu
         errors[constant.name] += of_objective * constant.size
     for name, shown in zip(model.controls, best.indication.control_errors.tolist(), strict=True):
         errors[name] = max(errors[name], shown)
-    return Estimate(iterate, best.error, errors)
+    sources = change_to(other.iterate, 1), lambda numbers, _: of_controls * abs(numbers)  # As for the prices.
+    return Estimate(iterate, best.error, errors, sources=sources)
 
 
 def _changes(iterate: Iterate, other: Iterate) -> dict[str, float]:

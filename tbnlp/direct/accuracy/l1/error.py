@@ -17,7 +17,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tbnlp.arrays import Array
-from tbnlp.direct.accuracy.estimate import Estimate, estimated_numbers
+from tbnlp.direct.accuracy.estimate import Estimate, NumbersOf, estimated_numbers
 from tbnlp.direct.nlp.iterate import Iterate
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.values import ProblemValues
@@ -54,7 +54,12 @@ def estimated(answer: Iterate, grids: Sequence[Iterate]) -> Estimate:
     answers_step = _mean_step(answer)
     errors = dict(zip(numbers[answer], map(float, of_others), strict=True))
     errors |= {name: float(error * answers_step / steps[-1]) for name, error in of_curves.items()}
-    return Estimate(answer, of_objective + answer.solver_error, errors)
+
+    def of_grids(own: Array, numbers_of: NumbersOf) -> Array:
+        table = [own if each is answer else numbers_of(each) for each in grids]
+        return _errors_of_numbers(answer, own, np.array(table), h)
+
+    return Estimate(answer, of_objective + answer.solver_error, errors, sources=(of_grids,))
 
 
 def _mean_step(iterate: Iterate) -> float:
