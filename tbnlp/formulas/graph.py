@@ -1,5 +1,6 @@
 """Walk, rewrite and multiply out the graph of a CasADi expression. A call that hides its inside is a leaf."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import product
 from typing import TypeVar
@@ -91,6 +92,30 @@ def divisors(expression: ca.SX, symbols: ca.SX) -> ca.SX | None:
     if ca.depends_on(column(in_functions), symbols):
         return None
     return column(each for each in below if ca.depends_on(each, symbols))
+
+
+def is_affine(expressions: ca.SX, symbols: ca.SX) -> bool:
+    """Whether they are so in these symbols. CasADi's own test passes a step, and fails a table of time."""
+    keys = {symbol.element_hash() for symbol in symbols.nonzeros()}
+
+    def degree(node: ca.SX, of_operands: list[float]) -> float:
+        if node.is_output():
+            return math.inf if ca.depends_on(node, symbols) else 0
+        if not any(of_operands):
+            return float(node.element_hash() in keys)
+        left, right = of_operands[0], of_operands[-1]
+        match node.op():
+            case ca.OP_ADD | ca.OP_SUB | ca.OP_NEG | ca.OP_TWICE:
+                return max(left, right)
+            case ca.OP_MUL:
+                return left + right
+            case ca.OP_DIV if not right:
+                return left
+            case ca.OP_IF_ELSE_ZERO if not left:
+                return right
+        return math.inf
+
+    return all(each <= 1 for each in fold(expressions, degree))
 
 
 def kink_arguments(expression: ca.SX) -> ca.SX:
