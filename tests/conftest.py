@@ -9,6 +9,7 @@ from known import HERE
 from typer.testing import CliRunner
 
 from tbnlp.cli import app
+from tbnlp.cli.statuses import FAULT, TRACEBACK
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # For the workers, which would crowd each other.
 gc.set_threshold(10_000)  # At the default of 700, collecting takes 6% of the time.
@@ -18,9 +19,16 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def cli(tmp_path, monkeypatch):
-    """Run a command in this process, in an empty folder. Any traceback fails the test."""
+    """Run a command in this process, in an empty folder. Any fault of tbnlp fails the test."""
     monkeypatch.chdir(tmp_path)
-    return lambda *words: CliRunner().invoke(app, [str(word) for word in words], catch_exceptions=False)
+    monkeypatch.setenv(TRACEBACK, "1")
+
+    def run(*words):
+        result = CliRunner().invoke(app, [str(word) for word in words], catch_exceptions=False)
+        assert result.exit_code != FAULT, result.stderr
+        return result
+
+    return run
 
 
 @pytest.fixture

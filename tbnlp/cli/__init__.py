@@ -12,10 +12,11 @@ import typer
 import tbnlp
 from tbnlp.cli import analysing, checking, publishing, solving, studying
 from tbnlp.cli.option_groups import with_option_groups
-from tbnlp.cli.output import say, spell_out_missing_characters
-from tbnlp.cli.statuses import with_statuses
+from tbnlp.cli.output import drop_unwritten, say, spell_out_missing_characters
+from tbnlp.cli.statuses import GuardedCommands, faults_reported, with_statuses
 
 app = typer.Typer(
+    cls=GuardedCommands,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -61,5 +62,9 @@ for _name, _command in _COMMANDS.items():
 
 
 def main() -> None:
-    spell_out_missing_characters()
-    app(prog_name="tbnlp")
+    try:
+        with faults_reported():  # Typer prints a mistake in the options outside its commands.
+            spell_out_missing_characters()
+            app(prog_name="tbnlp")
+    finally:
+        drop_unwritten()

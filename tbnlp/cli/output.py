@@ -31,7 +31,21 @@ _QUIET_SECONDS = 2
 
 def say(text: object, file: TextIO | None = None) -> None:
     """Print text as it is, but for the control characters that would steer a terminal."""
-    print(_CONTROL_CHARACTERS.sub(" ", str(text)), file=file, flush=True)
+    try:
+        print(_CONTROL_CHARACTERS.sub(" ", str(text)), file=file, flush=True)
+    except OSError as error:
+        if file is not None or isinstance(error, BrokenPipeError):
+            raise
+        raise ProblemError(f"standard output: cannot be written: {error.strerror}.") from None
+
+
+def drop_unwritten() -> None:
+    """Discard what a stream cannot take. Python would try again as it exits, and change the exit status."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def caution(text: object) -> None:

@@ -1,14 +1,17 @@
 """How a command's errors and warnings reach its user. Scripts rely on the statuses in docs/commands.md."""
 
 import functools
+import os
 import re
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NoReturn
 
 import typer
+from typer.core import TyperGroup
 
 import tbnlp
 from tbnlp.cli.output import caution, say
@@ -21,8 +24,14 @@ DONE = 0
 CHECK_FAILED = 1
 BAD_INPUT = 2
 NO_CONVERGENCE = 3
-INTERRUPTED = 130
-"""What a shell reports after Ctrl-C: 128 plus the number of the signal."""
+FAULT = 4
+INTERRUPTED, CLOSED_PIPE = 130, 141
+"""What a shell reports after Ctrl-C, and for a writer whose reader has gone: 128 plus the signal's number."""
+
+TRACEBACK = "TBNLP_TRACEBACK"
+"""The environment variable that asks where a fault arose. Unlike an option, it needs no parsing to work."""
+_SHOWN_OF_FAULT = 300
+"""The characters of its message that are shown. One of CasADi's can fill a screen."""
 
 _FORMULAS = ("minimize", "maximize", "cost", "burden")
 _NAMED_FORMULAS = ("set_", "control", "observe")
@@ -54,6 +63,43 @@ def with_statuses(command: Callable[..., None]) -> Callable[..., None]:
             _stop("Interrupted.", INTERRUPTED)
 
     return run
+
+
+@contextmanager
+def faults_reported() -> Iterator[None]:
+    """Give whatever else is raised a status of its own. Python would use 1, which means "refuted"."""
+    try:
+        yield
+    except (SystemExit, KeyboardInterrupt):
+        raise
+    except BaseException as error:  # A panic in a library that is written in Rust is no Exception.
+        if hasattr(error, "exit_code"):  # Typer's own: a wanted exit, or a mistake in the options.
+            raise
+        is_unread = isinstance(error, BrokenPipeError)
+        if not is_unread:
+            with suppress(OSError):
+                say(_on_fault(error), file=sys.stderr)
+        sys.exit(CLOSED_PIPE if is_unread else FAULT)
+
+
+class GuardedCommands(TyperGroup):
+    """Reports faults before Typer can. To that, a closed pipe or an early end of a file is a status of 1."""
+
+    def make_context(self, *arguments: Any, **options: Any) -> Any:
+        with faults_reported():
+            return super().make_context(*arguments, **options)
+
+    def invoke(self, ctx: Any) -> Any:
+        with faults_reported():
+            return super().invoke(ctx)
+
+
+def _on_fault(error: BaseException) -> str:
+    verdict = f"This is a fault of tbnlp {tbnlp.__version__}, and says nothing about your problem."
+    if os.environ.get(TRACEBACK):
+        return "".join(traceback.format_exception(error)) + verdict
+    cause = " ".join(f"{type(error).__name__}: {error}".split())[:_SHOWN_OF_FAULT]
+    return f"{cause}\n{verdict} To see where it arose, set the environment variable {TRACEBACK}=1."
 
 
 def exit_by_verdict(ok: bool, verdict: str, *, strict: bool) -> NoReturn:
