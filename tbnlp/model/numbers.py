@@ -8,6 +8,7 @@ import casadi as ca
 
 from tbnlp.arrays import Array
 from tbnlp.formulas.compiled import NO_NUMBERS, NO_SYMBOLS, RowFunctions, column
+from tbnlp.model.dates import dates_of
 from tbnlp.model.lags import ConstantDelay
 from tbnlp.model.statement import Entry, Free
 from tbnlp.model.symbolic import Model
@@ -23,6 +24,7 @@ class NumberGroups(NamedTuple, Generic[T]):
 
     `delays` has the numbers of each lag, and `holds` the length or the listed times of each held control, one
     after the other. `knots` are the times of all tabulated inputs. All times here are the user's own.
+    `free_origins` are the values from which the free constants count.
     """
 
     slots: T
@@ -39,6 +41,7 @@ class NumberGroups(NamedTuple, Generic[T]):
     free_lower: T
     free_upper: T
     free_guesses: T
+    free_origins: T
 
 
 class NumberFormulas:
@@ -68,9 +71,20 @@ class NumberFormulas:
             free_lower={},
             free_upper={},
             free_guesses={},
+            free_origins={},
         )
+        listed_times = [time for where, time in self.by_place.holds.items() if ", entry" in where]
+        self._times = [*self.by_place.inner_times.values(), *listed_times]
         for name, entry in statement.free.items():
             self._add_free(name, entry)
+        lag_numbers = column(self.by_place.delays.values())
+        undelayed = (
+            name
+            for name in statement.free
+            if name != "horizon" and not ca.depends_on(lag_numbers, translator.slots[name])
+        )
+        self.dates = dates_of(model, undelayed, self._times)
+        self._place_dates()
         self.columns = NumberGroups(*(column(group.values()) for group in self.by_place))
         self._function = RowFunctions(NO_SYMBOLS, model.p, self.columns)
 
@@ -109,8 +123,7 @@ class NumberFormulas:
         model, translator, by_place = self._model, self._model.translator, self.by_place
         place = model.statement.place_of(name)
         origin = translator.start if name == "horizon" else ca.SX(0)
-        (lower,) = self._of_key({place: entry}, "min", origin if name == "horizon" else -math.inf).values()
-        (upper,) = self._of_key({place: entry}, "max", math.inf).values()
+        lower, upper = self._stated_range(name, least=origin if name == "horizon" else -math.inf)
         # A slot that is given a formula adds a shift to it, which is 0.
         slots = model.statement.slots.items()
         shifts = column(translator.slots[slot] for slot, stated in slots if isinstance(stated, str))
@@ -122,24 +135,55 @@ class NumberFormulas:
         def is_given(formula: ca.SX) -> bool:
             return not ca.depends_on(formula, model.free_symbols)
 
-        inner_times = by_place.inner_times.values()
-        listed_times = [time for where, time in by_place.holds.items() if ", entry" in where]
         if is_one_of([*by_place.orders.values(), translator.slot("order")]):
             lower, upper = ca.if_else(lower > 0, lower, _LEAST_FREE_ORDER), ca.fmin(upper, 1)
         if is_one_of(lag.numbers for lag in model.lags if lag.kind is ConstantDelay):
             lower = ca.fmax(lower, 0)
-        if is_one_of([*inner_times, *listed_times]):
+        if is_one_of(self._times):
             if is_given(translator.start):
                 lower = ca.fmax(lower, translator.start)
             if is_given(translator.slot("horizon")):
                 upper = ca.fmin(upper, translator.slot("horizon"))
         if name == "horizon":
-            for time in filter(is_given, inner_times):
+            for time in filter(is_given, by_place.inner_times.values()):
                 lower = ca.fmax(lower, time)
 
         by_place.free_lower[f"{place}.min"], by_place.free_upper[f"{place}.max"] = lower, upper
         guess = origin + _guess(lower - origin, upper - origin)
         by_place.free_guesses.update(self._of_key({place: entry}, "guess", guess))
+        by_place.free_origins[place] = origin
+
+    def _stated_range(self, name: str, least: ca.SX | float = -math.inf) -> tuple[ca.SX, ca.SX]:
+        statement = self._model.statement
+        entries = {statement.place_of(name): statement.free[name]}
+        (lower,) = self._of_key(entries, "min", least).values()
+        (upper,) = self._of_key(entries, "max", math.inf).values()
+        return lower, upper
+
+    def _place_dates(self) -> None:
+        """A date counts from its first value within the horizon, and without a guess it starts in there.
+
+        Several are spread out in their order, so that a measure does not end on the day when it begins.
+        """
+        model, by_place = self._model, self.by_place
+
+        def at_guesses(formula: ca.SX) -> ca.SX:
+            return ca.substitute(formula, model.free_symbols, column(by_place.free_guesses.values()))
+
+        duration = at_guesses(model.translator.duration)
+        for count, (name, (elapsed, slope)) in enumerate(self.dates.items(), 1):
+            place = model.statement.place_of(name)
+            at_start = -slope * at_guesses(ca.substitute(elapsed, model.translator.slots[name], ca.SX(0)))
+            earliest = at_start if slope > 0 else at_start - duration
+            lower, upper = self._stated_range(name)
+            first, last = ca.fmax(lower, earliest), ca.fmin(upper, earliest + duration)
+            by_place.free_origins[place] = ca.fmin(first, upper)
+            if model.statement.free[name].guess is None:
+                share = count / (len(self.dates) + 1)
+                inside = first + (share if slope > 0 else 1 - share) * (last - first)
+                sticks_out = ca.logic_and(first < last, ca.logic_or(lower < first, last < upper))
+                key = f"{place}.guess"
+                by_place.free_guesses[key] = ca.if_else(sticks_out, inside, by_place.free_guesses[key])
 
 
 def _guess(lower: ca.SX, upper: ca.SX) -> ca.SX:

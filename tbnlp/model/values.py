@@ -24,7 +24,7 @@ _LEAST_OF_GUESS = 0.1
 """A free parameter that has come near 0 keeps this share of its guess as its size."""
 
 _SHORTEST = 1e-9
-"""A free horizon keeps this share of its guessed length, since time is divided by that length."""
+"""A free horizon keeps this share of 1, or of a shorter guess, since time is divided by its length."""
 
 
 class Bounds(NamedTuple):
@@ -52,7 +52,9 @@ class FreeConstant:
     lower: float
     upper: float
     origin: float
-    """From where it counts. That is the start for the horizon, and 0 for any other."""
+    """From where it counts. That is the start for the horizon and a date, and 0 for any other."""
+    is_date: bool
+    """See `tbnlp.model.dates`."""
     size: float
     """What a change in it is small beside."""
     is_outer: bool
@@ -303,12 +305,12 @@ def _free_constant(model: Model, name: str, p: Array, numbers: NumberGroups[Arra
     k = list(model.free_slots).index(name)
     value = float(p[model.slots[name]])
     lower, upper = float(numbers.free_lower[k]), float(numbers.free_upper[k])
+    origin = float(numbers.free_origins[k])
     if name == "horizon":
-        origin = float(numbers.start.item())
         size = value - origin
-        lower = max(lower, origin + _SHORTEST * (float(numbers.free_guesses[k]) - origin))
+        shortest = _SHORTEST * min(float(numbers.free_guesses[k]) - origin, 1)
+        lower = max(lower, origin + shortest, math.nextafter(origin, math.inf))
     else:
-        origin = 0.0
         usual = abs(float(numbers.free_guesses[k])) or 1.0
         size = min(max(abs(value), _LEAST_OF_GUESS * usual) if value else usual, upper - lower)
     return FreeConstant(
@@ -318,6 +320,7 @@ def _free_constant(model: Model, name: str, p: Array, numbers: NumberGroups[Arra
         lower=lower,
         upper=upper,
         origin=origin,
+        is_date=name in model.plain.derived(NumberFormulas).dates,
         size=size if size > 0 else 1.0,
         is_outer=name in freedom_of(model).outer,
     )

@@ -12,6 +12,7 @@ import numpy as np
 from tbnlp.arrays import Array, Mask
 from tbnlp.direct.nlp.discrete import FIRST, NODES, DiscreteSolution
 from tbnlp.direct.nlp.scaled import ScaledNlp
+from tbnlp.direct.nlp.sizes import Sizes
 from tbnlp.direct.nlp.vectors import Multipliers, NlpArguments, NlpPoint
 from tbnlp.model.linearised import affordable, largest_real_parts, linearised_rates
 
@@ -31,7 +32,7 @@ class Dormancy:
 
     def __init__(self, nlp: ScaledNlp) -> None:
         states = nlp.blocks.unknowns.states
-        is_dormant = _dormant(nlp.start)
+        is_dormant = _dormant(nlp.start, nlp.sizes)
         self.fixes_any = bool(is_dormant.any())
         self._program = nlp.program
         self._places = states.places[is_dormant]
@@ -64,7 +65,7 @@ class Dormancy:
         return replace(point, multipliers=Multipliers(of_rows, of_bounds))
 
 
-def _dormant(solution: DiscreteSolution) -> Mask:
+def _dormant(solution: DiscreteSolution, sizes: Sizes) -> Mask:
     """For each node and state, whether to fix it."""
     values, grid = solution.values, solution.grid
     none = np.full(solution.states.shape, False)
@@ -77,14 +78,14 @@ def _dormant(solution: DiscreteSolution) -> Mask:
     stretches = 1 if values.freedom.stretches_time else grid.element_count
     dormant = np.tile(starts_at_zero, (grid.node_count, 1))
     while True:
-        wakes = dormant & _is_fed(solution, dormant)
+        wakes = dormant & _is_fed(solution, dormant, sizes.free_constants)
         if not wakes.any():
             return dormant if _growth(solution, dormant) > _HARMLESS_GROWTH else none
         has_woken = np.logical_or.accumulate(wakes.reshape(stretches, -1, len(starts_at_zero)).any(axis=1))
         dormant &= ~np.repeat(has_woken, grid.node_count // stretches, axis=0)
 
 
-def _is_fed(solution: DiscreteSolution, dormant: Mask) -> Mask:
+def _is_fed(solution: DiscreteSolution, dormant: Mask, constant_sizes: dict[str, float]) -> Mask:
     """Whether each rate differs from 0, with the dormant states at 0 and all else at random."""
     values, columns = solution.values, solution.values.model.columns
     generator = np.random.default_rng(0)
@@ -103,7 +104,7 @@ def _is_fed(solution: DiscreteSolution, dormant: Mask) -> Mask:
         p = values.p.copy()
         for constant in values.free_in_nlp:
             if constant.name != "horizon":
-                p[constant.slot] += constant.size * generator.uniform(0, 1)
+                p[constant.slot] += constant_sizes[constant.name] * generator.uniform(0, 1)
         is_fed |= solution.hamiltonian.terms(points, p).rates != 0
     return is_fed
 

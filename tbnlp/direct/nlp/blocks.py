@@ -235,7 +235,7 @@ class Blocks:
         atoms = inventory.hamiltonian.atom_places
         state_sizes = sizes.variables[inventory.states]
         integral_sizes = sizes.atoms[atoms.integrals][inventory.integrals]
-        free_sizes = np.array([constant.size for constant in values.free_in_nlp])
+        free_sizes = np.array([sizes.free_constants[constant.name] for constant in values.free_in_nlp])
         free_origins = np.array([constant.origin for constant in values.free_in_nlp])
         initial = inventory.initial_states
         inner = [state for _, state in inventory.inner_states]

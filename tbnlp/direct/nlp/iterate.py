@@ -20,6 +20,12 @@ from tbnlp.schemes.grid import Grid
 
 _NEAR_ZERO = 1e-3
 """An objective below this share of its size is mostly cancellation, and gets an absolute tolerance."""
+_MOSTLY_CONSTANT = 10
+"""What an objective has beyond this multiple of its size is a constant, which must loosen no tolerance."""
+_LEAST_OF_CONSTANT = 1e-8
+"""But the constant takes up digits. A millionth of this share of it is still above its rounding."""
+_OVERSIZED = 1e-2
+"""What has less than this share of its first size at the optimum has lost two digits."""
 _NOISE = 1e-8
 """This is IPOPT's tolerance. A gain below this share of the objective's size means nothing."""
 
@@ -44,8 +50,8 @@ class Iterate:
     multipliers: dict[str, Array]
     """By key: masses over time for a path, and one number for a constraint on functionals."""
     objective: float
-    objective_size: float
-    """How much the objective moves when all unknowns move by their own size, as judged at the run's start."""
+    first_sizes: Sizes
+    """Those at the run's start, by which its NLP was scaled."""
     solver_error: float
     """What IPOPT's barrier, and any smoothing, leave of the objective. The grid's own error is not in it."""
     status: str
@@ -83,6 +89,18 @@ class Iterate:
         return self.solution.values
 
     @property
+    def objective_size(self) -> float:
+        """How much the objective moves when all unknowns move by their own size, as judged at the start."""
+        return self.first_sizes.objective
+
+    @property
+    def was_oversized(self) -> bool:
+        """Whether the start was so large that the NLP's scales, and so its tolerances, meant little."""
+        here, first = self.sizes, self.first_sizes
+        shares = [size / first.free_constants[name] for name, size in here.free_constants.items()]
+        return min([here.objective / first.objective, *shares]) < _OVERSIZED
+
+    @property
     def objective_in_limit(self) -> float:
         """Two grids may have stopped at different shifts of a root, so this is what compares between them."""
         return (self.limit or self).objective
@@ -114,10 +132,11 @@ class Iterate:
 
     @cached_property
     def magnitude(self) -> float:
-        """What the objective's error is relative to: the objective, or a floor where that is truly near 0."""
-        if abs(self.objective) >= _NEAR_ZERO * self.objective_size:
-            return abs(self.objective)
-        return max(abs(self.objective), _NEAR_ZERO * min(self.objective_size, self.sizes_as_seen.objective))
+        """What the objective's error is relative to: itself, unless it is near 0 or mostly a constant."""
+        own = abs(self.objective)
+        if own >= _NEAR_ZERO * self.objective_size:
+            return min(own, max(_MOSTLY_CONSTANT * self.objective_size, _LEAST_OF_CONSTANT * own))
+        return max(own, _NEAR_ZERO * min(self.objective_size, self.sizes_as_seen.objective))
 
     @property
     def gradients_on_grid(self) -> dict[int, Array]:

@@ -26,8 +26,12 @@ _AT_KINK = 1e-6
 """The barrier leaves a margin that binds well below this."""
 _KINK_NUDGE = 0.1
 """A move of the unknowns by this share gives a size to a kink's argument that is 0 at the start."""
+_UNRESOLVED = 1e-7
+"""Ten times IPOPT's tolerance. It does not resolve a scaled unknown or row below this."""
 _ROUNDING = 1e-13
 """What rounding leaves of a sum over the nodes, as a share of its size."""
+_LAST_DIGITS = 4 * np.finfo(float).eps
+"""What it leaves of the objective itself, which a constant can make far larger than that size."""
 
 
 class _KinkNumbers(NamedTuple):
@@ -54,7 +58,7 @@ class ScaledNlp:
         self.kinks = kinks
         self._inventory = program.inventory
         self._hamiltonian = program.inventory.hamiltonian
-        sizes = sizes_at(start, self._inventory)
+        self.sizes = sizes = sizes_at(start, self._inventory)
         self._denominator_floors = _DENOMINATOR_FLOOR * sizes.denominators
         magnitudes = np.maximum(np.abs(start.functionals.denominators), self._denominator_floors)
         self._denominators = denominator_signs * magnitudes
@@ -116,11 +120,12 @@ class ScaledNlp:
         Each constraint or bound may leave about `barrier` of the objective.
         """
         blocks = self.blocks
-        solution = self.solution_at(point.x)
+        solution = self.solution_at(self._without_noise(point, f))
         costates, final_gradient = self.costates_at(point.multipliers, solution.values.duration)
         multipliers = multipliers_by_key(self.program, blocks, point.multipliers)
         cost_of_chatter = np.sum((self.program.matrices.chatter @ point.x) ** 2)
-        objective_size = abs(blocks.objective_scale)
+        objective = float((f - cost_of_chatter) * blocks.objective_unit)
+        left_of_size = barrier * len(multipliers) + _ROUNDING
         return Iterate(
             equations=self.program.equations,
             solution=solution,
@@ -128,14 +133,33 @@ class ScaledNlp:
             final_gradient=final_gradient,
             inner_gradients=self._inner_gradients(point.multipliers),
             multipliers=multipliers,
-            objective=float((f - cost_of_chatter) * blocks.objective_unit),
-            objective_size=objective_size,
-            solver_error=objective_size * (barrier * len(multipliers) + _ROUNDING),
+            objective=objective,
+            first_sizes=self.sizes,
+            solver_error=self.sizes.objective * left_of_size + _LAST_DIGITS * abs(objective),
             status=status,
             iterations=iterations,
             held_denominators=self._held_denominators(point),
             next_kink_sides=self._next_kink_sides(point),
         )
+
+    def _without_noise(self, point: NlpPoint, f: float) -> Array:
+        """The unknowns, with exactly 0 for a control that no row can tell from 0 and no range gives a size.
+
+        Its noise would else be its size in the next NLP, which could then not see what it gains by moving.
+        """
+        values, controls = self.start.values, self._inventory.controls
+        lower, upper = values.lower[controls], values.upper[controls]
+        places = self.blocks.unknowns.controls.places
+        is_slight = np.abs(point.x[places]).max(axis=0) < _UNRESOLVED
+        may_be_noise = is_slight & np.isinf(upper - lower) & (lower <= 0) & (upper >= 0)
+        if not point.x[places[:, may_be_noise]].any():
+            return point.x
+        x = point.x.copy()
+        x[places[:, may_be_noise]] = 0
+        p = self._given_numbers(self._kink_numbers)
+        at_zero = self.program.stationarity(x, p, point.multipliers.of_rows)
+        changes = np.r_[(at_zero.objective - f) / len(places), at_zero.rows - point.g]
+        return x if np.abs(changes).max() < _UNRESOLVED and np.isfinite(at_zero.gradient).all() else point.x
 
     @cached_property
     def _first_x(self) -> Array:

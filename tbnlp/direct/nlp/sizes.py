@@ -9,7 +9,6 @@ reaches 200, its size is 256. Over a horizon of 5, integral(I) + 1000 then has t
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import NamedTuple
 
 import casadi as ca
@@ -23,9 +22,8 @@ from tbnlp.model.hamiltonian import Functionals, Terms
 from tbnlp.model.symbolic import Model
 from tbnlp.properties.positivity import nonnegative
 from tbnlp.properties.troughs import in_logarithms
+from tbnlp.results.scales import NUDGE, per_nudge, size_of, term_sizes
 
-_NUDGE = 0.05
-"""As a share of a size. It is small enough to stay near the start, and large enough to leave a flat spot."""
 _SAMPLES = 120
 """The times at which formulas are nudged. A size need only be right to a factor of two."""
 _SPIKE = 10
@@ -56,6 +54,7 @@ class Sizes:
     atoms: Array
     functionals: Array
     denominators: Array
+    free_constants: dict[str, float]
 
     @property
     def objective(self) -> float:
@@ -89,11 +88,11 @@ def sizes_at(solution: DiscreteSolution, inventory: Inventory, *, as_seen: bool 
     typical_changes = changes if typical is None else _changes(solution, inventory, typical)
     atoms = _atom_sizes(solution, changes, typical_changes)
 
-    functionals, denominators = _functional_sizes(solution, atoms)
+    constants = _constant_sizes(solution)
+    functionals, denominators = _functional_sizes(solution, atoms, constants)
     if hamiltonian.finals and (len(logarithmic) or as_seen):
-        own = _functional_sizes(
-            solution, _with_own_finals(solution, variables[inventory.states], atoms)
-        ).values
+        own_atoms = _with_own_finals(solution, variables[inventory.states], atoms)
+        own = _functional_sizes(solution, own_atoms, constants).values
         # At a start, a constraint's final value may be far from where it must go. So only the objective
         # follows.
         chosen = slice(None) if as_seen else slice(1)
@@ -102,8 +101,21 @@ def sizes_at(solution: DiscreteSolution, inventory: Inventory, *, as_seen: bool 
     # A nudge moved a logarithm by a share of 1, and so its state by that share. Its scale is larger.
     variables[logarithmic] = _LOGARITHM
     return Sizes(
-        variables, _or_one(changes.paths), _or_one(atoms), _or_one(functionals), _or_one(denominators)
+        variables,
+        _or_one(changes.paths),
+        _or_one(atoms),
+        _or_one(functionals),
+        _or_one(denominators),
+        constants,
     )
+
+
+def _constant_sizes(solution: DiscreteSolution) -> dict[str, float]:
+    if not solution.values.free:
+        return {}
+    with np.errstate(all="ignore"):
+        run = solution.curves()
+    return {name: size_of(run, name) for name in solution.values.chosen}
 
 
 def _atom_sizes(solution: DiscreteSolution, changes: Terms, typical_changes: Terms) -> Array:
@@ -146,7 +158,7 @@ def _within_decay(solution: DiscreteSolution, reach: Array) -> Array:
     """A stiff state is not as large as its rate times the horizon, since its own decay holds it down."""
     values = solution.values
     points = solution.points[NODES][:: 1 + len(solution.points) // _SAMPLES]
-    decay = _NUDGE * _per_nudge(values.model.derived(_own_slopes)(points, values.p))
+    decay = NUDGE * per_nudge(values.model.derived(_own_slopes)(points, values.p))
     return reach / np.maximum(1, _LEAST_OF_REACH * decay * values.operators.stretch(values.duration))
 
 
@@ -179,10 +191,10 @@ def _with_own_finals(solution: DiscreteSolution, state_sizes: Array, atoms: Arra
         state_sizes = np.where(can_sink, np.abs(solution.final_states), state_sizes)
     one_at_a_time = np.vstack([np.diag(state_sizes), -np.diag(state_sizes)])
     points = np.tile(solution.points[LAST], (len(one_at_a_time), 1))
-    points[:, values.model.columns.states] += _NUDGE * one_at_a_time
+    points[:, values.model.columns.states] += NUDGE * one_at_a_time
     nudged = hamiltonian.terms(points, values.p).finals
     with np.errstate(all="ignore"):
-        changes = len(state_sizes) * _per_nudge(nudged - solution.terms.finals[LAST])
+        changes = len(state_sizes) * per_nudge(nudged - solution.terms.finals[LAST])
     finals = hamiltonian.atom_places.finals
     own = atoms.copy()
     own[finals] = np.clip(changes, _DEEPEST * atoms[finals], atoms[finals])
@@ -190,49 +202,33 @@ def _with_own_finals(solution: DiscreteSolution, state_sizes: Array, atoms: Arra
 
 
 def _changes(solution: DiscreteSolution, inventory: Inventory, variable_sizes: Array) -> Terms:
-    """The size of each term, from nudges of all unknown variables at once, in random directions."""
-    values, columns = solution.values, solution.values.model.columns
+    """The size of each term, where the unknown variables have these sizes."""
     evenly_spread = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
     samples = NODES.start + np.searchsorted(np.cumsum(solution.grid.weights), evenly_spread)
-    points = solution.points[samples]
-
-    owners = columns.owners
-    steps = np.zeros(len(variable_sizes))
-    steps[inventory.variables] = _NUDGE * variable_sizes[inventory.variables]
-    steps = steps[owners]
-    here = points[:, columns.inputs]
-    moved = here + steps * _signs(here.shape)
-    is_outside = (moved < values.lower[owners]) | (moved > values.upper[owners])
-    points[:, columns.inputs] = np.where(is_outside, 2 * here - moved, moved)
-
-    nudged = solution.hamiltonian.terms(points, values.p)
-    with np.errstate(all="ignore"):
-        return Terms(
-            *(_per_nudge(new - old[samples]) for new, old in zip(nudged, solution.terms, strict=True))
-        )
+    of_unknowns = np.zeros(len(variable_sizes))
+    of_unknowns[inventory.variables] = variable_sizes[inventory.variables]
+    unmoved = Terms(*(term[samples] for term in solution.terms))
+    return term_sizes(solution.values, solution.points[samples], unmoved, of_unknowns)
 
 
-@lru_cache(maxsize=1)
-def _signs(shape: tuple[int, ...]) -> Array:
-    return np.random.default_rng(0).choice([-1, 1], shape)
-
-
-def _functional_sizes(solution: DiscreteSolution, atom_sizes: Array) -> _FunctionalSizes:
+def _functional_sizes(
+    solution: DiscreteSolution, atom_sizes: Array, constant_sizes: dict[str, float]
+) -> _FunctionalSizes:
     """From nudges of each atom to both sides, and of each free constant."""
     values, atoms = solution.values, solution.atoms
     functionals = solution.hamiltonian.functionals
-    steps = _NUDGE * np.diag(atom_sizes)
+    steps = NUDGE * np.diag(atom_sizes)
     up = functionals(atoms + steps, values.p)
     down = functionals(atoms - steps, values.p)
     moved: list[Functionals] = []
     for constant in values.free:
         p = values.p.copy()
-        p[constant.slot] += _NUDGE * constant.size
+        p[constant.slot] += NUDGE * constant_sizes[constant.name]
         moved.append(functionals.once(atoms, p))
 
     def size(here: Array, up: Array, down: Array, moved: list[Array]) -> Array:
-        by_atoms = _per_nudge(np.array([up - here, down - here])).sum(axis=0)
-        return by_atoms + sum(_per_nudge(np.array([there - here])) for there in moved)
+        by_atoms = per_nudge(np.array([up - here, down - here])).sum(axis=0)
+        return by_atoms + sum(per_nudge(np.array([there - here])) for there in moved)
 
     here = solution.functionals
     with np.errstate(all="ignore"):
@@ -242,14 +238,6 @@ def _functional_sizes(solution: DiscreteSolution, atom_sizes: Array) -> _Functio
                 here.denominators, up.denominators, down.denominators, [there.denominators for there in moved]
             ),
         )
-
-
-def _per_nudge(changes: Array) -> Array:
-    """The mean magnitude of the finite changes along the first axis, for a nudge by a whole size."""
-    finite = np.isfinite(changes)
-    if finite.all():
-        return np.abs(changes).sum(axis=0) / max(len(changes), 1) / _NUDGE
-    return np.where(finite, np.abs(changes), 0).sum(axis=0) / np.maximum(finite.sum(axis=0), 1) / _NUDGE
 
 
 def _or_one(sizes: Array) -> Array:

@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from tbnlp.arrays import Array
 from tbnlp.errors import SolveError
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.pmp.adjoint import Extremal
@@ -26,7 +27,7 @@ from tbnlp.pmp.checks.evidence import (
     users_curves,
 )
 from tbnlp.pmp.checks.free_constants import free_constant_check, free_constant_name
-from tbnlp.pmp.checks.sizes import Extent, costate_sizes, objective_size, state_sizes
+from tbnlp.pmp.checks.sizes import Extent, costate_sizes, objective_size, state_sizes, state_units
 from tbnlp.pmp.checks.subject import Subject
 from tbnlp.pmp.checks.tolerance import COARSE_CEILING, FLOOR, SAFETY, any_failed, decisive, joined, judged
 from tbnlp.properties.breaks import pulse_times
@@ -39,6 +40,8 @@ _NO_MULTIPLIERS = "no NLP solution gives multipliers for the constraints"
 _ONLY_CONTROLS = "only controls were given"
 _OBJECTIVE_FLOOR = 1e-7
 """The objective is flat at an optimum, so it has more digits than the curves."""
+_OF_CONSTANT = 1e-13
+"""What rounding leaves of a sum over the nodes. It counts where the objective is mostly a constant."""
 _LAST_STRETCH = 0.01
 """The share of the horizon that is left out before its end and each inner time, if any state is fractional.
 
@@ -138,6 +141,11 @@ class Examination:
     def _objective_size(self) -> float:
         return objective_size(self.subject.solution.objective, self.subject.given, self.extents)
 
+    @cached_property
+    def _state_units(self) -> Array:
+        assert self.replays is not None
+        return state_units(self.replays.fine.curves, self.extents)
+
     def _state_checks(self) -> list[Check]:
         """Each state against the replay's. A solver's answer fails if its controls give no states at all."""
         subject, replays = self.subject, self.replays
@@ -149,7 +157,7 @@ class Examination:
         given, replayed = subject.given.states(times), replays.fine.curves.states(times)
         gaps = root_mean_square(given - replayed, weights)
         uncertainties = root_mean_square(replays.uncertainty(lambda each: each.curves.states(times)), weights)
-        sizes = state_sizes(given, replayed, weights)
+        sizes = state_sizes(given, replayed, weights, self._state_units)
         errors = subject.solution.errors
         return [
             _curve_check(f"state {state}", gaps[k], errors[state] + uncertainties[k], sizes[k])
@@ -170,7 +178,7 @@ class Examination:
                 weights = np.where((time - _LAST_STRETCH * times[-1] <= times) & (times <= time), 0, weights)
         gaps = root_mean_square(given.costates(times) - users_costates(extremals.fine), weights)
         uncertainties = root_mean_square(extremals.uncertainty(users_costates), weights)
-        sizes = costate_sizes(users_curves(extremals.fine), weights, self._objective_size)
+        sizes = costate_sizes(users_curves(extremals.fine), weights, self._objective_size, self._state_units)
 
         are_states_rough = any(state.gap is not None and state.ok is None for state in states)
         checks = []
@@ -209,6 +217,7 @@ class Examination:
         )
         size = self._objective_size
         explained = SAFETY * (solution.error + abs(fine - rough)) + _OBJECTIVE_FLOOR * size
+        explained += _OF_CONSTANT * abs(solution.objective)
         return judged("objective", abs(solution.objective - fine), explained, ceiling=COARSE_CEILING * size)
 
     def _free_constant_checks(self) -> Iterator[Check]:

@@ -33,7 +33,7 @@ from tbnlp.pmp.checks.sizes import slope_size
 from tbnlp.pmp.checks.subject import Subject
 from tbnlp.pmp.checks.tolerance import CEILING, FLOOR, SAFETY, judged
 from tbnlp.properties.breaks import Anchors
-from tbnlp.properties.scales import scale_of
+from tbnlp.results.scales import size_of
 from tbnlp.results.solution import price_key
 from tbnlp.results.verification import Check
 from tbnlp.simulation.forcing import Controls
@@ -103,10 +103,12 @@ def free_constant_check(
 
 
 def _by_stretching_time(horizon: FreeConstant, extremals: Extremals) -> _MeasuredSlope:
+    duration = extremals.fine.run.values.duration
+
     @cache
     def terms_along(extremal: Extremal) -> Array:
         above, below = (_stretched(extremal, horizon, step) for step in (_HORIZON_STEP, -_HORIZON_STEP))
-        return (above - below) / (2 * _HORIZON_STEP * horizon.size)
+        return (above - below) / (2 * _HORIZON_STEP * duration)
 
     def slope_along(extremal: Extremal) -> Array:
         return terms_along(extremal).sum()
@@ -115,7 +117,7 @@ def _by_stretching_time(horizon: FreeConstant, extremals: Extremals) -> _Measure
         terms=terms_along(extremals.fine),
         own_error=float(extremals.own_error(slope_along)),
         uncertainty=float(extremals.uncertainty(slope_along)),
-        scale=horizon.size,
+        scale=duration,
         at_bound=_HORIZON_AT_BOUND,
     )
 
@@ -125,7 +127,7 @@ def _stretched(extremal: Extremal, horizon: FreeConstant, step: float) -> Array:
     run, multipliers = extremal.run, extremal.multipliers
     hamiltonian = run.values.model.derived(Hamiltonian)
     constants = extremal.transversality.constants.copy()
-    constants[horizon.slot] = horizon.value + step * horizon.size
+    constants[horizon.slot] = horizon.value + step * run.values.duration
     p = constants[: len(run.values.p)]
 
     # A costate scales as its kernel does. A density falls, so that its multiplier keeps its mass.
@@ -155,7 +157,7 @@ class _Parabola(NamedTuple):
 def _by_replays(constant: FreeConstant, subject: Subject, replays: Replays) -> _MeasuredSlope:
     """This raises SolveError if the constant cannot be moved."""
     values, priced = subject.given.values, replays.priced
-    scale = scale_of(values, constant.name)
+    scale = size_of(subject.given, constant.name)
     steps, moved_values = _moves(values, constant, _REPLAY_STEP * scale)
 
     # The controls' bounds need no term, since the controls are carried along with them.

@@ -1,7 +1,7 @@
 """What each gap is small beside. Every ceiling and floor of `verify` is a share of a size from here.
 
 A quantity's own magnitude is its size, unless that is 0 or nearly so. Each function says what stands in then.
-The size of a free constant is the model's: `FreeConstant.size`, or `scale_of` where it may be a date.
+The size of a free constant is the solver's too, and comes from `tbnlp.results.scales`.
 """
 
 from collections.abc import Mapping
@@ -15,6 +15,7 @@ from tbnlp.formulas.compiled import RowFunction
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.symbolic import Model
 from tbnlp.pmp.checks.tolerance import FAR, FLOOR, ROUNDING
+from tbnlp.results.scales import size_of, term_sizes
 from tbnlp.results.trajectory import Trajectory, control_ranges, root_mean_square
 
 _CONSTANT = 1e-4
@@ -23,6 +24,10 @@ _DEVIATIONS = 4
 """A ramp spans 3.5 standard deviations and a step 2. Only a brief spike spans more than this."""
 _NO_BOUND = 1e-6
 """A bound below this share of what it bounds is 0, but for rounding."""
+_AT_REST = 1e-7
+"""A state that stays below this share of where the other curves could take it is 0, with a solver's noise."""
+_MOSTLY_CONSTANT = 100
+"""An objective above this multiple of its response to the curves has a constant in it."""
 
 
 @dataclass(frozen=True)
@@ -66,25 +71,60 @@ def control_magnitudes(given: Trajectory) -> Array:
     return np.minimum(np.abs(given.controls.values).max(axis=0), control_ranges(given))
 
 
-def state_sizes(given: Array, replayed: Array, weights: Array) -> Array:
+def state_units(curves: Trajectory, extents: Mapping[int, Extent]) -> Array:
+    """Each state's largest magnitude. For one that stays at 0, how far the other curves could take it.
+
+    It is 0 where they cannot move it.
+    """
+    values = curves.values
+    largest, controls = (np.abs(curve.values).max(axis=0) for curve in (curves.states, curves.controls))
+    for k, extent in extents.items():
+        controls[k] = extent.size
+    points = curves.points(curves.t[1:-1])
+    unmoved = values.model.derived(Hamiltonian).terms(points, values.p)
+    units = largest
+    for _ in range(2):  # The second follows a chain of states that are 0.
+        rates = term_sizes(values, points, unmoved, np.r_[units, controls]).rates
+        reach = rates * values.operators.stretch(values.duration)
+        units = np.where((values.initial == 0) & (largest < _AT_REST * reach), reach, largest)
+    return units
+
+
+def state_sizes(given: Array, replayed: Array, weights: Array, units: Array) -> Array:
     """From rows of both states. One that is 0 but for rounding gets the size whose floor is that rounding."""
-    rounding = ROUNDING * root_mean_square(given, weights).max()
+    rounding = np.where(units > 0, _AT_REST * units, ROUNDING * root_mean_square(given, weights).max())
     sizes = root_mean_square(replayed, weights)
     return np.where(sizes < rounding, rounding / FLOOR, sizes)
 
 
-def costate_sizes(curves: Trajectory, weights: Array, objective_size: float) -> Array:
+def costate_sizes(curves: Trajectory, weights: Array, objective_size: float, of_states: Array) -> Array:
     """One that is 0 throughout has a share of its natural unit: objective per state, times its kernel's."""
     assert curves.costates is not None
-    largest_states = np.abs(curves.states.values).max(axis=0)
     kernel_units = curves.values.operators.kernel_stretch(curves.t[-1])
-    units = objective_size * kernel_units / np.where(largest_states > 0, largest_states, 1)
+    units = objective_size * kernel_units / np.where(of_states > 0, of_states, 1)
     return np.maximum(root_mean_square(curves.costates.values, weights), FAR * units)
 
 
 def objective_size(objective: float, given: Trajectory, extents: Mapping[int, Extent]) -> float:
-    """The objective; or, where that is near 0, its response to a change of the curves."""
-    return max(abs(objective), cost_of_moving(given, extents, FAR) / FAR)
+    """The objective; or, where that is near 0 or mostly a constant, its response to the curves."""
+    of_shapes = cost_of_moving(given, extents, FAR) / FAR
+    raised = replace(given.states, values=(1 + FAR) * given.states.values, limits=None)
+    of_levels = (
+        abs(replace(given, states=raised).functionals().objective - given.functionals().objective) / FAR
+    )
+    most = _MOSTLY_CONSTANT * (of_shapes + of_levels + _cost_of_constants(given)[0])
+    return max(min(abs(objective), most) if most > 0 else abs(objective), of_shapes)
+
+
+def _cost_of_constants(curves: Trajectory) -> Array:
+    """How much the objective and each gap change with the free constants that they read, for their sizes."""
+    values, functionals = curves.values, curves.values.model.derived(Hamiltonian).functionals
+    here = curves.functionals().values
+    changes = np.zeros(len(here))
+    for name in values.chosen:
+        there = functionals.once(curves.problem_atoms, values.moved(name, FAR * size_of(curves, name)).p)
+        changes += finite_or_zero(np.abs(there.values - here))
+    return changes / FAR
 
 
 def cost_of_moving(given: Trajectory, extents: Mapping[int, Extent], share: float) -> float:
@@ -140,10 +180,7 @@ def functional_size(curves: Trajectory, k: int) -> ConstraintSize:
     gap = functionals.gaps[k]
     slopes = finite_or_zero(functionals.gap_slopes[k])
     if not slopes.any():  # It bounds free constants alone, so each of those is moved.
-        moved = [values.with_chosen({c.name: c.value + FAR * c.size}) for c in values.free]
-        gaps = np.array([hamiltonian.functionals.once(atoms, each.p).gaps[k] for each in moved])
-        response = float(finite_or_zero(np.abs(gaps - gap)).sum() / FAR)
-        return ConstraintSize(bound=0, variation=max(abs(gap), response))
+        return ConstraintSize(bound=0, variation=max(abs(gap), _cost_of_constants(curves)[1 + k]))
 
     # An integral varies by that of its body's magnitude, and any other atom by the span of its body.
     bodies = curves.bodies(hamiltonian.query, curves.t)

@@ -11,6 +11,7 @@ from tbnlp.model.symbolic import Model
 from tbnlp.pmp.checks.sizes import used_ranges
 from tbnlp.pmp.checks.tolerance import CEILING, FLOOR, SAFETY
 from tbnlp.results.methods import METHODS, Method
+from tbnlp.results.scales import size_of
 from tbnlp.results.schedule import Levels
 from tbnlp.results.solution import Solution
 from tbnlp.results.trajectory import Trajectory, control_ranges
@@ -65,9 +66,8 @@ class Subject:
     def free_controls(self) -> list[int]:
         """The places of the controls that are optimised, unless a free parameter has closed their bounds."""
         values = self.given.values
-        moved = [
-            values.with_chosen({c.name: c.value + side * c.size}) for c in values.free for side in (-1, 1)
-        ]
+        sizes = {name: size_of(self.given, name) for name in values.chosen}
+        moved = [values.moved(name, side * size) for name, size in sizes.items() for side in (-1, 1)]
         widest = np.nanmax([each.control_bounds.span for each in (values, *moved)], axis=0)
         is_closed = values.control_bounds.span < FLOOR * widest
         return [k for k in FixedControls.of(values).free if not is_closed[k]]
