@@ -7,6 +7,7 @@ chain rule, and no need of one: memory keeps the infected from falling faster th
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -61,8 +62,25 @@ def constant(draw: Draw, *shares: float) -> Controls:
     return Controls({control.name: level(share * control.upper) for control, share in pairs})
 
 
+def stepwise(draw: Draw, edges: Array, levels: Array) -> Controls:
+    """Controls that are constant between the edges. `levels` has a row for each control."""
+
+    def curve(row: Array) -> Curve:
+        # A step's last node is its end, and must see the piece that the step lies in.
+        return lambda times: row[np.searchsorted(edges[1:-1], times * (1 - SHORTEST_STEP))]
+
+    pairs = zip(draw.controls, levels, strict=True)
+    return Controls({control.name: curve(row.clip(0, control.upper)) for control, row in pairs}, edges)
+
+
 def controls_of(draw: Draw, solution: Solution) -> Controls:
-    """A solution's controls, sampled once and rebuilt as cubics, within their bounds."""
+    """A solution's controls, sampled once and rebuilt as steps or cubics, within their bounds."""
+    if draw.hold is not None:
+        edges = np.append(np.arange(0, draw.horizon * (1 - SHORTEST_STEP), draw.hold), draw.horizon)
+        middles = (edges[:-1] + edges[1:]) / 2
+        return stepwise(
+            draw, edges, np.array([solution.sample(each.name, middles) for each in draw.controls])
+        )
     edges = _elements(solution)
     cuts = np.append(np.linspace(edges[:-1], edges[1:], _PIECES, endpoint=False, axis=1), edges[-1])
     lengths = np.diff(cuts)
@@ -135,6 +153,9 @@ class _Epidemic:
     def peak(self, run: Run) -> float:
         return self._draw.size * float(self._share(np.float64(run.highest(self._column["I"]))))
 
+    def infectious(self, run: Run, times: Array) -> Array:
+        return self._draw.size * self._share(run.at(times)[:, self._column["I"]])
+
     def _share(self, infected: Array) -> Array:
         return np.exp(infected) if self._in_logarithms else infected
 
@@ -156,7 +177,7 @@ class _Epidemic:
 
     def _running(self, times: Array, states: Array) -> Array:
         draw, levels = self._draw, self._levels_at(times)
-        costs = sum(control.weight * levels[control.name] ** 2 for control in draw.controls)
+        costs = sum(control.cost(levels[control.name]) for control in draw.controls)
         burden = 0.0 if draw.costs_alone else draw.size * self._share(states[:, self._column["I"]])
         return np.zeros_like(times) + costs + burden
 
@@ -197,16 +218,19 @@ class _Epidemic:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The objective and the peak of I under some controls, in the problem's units."""
+    """The objective, the peak of I and its curve under some controls, in the problem's units."""
 
     cost: float
     peak: float
+    infectious: Curve = field(repr=False, compare=False)
 
 
 @dataclass(frozen=True)
-class Truth(Outcome):
-    """An outcome with its absolute errors: the change from the resolution before."""
+class Truth:
+    """A cost and a peak with their absolute errors: the change from the resolution before."""
 
+    cost: float
+    peak: float
     cost_error: float
     peak_error: float
 
@@ -215,7 +239,7 @@ def survey(draw: Draw, controls: Controls, resolution: Resolution = RESOLUTIONS[
     """The outcome at one resolution, by default the quickest."""
     epidemic = _Epidemic(draw, controls)
     run = integrate(epidemic.equation(), resolution)
-    return Outcome(run.integral, epidemic.peak(run))
+    return Outcome(run.integral, epidemic.peak(run), partial(epidemic.infectious, run))
 
 
 def truth(draw: Draw, controls: Controls) -> Truth:

@@ -8,7 +8,7 @@ import numpy as np
 from .costs import constant, survey
 from .model import DAYS_IN, YEAR, Control, Draw, Seasons, Vectors
 
-_CAP_MARGIN = 1.15
+CAP_MARGIN = 1.15
 """The least ratio of a cap to the peak under full control. Rounding to two digits takes at most 5% of it."""
 
 _DEARER_UNDER_A_CAP = 20
@@ -18,7 +18,7 @@ _LEAST_BENEFIT = 0.05
 """The share of the burden by which weights are set, where full control averts less, or even adds to it."""
 
 
-class _Dice:
+class Dice:
     """Random numbers of two digits, as a paper would print them."""
 
     def __init__(self, index: int, seed: int) -> None:
@@ -28,10 +28,10 @@ class _Dice:
         return bool(self._random.random() < probability)
 
     def uniform(self, low: float, high: float) -> float:
-        return _rounded(low + (high - low) * self._random.random())
+        return rounded(low + (high - low) * self._random.random())
 
     def log_uniform(self, low: float, high: float) -> float:
-        return _rounded(low * (high / low) ** self._random.random())
+        return rounded(low * (high / low) ** self._random.random())
 
     def shuffled(self, names: list[str]) -> list[str]:
         return sorted(names, key=lambda _: self._random.random())
@@ -39,15 +39,15 @@ class _Dice:
 
 def draw(index: int, seed: int = 0) -> Draw:
     """The problem of this number. It depends on nothing but the two arguments."""
-    dice = _Dice(index, seed)
+    dice = Dice(index, seed)
     return _with_weights_and_cap(_epidemic(dice), dice)
 
 
-def _rounded(value: float, digits: int = 2) -> float:
+def rounded(value: float, digits: int = 2) -> float:
     return float(f"{value:.{digits}g}")
 
 
-def _epidemic(dice: _Dice) -> Draw:
+def _epidemic(dice: Dice) -> Draw:
     """A draw whose controls are still free of cost."""
     people = dice.log_uniform(1e3, 1e8)
     infectious = float(round(dice.log_uniform(1, 100)))
@@ -68,7 +68,7 @@ def _epidemic(dice: _Dice) -> Draw:
     unit = DAYS_IN[time_unit]
 
     def rate(period: float) -> float:
-        return _rounded((unit / period) ** order, 3)
+        return rounded((unit / period) ** order, 3)
 
     seasons = Seasons(dice.uniform(0.05, 0.4), dice.uniform(0, 1), YEAR / unit)
     vectors = None
@@ -97,15 +97,15 @@ def _epidemic(dice: _Dice) -> Draw:
         waning=rate(YEAR * dice.log_uniform(0.5, 10)) if dice.chance(0.35) else 0.0,
         seasons=seasons if dice.chance(0.22) else None,
         vectors=vectors,
-        delay=_rounded(days_delay / unit),
+        delay=rounded(days_delay / unit),
         order=order,
-        horizon=_rounded(days / unit),
+        horizon=rounded(days / unit),
         time_unit=time_unit,
         controls=tuple(Control(name, uppers[name], weight=0.0) for name in chosen),
     )
 
 
-def _with_weights_and_cap(epidemic: Draw, dice: _Dice) -> Draw:
+def _with_weights_and_cap(epidemic: Draw, dice: Dice) -> Draw:
     """Let full control, for a time between an outbreak's and the horizon, cost about what it averts."""
     free = survey(epidemic, constant(epidemic, 0))
     full = survey(epidemic, constant(epidemic, 1))
@@ -115,12 +115,12 @@ def _with_weights_and_cap(epidemic: Draw, dice: _Dice) -> Draw:
     capped = dice.chance(0.25)
     worth = benefit / duration * (_DEARER_UNDER_A_CAP if capped else 1)
     controls = tuple(
-        replace(control, weight=_rounded(dice.log_uniform(0.05, 10) * worth / control.upper**2))
+        replace(control, weight=rounded(dice.log_uniform(0.05, 10) * worth / control.upper**2))
         for control in epidemic.controls
     )
     if not capped:
         return replace(epidemic, controls=controls)
     never_reached = dice.chance(0.1)
     between = full.peak + dice.uniform(0.1, 0.8) * (free.peak - full.peak)
-    cap = max(1.3 * free.peak if never_reached else between, _CAP_MARGIN * full.peak)
-    return replace(epidemic, controls=controls, cap=_rounded(cap), costs_alone=dice.chance(0.4))
+    cap = max(1.3 * free.peak if never_reached else between, CAP_MARGIN * full.peak)
+    return replace(epidemic, controls=controls, cap=rounded(cap), costs_alone=dice.chance(0.4))

@@ -78,17 +78,30 @@ class Run:
     """`coefficients` holds the states as Legendre series, by step, degree and state."""
 
     integral: float
+    edges: Array
     coefficients: Array
 
     @property
     def final(self) -> Array:
         return self.coefficients[-1].sum(axis=0)
 
+    def at(self, times: Array) -> Array:
+        """The states at these times, by time and state."""
+        return _states_at(times, self.edges, self.coefficients)
+
     def highest(self, state: int) -> float:
         """The maximum of a state: all steps are sampled, and the highest few again and closely."""
         series = self.coefficients[:, :, state].T
         tops = legendre.legval(np.linspace(-1, 1, 33), series).max(axis=1)
         return float(legendre.legval(np.linspace(-1, 1, 4001), series[:, np.argsort(tops)[-20:]]).max())
+
+
+def _states_at(times: Array, edges: Array, series: Array) -> Array:
+    times = np.clip(times, 0, edges[-1])
+    step = np.maximum(np.searchsorted(edges, times) - 1, 0)
+    shares = (times - edges[step]) / (edges[step + 1] - edges[step])
+    basis = legendre.legvander(2 * shares - 1, series.shape[1] - 1)
+    return np.einsum("td,tds->ts", basis, series[step])
 
 
 class _Rule:
@@ -182,7 +195,7 @@ class _March:
         return float(self._edges[self._count])
 
     def run(self) -> Run:
-        return Run(self._integral, self._series[: self._count].copy())
+        return Run(self._integral, self._edges[: self._count + 1].copy(), self._series[: self._count].copy())
 
     def attempt(self, length: float) -> _Step | None:
         """The next step, or None if Newton's method fails on it."""
@@ -245,12 +258,7 @@ class _March:
     def _past(self, times: Array) -> Array:
         if not self._count:
             return self._equation.initial
-        edges = self._edges[: self._count + 1]
-        times = np.clip(times, 0, self.time)
-        step = np.maximum(np.searchsorted(edges, times) - 1, 0)
-        shares = (times - edges[step]) / (edges[step + 1] - edges[step])
-        basis = legendre.legvander(2 * shares - 1, len(self._rule.nodes))
-        return np.einsum("td,tds->ts", basis, self._series[step])
+        return _states_at(times, self._edges[: self._count + 1], self._series)
 
 
 def integrate(equation: Equation, resolution: Resolution) -> Run:

@@ -64,26 +64,34 @@ def judge(draw: Draw, answer: Answer) -> Judgement:
     true = truth(draw, answer.controls)
     if answer.warned:
         return Judgement("rough", true)
-    if draw.cap is not None and true.peak - true.peak_error > (1 + _CAP_TOLERANCE) * draw.cap:
-        return Judgement("wrong", true, f"the peak is {true.peak / draw.cap:.3g} times the cap")
-
     floor = ZERO_FLOOR * draw.full_cost if _optimum_is_zero(draw) else 0.0
-    size = abs(answer.objective)
-    allowed = _ESTIMATE_FACTOR * answer.error + true.cost_error + _ROUNDING * size + floor
-    gap = _unexplained_gap(draw, answer, true)
-    if not gap <= allowed:  # So that NaN fails.
-        return Judgement("wrong", true, f"off by {gap:.2g}, where {allowed:.2g} is allowed")
+    if fault := fault_of_cap(draw, true) or fault_of_estimate(draw, answer, true, floor):
+        return Judgement("wrong", true, fault)
 
     peak_unsure = draw.cap is not None and true.peak_error > _JUDGEABLE * draw.cap
     if peak_unsure or true.cost_error > _JUDGEABLE * true.cost + floor:
         return Judgement("unjudged", true, "the judge's resolutions disagree")
-    if answer.error > _USEFUL_ERROR * size + floor:
+    if answer.error > _USEFUL_ERROR * abs(answer.objective) + floor:
         return Judgement("rough", true, f"the estimate exceeds {_USEFUL_ERROR:.0%}")
     to_beat = (1 - _LOCAL_MARGIN) * (answer.objective - _ESTIMATE_FACTOR * answer.error) - floor
     for share in _CONSTANT_SHARES:
         if (cost := _cost_if_cheaper(draw, share, to_beat)) is not None:
             return Judgement("local", true, f"a constant {share:.0%} of full control costs {cost:.6g}")
     return Judgement("right", true)
+
+
+def fault_of_cap(draw: Draw, true: Truth) -> str:
+    """Words for a peak that passes the cap by over 2%, or else none."""
+    if draw.cap is not None and true.peak - true.peak_error > (1 + _CAP_TOLERANCE) * draw.cap:
+        return f"the peak is {true.peak / draw.cap:.3g} times the cap"
+    return ""
+
+
+def fault_of_estimate(draw: Draw, answer: Answer, true: Truth, floor: float = 0.0) -> str:
+    """Words for an objective that is over three estimates and `floor` from the true cost, or else none."""
+    allowed = _ESTIMATE_FACTOR * answer.error + true.cost_error + _ROUNDING * abs(answer.objective) + floor
+    gap = _unexplained_gap(draw, answer, true)
+    return "" if gap <= allowed else f"off by {gap:.2g}, where {allowed:.2g} is allowed"  # NaN is a fault.
 
 
 def _optimum_is_zero(draw: Draw) -> bool:

@@ -1,6 +1,7 @@
 """An optimal control problem of an epidemic, as papers state it.
 
-With every feature, a draw minimises the integral of I + sum of weight * control^2, with I <= cap and
+With every feature, a draw minimises the integral of I + sum of (weight * control + price) * control, with
+I <= cap and
 
     D S = mu N - infections - (mu + vaccination) S + omega R
     D E = infections - (sigma + mu) E
@@ -28,11 +29,19 @@ DAYS_IN = {"days": 1.0, "weeks": 7.0, "years": YEAR}
 
 @dataclass(frozen=True)
 class Control:
-    """`name` is distancing, vaccination, treatment or spraying. It runs from 0 to `upper`."""
+    """`name` is distancing, vaccination, treatment or spraying. It runs from 0 to `upper`.
+
+    `weight` is the factor of its square in the cost, and `price` that of the control itself.
+    """
 
     name: str
     upper: float
     weight: float
+    price: float = 0.0
+
+    def cost(self, level: Any) -> Any:
+        """What it costs in a unit of time. The level may be a number, an array or a symbol."""
+        return self.weight * level**2 + self.price * level
 
 
 @dataclass(frozen=True)
@@ -77,6 +86,8 @@ class Draw:
     horizon: float
     time_unit: str = "days"
     controls: tuple[Control, ...]
+    hold: float | None = None
+    """The length of the periods in which all controls stay constant."""
     cap: float | None = None
     costs_alone: bool = False
 
@@ -98,11 +109,13 @@ class Draw:
     @property
     def full_cost(self) -> float:
         """What the controls cost at their upper bounds throughout."""
-        return self.horizon * sum(control.weight * control.upper**2 for control in self.controls)
+        return self.horizon * sum(control.cost(control.upper) for control in self.controls)
 
     def problem(self) -> tbnlp.Problem:
         """The problem, with no term for a feature that it lacks. Its cap is the constraint "cap"."""
-        costs = [f"w_{control.name}*{control.name}^2" for control in self.controls]
+        costs = [f"w_{control.name}*{control.name}^2" for control in self.controls if control.weight]
+        costs += [f"p_{control.name}*{control.name}" for control in self.controls if control.price]
+        held = {} if self.hold is None else {"hold": self.hold}
         terms = costs if self.costs_alone else ["I", *costs]
         keys: dict[str, Any] = {}
         if self.cap is not None:
@@ -115,7 +128,7 @@ class Draw:
             minimize=f"integral({' + '.join(terms)})",
             parameters=self._parameters(),
             states=self._states(),
-            controls={control.name: [0, control.upper] for control in self.controls},
+            controls={control.name: {"min": 0, "max": control.upper, **held} for control in self.controls},
             definitions=self._definitions(),
             dynamics=self._dynamics(),
             **keys,
@@ -133,6 +146,9 @@ class Draw:
             f"delay {self.delay * days:.2g} d": self.delay > 0,
             f"order {self.order:g}": self.order < 1,
             "cap": self.cap is not None,
+            "held": self.hold is not None,
+            "linear cost": any(control.price and not control.weight for control in self.controls),
+            "mixed cost": any(control.price and control.weight for control in self.controls),
             "costs alone": self.costs_alone,
         }
         words = [
@@ -156,7 +172,8 @@ class Draw:
             parameters |= {"a": seasons.amplitude, "phase": seasons.phase, "year": seasons.year}
         if (vectors := self.vectors) is not None:
             parameters |= {"m": vectors.per_person, "nu": vectors.death, "b": vectors.transmission}
-        return parameters | {f"w_{control.name}": control.weight for control in self.controls}
+        parameters |= {f"w_{control.name}": control.weight for control in self.controls if control.weight}
+        return parameters | {f"p_{control.name}": control.price for control in self.controls if control.price}
 
     def _states(self) -> dict[str, float]:
         people = {"S": self.people - self.infectious - self.exposed}
