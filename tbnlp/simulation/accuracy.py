@@ -11,6 +11,9 @@ from tbnlp.arrays import Array, finite_or_zero, joined
 from tbnlp.errors import AccuracyWarning, number_between
 from tbnlp.model.epigraph import epigraph_of
 from tbnlp.model.problem import Problem
+from tbnlp.model.values import ProblemValues
+from tbnlp.properties.cancellation import cancelled_sizes
+from tbnlp.properties.features import NO_FEATURES, Features, features_of
 from tbnlp.properties.singular_ends import cap_error, cap_error_of_measures
 from tbnlp.results.solution import Solution
 from tbnlp.results.trajectory import Trajectory, root_mean_square
@@ -20,8 +23,8 @@ OBJECTIVE = 0
 
 _SMALLEST_TOL = 1e-14
 """A smaller relative error than this would be lost in rounding."""
-ROUNDING = 1e-11
-"""Added to each error, as a share of its figure. Two runs can agree more closely than either is right."""
+_ROUNDING = 1e-11
+"""What the rounding of many steps can add up to."""
 FINAL_FLOOR = 1e-3
 """A final value may happen to be near 0. Its size is at least this share of the state's usual size."""
 _WARN_ABOVE = 1e-3
@@ -40,6 +43,11 @@ def checked_tolerance(tol: float) -> float:
     return number_between("tol", tol, _SMALLEST_TOL, 1)
 
 
+def rounding_share(values: ProblemValues, of_controls: Features) -> float:
+    """Added to each error, as a share of its figure. Two runs can agree more closely than either is right."""
+    return _ROUNDING + features_of(values, of_controls).rounding(values)
+
+
 def figures(run: Trajectory) -> Array:
     """The numbers by which two runs are compared: the objective, the measures and the final states."""
     measures = run.evaluate(run.values.model.measures)
@@ -47,7 +55,12 @@ def figures(run: Trajectory) -> Array:
 
 
 def compared(
-    problem: Problem, method: str, coarser: Trajectory, best: Trajectory, least_errors: Array | float = 0.0
+    problem: Problem,
+    method: str,
+    coarser: Trajectory,
+    best: Trajectory,
+    least_errors: Array | float = 0.0,
+    of_controls: Features = NO_FEATURES,
 ) -> Estimated:
     """The solution `best`, whose errors are its gaps to a coarser run.
 
@@ -61,8 +74,9 @@ def compared(
     cap_shares = np.full(len(found), cap_error(best.values))
     cap_shares[measures] = cap_error_of_measures(best.values)
     least_errors = np.maximum(least_errors, cap_shares * np.abs(finite_or_zero(found)))
+    rounding = rounding_share(best.values, of_controls)
     with np.errstate(all="ignore"):
-        errors = np.maximum(np.abs(found - figures(coarser)), least_errors) + ROUNDING * np.abs(found)
+        errors = np.maximum(np.abs(found - figures(coarser)), least_errors) + rounding * np.abs(found)
     # Nothing is known of the error of a figure that had no value on the coarser run.
     errors[np.isnan(errors) & np.isfinite(found)] = np.inf
 
@@ -91,8 +105,15 @@ def _relative_error(run: Trajectory, final_errors: Array, curve_errors: Array) -
     final_sizes = np.maximum(np.abs(run.states.values[-1]), FINAL_FLOOR * typical)
     peaks = np.abs(run.states.values).max(axis=0)
     errors = joined(final_errors, curve_errors)
-    sizes = joined(final_sizes, peaks)
+    sizes = np.maximum(np.array([final_sizes, peaks]), least_sizes(run)).ravel()
     return max((error / size for error, size in zip(errors, sizes, strict=True) if size > 0), default=0.0)
+
+
+def least_sizes(run: Trajectory) -> Array:
+    """For each state that stays at 0 by cancellation, the size of its terms. It is 0 for any other."""
+    if run.values.initial.all():
+        return np.zeros(len(run.values.initial))
+    return cancelled_sizes(run.values, run.points(run.t, run.weights), run.weights, run.duration)
 
 
 def shortfall(solution: Solution, relative: float, tol: float) -> Solution:

@@ -13,6 +13,7 @@ import numpy as np
 from tbnlp.arrays import TINY, Array, Mask
 from tbnlp.model.linearised import affordable, largest_real_parts, linearised_rates
 from tbnlp.results.trajectory import Trajectory, root_mean_square
+from tbnlp.simulation.accuracy import least_sizes
 
 NEAR = 0.02
 """A true trajectory stays this near a stabilised replay. One that damps an outbreak is off by its size."""
@@ -47,7 +48,7 @@ def stays_near(run: Trajectory, guide: Trajectory, positive: Mask) -> bool:
     states = run.states(run.t)
     sizes = np.where(positive, np.abs(states), np.abs(states).max(axis=0))
     # A gap in a logarithm is a share of the state already.
-    sizes = np.where(guide.values.model.logarithmic, 1, np.maximum(sizes, TINY))
+    sizes = np.where(guide.values.model.logarithmic, 1, np.maximum(sizes, least_sizes(run) + TINY))
     gaps = root_mean_square((guide.states(run.t) - states) / sizes, run.weights)
     return bool(np.all(gaps <= NEAR))
 

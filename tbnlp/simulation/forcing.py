@@ -7,6 +7,7 @@ import numpy as np
 
 from tbnlp.arrays import Array
 from tbnlp.model.points import Columns
+from tbnlp.properties.features import NO_FEATURES, Features
 from tbnlp.results.piecewise import Piecewise
 
 _ROUNDING = 1e-9
@@ -17,14 +18,15 @@ _ROUNDING = 1e-9
 class Controls:
     """The controls as an integrator reads them. `at` gives a row of all controls for each time.
 
-    `jumps` and `kinks` are the times at which they are known to be rough. A formula `may_pulse` at any other
-    time too, unlike a curve between its kinks.
+    `jumps` and `kinks` are the times at which they are known to be rough, and `features` are those of their
+    formulas. A run under them `may_pulse` if it could also be rough at a time that nothing foretells.
     """
 
     at: Callable[[Array], Array]
     jumps: Sequence[float] | Array = ()
     kinks: Sequence[float] | Array = ()
     may_pulse: bool = False
+    features: Features = NO_FEATURES
 
     @classmethod
     def of(cls, curve: Piecewise) -> "Controls":

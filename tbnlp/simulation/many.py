@@ -6,7 +6,7 @@ tolerance after a few more halvings is simulated on its own.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -23,15 +23,16 @@ from tbnlp.model.lags import later_by
 from tbnlp.model.problem import Problem
 from tbnlp.model.symbolic import Model, Query
 from tbnlp.model.values import ProblemValues
-from tbnlp.properties.breaks import rough_times
+from tbnlp.properties.breaks import merge, rough_times
+from tbnlp.properties.features import features_of
 from tbnlp.results.instant_notes import InstantNotes
 from tbnlp.results.piecewise import in_pieces, lagrange
 from tbnlp.results.resampling import in_users_states
 from tbnlp.results.trajectory import Trajectory
-from tbnlp.simulation.accuracy import FINAL_FLOOR, ROUNDING, checked_tolerance, shortfall_notes
+from tbnlp.simulation.accuracy import FINAL_FLOOR, checked_tolerance, rounding_share, shortfall_notes
 from tbnlp.simulation.adaptive import SimulationError
 from tbnlp.simulation.adaptive.integrator import Integrator, trajectory_of
-from tbnlp.simulation.adaptive.step_sizes import may_pulse
+from tbnlp.simulation.adaptive.step_sizes import SCAN, may_pulse
 from tbnlp.simulation.forcing import Controls
 from tbnlp.simulation.poles import pole_notes
 from tbnlp.simulation.radau.equations import JacobianPattern, RateEquations, with_own_p
@@ -89,27 +90,41 @@ def simulate_many(
     """
     tol = checked_tolerance(tol)
     results: dict[int, Simulated | Error] = {}
-    alike: dict[Hashable, dict[int, Simulation]] = defaultdict(dict)
+    alike: dict[_Roughness, dict[int, Simulation]] = defaultdict(dict)
     for row, problem in enumerate(problems):
         try:
             simulation = Simulation(problem, controls, steps=steps, tol=tol)
             alike[_roughness(simulation)][row] = simulation
         except ProblemError as error:
             results[row] = error
-    for group in alike.values():
+    for roughness, group in alike.items():
         if steps is None:
-            results |= _together(group, tol)
+            results |= _together(group, roughness, tol)
         results |= {row: _alone(simulation, tol) for row, simulation in group.items() if row not in results}
     return [results[row] for row in range(len(results))]
 
 
-def _roughness(simulation: Simulation) -> Hashable:
-    """Sets that agree in this are rough at the same shares of their horizons."""
+class _Roughness(NamedTuple):
+    """Sets that agree in this are rough at the same `shares` of their horizons.
+
+    If they `may_pulse` elsewhere too, their mesh is fine enough for that throughout.
+    """
+
+    model: Model
+    any_instant: bool
+    shares: bytes
+    may_pulse: bool
+
+
+def _roughness(simulation: Simulation) -> _Roughness:
     values, controls = simulation.values, simulation.controls
     may_break = values.holds or len(values.inner_times) or not values.model.switches.is_empty
     breaks = rough_times(values, echoes=0, most=0) if may_break else ()
     times = joined(breaks, controls.jumps, values.knots, controls.kinks, later_by(values.lags, np.zeros(1)))
-    return values.model, values.operators.any_instant, (times / values.duration).tobytes()
+    features = features_of(values, controls.features)
+    times = joined(times, features.switches, features.graded(values.duration, values.duration / SCAN))
+    scans = features.is_narrow or may_pulse(values, controls, features)
+    return _Roughness(values.model, values.operators.any_instant, (times / values.duration).tobytes(), scans)
 
 
 def _alone(simulation: Simulation, tol: float) -> Simulated | Error:
@@ -129,19 +144,20 @@ def _alone(simulation: Simulation, tol: float) -> Simulated | Error:
     return Simulated(run, relative_error, figures, figure_errors, notes)
 
 
-def _together(group: Mapping[int, Simulation], tol: float) -> dict[int, Simulated]:
+def _together(group: Mapping[int, Simulation], roughness: _Roughness, tol: float) -> dict[int, Simulated]:
     """Those of a group that reach the tolerance on the mesh of its first."""
     first = next(iter(group.values()))
     model = first.values.model
     # A mesh follows an infinite weight, or a switch of the states, for one set alone.
     if len(group) < _FEWEST_SETS or model.end_weights or model.translator.jumps.of_variables:
         return {}
+    ends = np.array([0, first.values.duration])
     try:
-        pilot = Integrator(first.values).run(first.controls, tol)
+        pilot = Integrator(first.values).run(first.controls, tol, stops=merge(ends, first.stops))
     except (SimulationError, ProblemError):
         return {}
     mesh, model = pilot.states.mesh / pilot.duration, pilot.values.model
-    if may_pulse(first.values, first.controls):
+    if roughness.may_pulse:
         mesh = in_pieces(mesh, np.ceil(_STEPS_FOR_PULSES * np.diff(mesh)).astype(int))
     if len(mesh) > _MOST_STEPS:
         return {}
@@ -169,6 +185,7 @@ def _halving(
         return _March(sets, [group[row].controls for row in rows], mesh, tol, near)
 
     rows = list(group)
+    rounding = rounding_share(group[rows[0]].values, group[rows[0]].controls.features)
     coarse = march(rows, mesh)
     rough_states, rough_figures = coarse.states, coarse.figures
     for _ in range(_MOST_HALVINGS):
@@ -177,12 +194,12 @@ def _halving(
         rough_states = (_TO_HALVES @ by_column).reshape(-1, *rough_states.shape[1:])
         fine = march(rows, mesh, rough_states if np.isfinite(rough_states).all() else None)
         relative = _relative_errors(rough_states, fine.states, mesh, model.logarithmic)
-        errors = np.abs(fine.figures - rough_figures) + ROUNDING * np.abs(fine.figures)
+        errors = np.abs(fine.figures - rough_figures) + rounding * np.abs(fine.figures)
         is_done = (relative <= tol) & np.all(errors <= _ROUGHEST_FIGURE * np.abs(fine.figures), axis=1)
         for k in np.flatnonzero(is_done).tolist():
             run = fine.run_of(k)
             notes = (*group[rows[k]].control_doubts(run), *InstantNotes.of(run).warnings)
-            yield rows[k], Simulated(run, float(relative[k]) + ROUNDING, fine.figures[k], errors[k], notes)
+            yield rows[k], Simulated(run, float(relative[k]) + rounding, fine.figures[k], errors[k], notes)
         rows = np.array(rows)[~is_done].tolist()
         rough_states, rough_figures = fine.states[:, :, ~is_done], fine.figures[~is_done]
         if not rows or len(mesh) > _MOST_STEPS:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import casadi as ca
 import numpy as np
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import Array, joined
 from tbnlp.errors import AccuracyWarning, SolveError
 from tbnlp.files.disk import PathLike
 from tbnlp.formulas.graph import divisors
@@ -19,15 +19,17 @@ from tbnlp.model.epigraph import epigraph_of
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.problem import Problem
 from tbnlp.model.symbolic import Model
+from tbnlp.properties.breaks import merge
 from tbnlp.properties.singular_ends import refuse_infinite_states
 from tbnlp.results.instant_notes import InstantNotes
 from tbnlp.results.resampling import in_users_states
 from tbnlp.results.schedule import unheld_notes
 from tbnlp.results.solution import Solution
 from tbnlp.results.trajectory import Trajectory
-from tbnlp.simulation.accuracy import Estimated, checked_tolerance, compared, shortfall
+from tbnlp.simulation.accuracy import Estimated, checked_tolerance, compared, least_sizes, shortfall
 from tbnlp.simulation.adaptive import SimulationError
 from tbnlp.simulation.adaptive.integrator import Integrator
+from tbnlp.simulation.adaptive.step_sizes import FEW_KINKS
 from tbnlp.simulation.forcing import Controls
 from tbnlp.simulation.poles import pole_notes
 from tbnlp.simulation.trapezoid.extrapolation import MOST_STEPS, checked_steps, converge, resolution
@@ -138,8 +140,9 @@ def simulate(
 
 def _may_pulse_with_states(model: Model) -> bool:
     """A state can serve as a clock. But products of states, and their shares of a sum, hide no pulse."""
-    below = divisors(ca.vertcat(model.dynamics, model.derived(Hamiltonian).integrands), model.point)
-    return below is None or not ca.is_linear(below, model.point)
+    inputs = model.point[model.columns.inputs]
+    below = divisors(ca.vertcat(model.dynamics, model.derived(Hamiltonian).integrands), inputs)
+    return below is None or not ca.is_linear(below, inputs)
 
 
 class Simulation:
@@ -154,17 +157,20 @@ class Simulation:
         self._problem = problem
         self._steps = steps
         self._tol = tol
-        may_pulse = given.may_pulse or values.model.derived(_may_pulse_with_states)
-        self.controls = Controls(given.at, given.jumps, given.kinks, may_pulse=may_pulse)
+        may_pulse = values.model.derived(_may_pulse_with_states)
+        self.controls = Controls(given.at, given.jumps, given.kinks, may_pulse, given.features)
+        kinks = joined(given.kinks, values.knots)
+        self._has_long_table = len(kinks) > _LONG_TABLE
+        self.stops = np.empty(0) if self._has_long_table or len(kinks) <= FEW_KINKS else kinks
+        """Kinks that a run might step across. Two runs that did so could agree by chance."""
 
     @cached_property
     def _integrator(self) -> Integrator:
         return Integrator(self.values)
 
     def run(self) -> Estimated:
-        has_long_table = len(self.controls.kinks) + len(self.values.knots) > _LONG_TABLE
         try:
-            along_table = self._along_table() if has_long_table else None
+            along_table = self._along_table() if self._has_long_table else None
             return self._adaptive() if along_table is None else along_table
         except SimulationError:
             may_slide = self.values.model.translator.jumps.of_variables
@@ -183,7 +189,8 @@ class Simulation:
         tol = max(self._tol, _FINEST_TOL)
         # The user's steps are gaps between nodes, and the first run is halved at least once.
         first_steps = 1 if self._steps is None else math.ceil(self._steps / _GAPS_IN_STEP / 2)
-        coarse = self._integrator.run(self.controls, tol, stops=np.linspace(0, horizon, first_steps + 1))
+        stops = merge(np.linspace(0, horizon, first_steps + 1), self.stops)
+        coarse = self._integrator.run(self.controls, tol, stops=stops)
         last_error = math.inf
         while True:
             fine = self._integrator.run(
@@ -192,7 +199,7 @@ class Simulation:
             # On the same elements, their integrals would agree by having the same error.
             rough = in_users_states(coarse, 2 * horizon / _FEWEST_ELEMENTS)
             best = in_users_states(fine, horizon / _FEWEST_ELEMENTS)
-            estimated = compared(self._problem, _METHOD, rough, best)
+            estimated = compared(self._problem, _METHOD, rough, best, of_controls=self.controls.features)
             error = estimated.relative_error
             halving_helps = error < last_error / 2
             if error <= tol or not halving_helps or len(fine.states.mesh) > _MOST_HALVED:
@@ -214,6 +221,7 @@ class Simulation:
         times = guide.t[1:]
         expected, found = guide.states(times), estimated.solution.trajectory.states(times)
         floors = np.where(self._integrator.nonnegative, 0, np.abs(expected).max(axis=0))
+        floors = np.maximum(floors, least_sizes(guide))
         follows = np.all(np.abs(found - expected) <= _AGREEMENT * np.maximum(np.abs(expected), floors))
         return estimated if follows and estimated.relative_error <= max(self._tol, _GUIDE_TOL) else None
 
@@ -225,5 +233,5 @@ class Simulation:
 
         first_steps, tol = resolution(self._steps, self._tol)
         kinks = [*self.controls.kinks, *more_nodes]
-        mesh = first_mesh(self.values, first_steps, self.controls.jumps, kinks)
+        mesh = first_mesh(self.values, first_steps, self.controls.jumps, kinks, self.controls.features)
         return converge(self._problem, _METHOD, on_mesh, mesh, tol=tol, most=_MOST_TRAPEZOID_STEPS)

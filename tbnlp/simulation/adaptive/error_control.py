@@ -12,14 +12,17 @@ its defect at each time.
 
 Each state is held to `tol` times its own size, however small: the depth of an epidemic's trough sets the date
 of its next wave. For a state that is held as a logarithm, that is an absolute error of `tol`. `allowance` has
-the cases in which a state's own size is too much to ask.
+the cases in which a state's own size is too much to ask. One more is a state whose rate cancels.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from tbnlp.arrays import Array, Mask, finite_or_zero, leading
+from tbnlp.model.points import Columns
+from tbnlp.properties.cancellation import cancelled_sizes
 from tbnlp.simulation.adaptive.step_sizes import FIRST_LENGTH, START_AIM
 from tbnlp.simulation.radau.equations import RateEquations
 from tbnlp.simulation.radau.integral_form import Window
@@ -107,6 +110,9 @@ class ErrorControl:
         self._floor_shares = np.where(equations.nonnegative, 0, _SIGNED_FLOOR)
         self._peaks = np.abs(values.initial)
         self._last_at_zero = np.where(values.initial == 0, 0, -np.inf)
+        self._may_cancel = values.initial == 0
+        """The states that have not yet shown a size of their own."""
+        self._cancelled_sizes = np.zeros(pattern.state_count)
 
         # Before the first step, sizes are taken along states that stay as they are.
         readings = equations.readings(np.array([0, values.duration]), _SURVEY)
@@ -179,6 +185,8 @@ class ErrorControl:
             # An error in an instant term ends with the step, and counts by its share of a moment.
             lasting = np.minimum(lengths / self._moment, 1)[:, None, None]
             undamped = np.hstack([undamped, lasting * window.instant_weights * defects[..., self._rates]])
+        if self._may_cancel.any():
+            allowance = self._with_cancelled_sizes(allowance, points[:count, AT_NODES])
         errors = self._state_errors(undamped[:count], solved, window, allowance)
         if self.is_last_resort:
             return StepErrors(errors, integrals)
@@ -201,10 +209,20 @@ class ErrorControl:
         states = solved.states[:kept]
         states[self._dips(states)] = 0
         self._peaks = np.maximum(self._peaks, np.abs(states).max(axis=(0, 1)))
+        if ends[-1] > _LONGEST_MOMENT * self._values.duration:
+            self._may_cancel &= (self._peaks == 0) | (self._cancelled_sizes > 0)
         self._integral_sizes += finite_or_zero(integrals[:kept]).sum(axis=0)
         at_zero = np.where(states[:, -1] == 0, ends[:, None], -np.inf)
         self._last_at_zero = np.maximum(self._last_at_zero, at_zero.max(axis=0))
         (self._moment,) = self._moments(solved.final_entries[kept - 1 : kept])
+
+    def _with_cancelled_sizes(self, allowance: Allowance, at_nodes: Array) -> Allowance:
+        points = at_nodes.reshape(-1, at_nodes.shape[-1])
+        elapsed = max(points[-1, Columns.time], self._moment)
+        self._cancelled_sizes = cancelled_sizes(
+            self._values, points, np.ones(len(points)), elapsed, self._may_cancel
+        )
+        return replace(allowance, floors=np.maximum(allowance.floors, self._cancelled_sizes))
 
     def _defects(self, points: Array, samples: Samples, solved: Collocation) -> _Defects:
         """Compare all that is watched with the polynomials through its values at the nodes."""

@@ -14,19 +14,19 @@ import numpy as np
 from tbnlp.arrays import Array, joined
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import merge, rough_times
+from tbnlp.properties.features import Features, features_of
 from tbnlp.properties.singular_ends import rungs
 from tbnlp.simulation.forcing import Controls
-from tbnlp.simulation.radau.equations import reads_time
 from tbnlp.simulation.radau.nodes import STAGES
 from tbnlp.simulation.radau.past import WindowLimits
 
 FIRST_LENGTH = 1 / 8
 """The first try, as a share of the horizon. It is bold, since a few refusals shorten it by orders."""
 
-_SCAN = 1024
-"""However long the steps are, the rates are sampled this often, so that a short pulse is seen."""
+SCAN = 1024
+"""Where a pulse could come unforetold, the rates are sampled this often, however long the steps are."""
 FEW_KINKS = 40
-"""Up to this many kinks each end a step. More are stepped across where they are slight."""
+"""Up to this many kinks of tables each end a step. More are stepped across where they are slight."""
 _LOOSE_TOL, _TIGHT_TOL = 1e-5, 1e-7
 """Each echo of a jump is smoother than the last. A loose tolerance feels none, and only a tight one feels
 those after the first."""
@@ -36,6 +36,8 @@ _MOST_ECHO_TIMES = 60
 """Each echo ends a step, and with several delays their number grows fast. So it is capped."""
 _RUNG_RATIO = 4
 """Toward a weight that is infinite at an end, one step follows it over this factor to about six digits."""
+_APART = 1e-12
+"""Of the horizon. The nodes of a shorter step toward a steep place would have few digits of their own."""
 
 _REACH = 1.1
 """A step may be this much longer than wanted to reach a stop, which leaves no sliver before it."""
@@ -75,16 +77,23 @@ class RoughTimes:
     def __init__(self, values: ProblemValues, controls: Controls, tol: float, more_stops: Array) -> None:
         kinks = np.unique(np.concatenate([values.knots, controls.kinks]))
         self._checks = kinks
-        if may_pulse(values, controls):
-            self._checks = np.union1d(kinks, np.linspace(0, values.duration, _SCAN + 1))
+        features = features_of(values, controls.features)
+        if may_pulse(values, controls, features):
+            self._checks = np.union1d(kinks, np.linspace(0, values.duration, SCAN + 1))
 
         echoes = 0
         if tol < _LOOSE_TOL:
             echoes = 1 if tol > _TIGHT_TOL else _TIGHT_ECHOES
-        breaks = rough_times(values, echoes=echoes, most=_MOST_ECHO_TIMES, jumps=controls.jumps)
+        switches = joined(controls.jumps, features.switches)
+        breaks = rough_times(values, echoes=echoes, most=_MOST_ECHO_TIMES, jumps=switches)
         stops = joined(0, breaks, values.duration)
         if len(kinks) <= FEW_KINKS:
             stops = merge(stops, kinks)
+        # At a cusp, halving a step gains so little that two runs could agree by chance.
+        graded = features.steep_at_cusps(values.duration).graded(
+            values.duration, FIRST_LENGTH * values.duration
+        )
+        stops = merge(stops, graded, apart=_APART)
         toward_ends = values.duration * rungs(values, _RUNG_RATIO, reach=FIRST_LENGTH)
         # Lists are searched faster than arrays, for one time after the other.
         self._stops: list[float] = merge(stops, np.concatenate([more_stops, toward_ends]), apart=0).tolist()
@@ -114,9 +123,9 @@ class RoughTimes:
         return self._stops[bisect_left(self._stops, time)] == time
 
 
-def may_pulse(values: ProblemValues, controls: Controls) -> bool:
-    """Whether a run could be rough at a time that nothing foretells."""
-    return controls.may_pulse or values.model.derived(reads_time)
+def may_pulse(values: ProblemValues, controls: Controls, features: Features) -> bool:
+    """Whether a run could be rough at a time that its features do not foretell, such as a late echo."""
+    return controls.may_pulse or not features.is_complete or (features.is_narrow and values.longest_delay > 0)
 
 
 class StepSizes:

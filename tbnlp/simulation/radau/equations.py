@@ -222,14 +222,6 @@ def _linearised(model: Model, has_own_p: bool) -> RowFunctions[SparseLinearised]
     return RowFunctions(point, p, model.derived(JacobianPattern).expressions)
 
 
-def _watched_formulas(model: Model) -> ca.SX:
-    return ca.vertcat(model.dynamics, model.derived(Hamiltonian).integrands, model.u)
-
-
 def _watched(model: Model) -> RowFunction:
-    return RowFunction(model.point, model.p, _watched_formulas(model))
-
-
-def reads_time(model: Model) -> bool:
-    """Whether anything that a step must follow depends on time itself. Get it with `model.derived`."""
-    return bool(model.histories or ca.depends_on(_watched_formulas(model), model.point[model.columns.clock]))
+    formulas = ca.vertcat(model.dynamics, model.derived(Hamiltonian).integrands, model.u)
+    return RowFunction(model.point, model.p, formulas)

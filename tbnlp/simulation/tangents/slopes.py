@@ -16,7 +16,8 @@ from tbnlp.model.symbolic import Model
 from tbnlp.model.translation.symbols import LagSymbol
 from tbnlp.model.translation.translate import Translator
 from tbnlp.model.value_checks import checked_lags
-from tbnlp.properties.breaks import roots
+from tbnlp.model.values import ProblemValues
+from tbnlp.properties.features import TimeFormulas
 
 Slots = tuple[int, ...]
 
@@ -73,15 +74,17 @@ class JumpTimes:
     """The times at which the formulas that a translator has read jump, and how fast those move."""
 
     def __init__(self, translator: Translator, places: Slots) -> None:
-        self._switches = RowFunction(translator.clock, translator.p, column(translator.jumps.switches))
+        switches = column(translator.jumps.switches)
+        self._switches = RowFunction(translator.clock, translator.p, switches)
+        self._signs = TimeFormulas(switches >= 0, translator.clock, translator.p)
         self._arguments = Differentiable(
             column(translator.jumps.arguments), translator.clock, translator.p, places
         )
         self._count = len(places)
 
-    def between(self, start: float, end: float, p: Array) -> MovingTimes:
+    def between(self, start: float, end: float, values: ProblemValues) -> MovingTimes:
         """A jump stays where its argument a has one value, so it moves at -(da/dp)/(da/dt)."""
-        times = roots(self._switches, p, start, end)
+        p, times = values.p, self._signs.features(values, start, end).jumps
         if not len(times):
             return MovingTimes(times, np.empty((0, self._count)))
         before, after = (self._switches(clock(times + side * SAME_TIME * end), p) >= 0 for side in (-1, 1))

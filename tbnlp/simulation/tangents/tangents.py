@@ -114,7 +114,7 @@ class Tangents:
         all_delays = (formulas.delays(values.p) for formulas in (self._slopes.rates, *readers))
         delays = MovingTimes(*map(np.concatenate, zip(*all_delays, strict=True)))
         past = min(delays.times.max(initial=0), run.duration)
-        jumps = [each.between(-past, run.duration, values.p) for each in (*self._slopes.jumps, their_jumps)]
+        jumps = [each.between(-past, run.duration, values) for each in (*self._slopes.jumps, their_jumps)]
         kinks = joined(given.kinks, values.knots)
         tabulated = joined(given.tabulated_jumps, kinks if len(kinks) <= FEW_KINKS else ())
         jumps.append(MovingTimes(tabulated, np.tile(-self.start_slopes, (len(tabulated), 1))))

@@ -11,10 +11,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import Array, joined
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import merge, rough_times
+from tbnlp.properties.features import NO_FEATURES, Features, features_of
 from tbnlp.properties.singular_ends import rungs
+from tbnlp.results.piecewise import in_pieces
 
 BESIDE = 1e-11
 """How far from a jump its two nodes lie, as a share of the horizon."""
@@ -32,6 +34,8 @@ _GRADED_PARTS = 24
 """A grading reaches over one of so many parts of the horizon, and takes `power` times their even steps."""
 _RUNG_RATIO, _LONGEST_LADDER = 1.3, 0.1
 """Toward a weight that is infinite at an end, the steps shrink by this ratio, from where they are even."""
+_STEPS_IN_WIDTH = 8
+"""Straight lines then follow a pulse or a front to two digits, as extrapolation needs."""
 
 _ECHOES = 3
 """Through so many delays a jump is followed. Each echo is smoother than the last."""
@@ -40,11 +44,16 @@ _MANY_BREAKS = 60
 
 
 def first_mesh(
-    values: ProblemValues, steps: int, jumps: Iterable[float] = (), kinks: Iterable[float] = ()
+    values: ProblemValues,
+    steps: int,
+    jumps: Iterable[float] = (),
+    kinks: Iterable[float] = (),
+    of_controls: Features = NO_FEATURES,
 ) -> Array:
     """A mesh whose steps are at most horizon / steps long. `jumps` and `kinks` are those of the controls."""
     horizon = values.duration
-    breaks = rough_times(values, echoes=_ECHOES, most=_MANY_BREAKS, jumps=jumps)
+    features = features_of(values, of_controls)
+    breaks = rough_times(values, echoes=_ECHOES, most=_MANY_BREAKS, jumps=[*jumps, *features.jumps])
     grades_breaks = values.operators.any_memory and len(breaks) <= _MANY_BREAKS
     break_grading = _BREAK_GRADING if grades_breaks else _NO_GRADING
 
@@ -59,11 +68,20 @@ def first_mesh(
         pieces += [left + from_left, middle, right - from_right]
 
     mesh = merge(edges, np.concatenate(pieces), apart=_APART)
-    mesh = merge(mesh, np.r_[values.knots, list(kinks)], apart=_APART)
+    mesh = merge(mesh, np.r_[values.knots, list(kinks), features.kinks], apart=_APART)
+    mesh = merge(mesh, _through_narrow_places(features, horizon, horizon / steps), apart=_APART)
     toward_ends = rungs(values, _RUNG_RATIO, reach=min(1 / steps / (_RUNG_RATIO - 1), _LONGEST_LADDER))
     mesh = merge(mesh, horizon * toward_ends, apart=BESIDE / 10)
     beside_breaks = np.r_[breaks - BESIDE * horizon, breaks + BESIDE * horizon]
     return np.sort(np.r_[np.setdiff1d(mesh, breaks), beside_breaks])
+
+
+def _through_narrow_places(features: Features, horizon: float, step: float) -> Array:
+    """Nodes toward each steep place, and between two switches that are close together."""
+    longest = _STEPS_IN_WIDTH * step
+    switches = features.switches if features.is_narrow else np.empty(0)
+    edges = np.union1d(features.graded(horizon, longest), joined(0, switches, horizon).clip(0, horizon))
+    return in_pieces(edges, np.where(np.diff(edges) < longest, _STEPS_IN_WIDTH, 1))
 
 
 def _graded(reach: float, step: float, power: int) -> Array:

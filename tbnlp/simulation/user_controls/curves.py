@@ -7,21 +7,22 @@ import math
 from collections.abc import Callable, Mapping, Sequence, Sized
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from numbers import Real
 from typing import Any, NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from tbnlp.arrays import Array
 from tbnlp.errors import ProblemError, suggest
-from tbnlp.formulas.compiled import RowFunction, column
+from tbnlp.formulas.compiled import RowFunction
 from tbnlp.formulas.parser import parse
 from tbnlp.model.data.readers import scalar
-from tbnlp.model.points import SAME_TIME, Columns, clock
+from tbnlp.model.points import SAME_TIME, clock
+from tbnlp.model.symbolic import Model
 from tbnlp.model.translation.translate import Translator
 from tbnlp.model.values import ProblemValues
-from tbnlp.properties.breaks import roots
+from tbnlp.properties.features import NO_FEATURES, Features, TimeFormulas
 from tbnlp.results.schedule import Period
 from tbnlp.results.trajectory import Trajectory
 from tbnlp.simulation.forcing import Controls
@@ -36,14 +37,14 @@ _OVERLONG = 1.05
 class ControlCurve:
     """`at` gives a value for each time. `jumps` and `kinks` are times, and `notes` are warnings.
 
-    A `formula` of t `may_pulse` at any other time too.
+    A `formula` of t has its `features` too.
     """
 
     at: Callable[[Array], Array]
     jumps: Sequence[float] = ()
     kinks: Sequence[float] = ()
     notes: Sequence[str] = ()
-    may_pulse: bool = False
+    features: Features = NO_FEATURES
     formula: str | None = None
 
 
@@ -118,17 +119,23 @@ def formula_curve(given: Any, values: ProblemValues, place: str) -> ControlCurve
     written = scalar(given, place)
     if isinstance(written, float):
         return ControlCurve(at=lambda times: np.full(len(times), written))
-    translator = Translator(values.model.statement, values.model.callables)
-    formula = translator.translate(parse(written, place), "time")
-    clock_symbols = translator.point[Columns.clock]
-    function = RowFunction(clock_symbols, translator.p, formula)
-    switches = RowFunction(clock_symbols, translator.p, column(translator.jumps.switches))
+    function, of_time = _compiled(values.model, written, place)
+    features = of_time.features(values, 0, values.duration)
     return ControlCurve(
         at=lambda times: function(clock(times), values.p).ravel(),
-        jumps=roots(switches, values.p, 0, values.duration).tolist(),
-        may_pulse=ca.depends_on(formula, clock_symbols),
+        jumps=features.jumps.tolist(),
+        features=features,
         formula=written,
     )
+
+
+@lru_cache
+def _compiled(model: Model, written: str, place: str) -> tuple[RowFunction, TimeFormulas]:
+    """A study gives the same formula for each of its sets of values."""
+    translator = Translator(model.statement, model.callables)
+    formula = translator.translate(parse(written, place), "time")
+    clock_symbols, p = translator.clock, translator.p
+    return RowFunction(clock_symbols, p, formula), TimeFormulas(formula, clock_symbols, p)
 
 
 def table_curve(table: ControlTable, problem: ProblemValues, place: str) -> ControlCurve:

@@ -3,6 +3,8 @@
 import os
 from collections.abc import Iterator, Mapping
 from datetime import datetime
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from tbnlp.model.data.misnamed import no_such_control
 from tbnlp.model.problem import Problem, active_controls, values_of
 from tbnlp.model.value_checks import check_inner_times
 from tbnlp.model.values import Bounds, ProblemValues
+from tbnlp.properties.features import NO_FEATURES
 from tbnlp.results.methods import METHODS
 from tbnlp.results.solution import Solution, load_solution
 from tbnlp.simulation.user_controls.curves import (
@@ -72,7 +75,7 @@ class GivenControls:
         self.tabulated_jumps = [time for curve in curves if curve.formula is None for time in curve.jumps]
         self.kinks = [time for curve in curves for time in curve.kinks]
         self.notes = [note for curve in curves for note in curve.notes]
-        self.may_pulse = any(curve.may_pulse for curve in curves)
+        self.features = reduce(or_, (curve.features for curve in curves), NO_FEATURES)
 
     def at(self, times: Array) -> Array:
         """A row of all controls for each time."""

@@ -18,9 +18,11 @@ from tbnlp.errors import SolveError
 from tbnlp.model.points import SAME_TIME
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import merge, pulse_times, rough_times
+from tbnlp.properties.features import features_of
 from tbnlp.properties.singular_ends import rungs
 from tbnlp.results.piecewise import nearest_points
 from tbnlp.schemes.gauss import GaussGrid, top_coefficients
+from tbnlp.simulation.accuracy import least_sizes
 
 _FEWEST = 6
 """Elements enough for a control to show its arcs, so that the first indicator knows where to cut."""
@@ -74,6 +76,7 @@ def first_mesh(optimiser: Optimiser, start: StartingPoint, elements: int | None,
     knots_fit = len(values.knots) <= meshes.most_elements(values) // 2
     if knots_fit and not values.freedom.stretches_time:
         mesh = merge(mesh, values.knots / values.duration)
+    mesh = with_features(mesh, values, longest=1 / count)
     toward_ends = rungs(values, 1 / meshes.GRADING, reach=np.diff(mesh)[[0, -1]].max() / 2)
     if values.operators.any_memory:
         mesh = _graded(mesh, values.operators.roughest.kernel_order, tol)
@@ -81,6 +84,16 @@ def first_mesh(optimiser: Optimiser, start: StartingPoint, elements: int | None,
     if not elements:
         mesh = following(optimiser, start, mesh)
     return _with_short_elements(mesh, values)
+
+
+def with_features(mesh: Array, values: ProblemValues, longest: float = 1 / _FEWEST) -> Array:
+    """The mesh, cut where a feature of time is narrower than `longest`. It stays whole if that cannot fit."""
+    features, duration = features_of(values), values.duration
+    if not features.is_narrow:
+        return mesh
+    graded = features.graded(duration, longest * duration)
+    finer = meshes.with_points(merge(mesh, features.switches / duration), graded / duration)
+    return finer if len(finer) <= meshes.most_elements(values) else mesh
 
 
 def _with_short_elements(mesh: Array, values: ProblemValues) -> Array:
@@ -106,7 +119,8 @@ def known_breaks(values: ProblemValues) -> Array:
     """
     if values.freedom.stretches_time:
         return np.array([0.0, 1.0])
-    return np.r_[0.0, rough_times(values, echoes=_ECHOES, most=_MOST_ECHOES) / values.duration, 1]
+    times = rough_times(values, echoes=_ECHOES, most=_MOST_ECHOES, jumps=features_of(values).jumps)
+    return np.r_[0.0, times / values.duration, 1]
 
 
 def following(optimiser: Optimiser, start: StartingPoint, mesh: Array) -> Array:
@@ -118,10 +132,11 @@ def following(optimiser: Optimiser, start: StartingPoint, mesh: Array) -> Array:
         most_steps = _STEPS_IN_LOGARITHMS if values.model.logarithms else _STEPS_IN_STATES
         mesh = _within_steps(mesh, run.states.mesh / run.t[-1], most_steps)
 
+    least = least_sizes(run)
     shortest = min(_SHORTEST, 1 / (1 + optimiser.growth.at_worst))
     for _ in range(_MOST_HALVINGS):
         on_mesh = start.on_grid(GaussGrid(mesh, memory_tol=0), values, optimiser.fixed)
-        to_halve = _is_rough(on_mesh, values.duration) & (np.diff(mesh) > shortest)
+        to_halve = _is_rough(on_mesh, values.duration, least) & (np.diff(mesh) > shortest)
         if not to_halve.any() or len(mesh) + to_halve.sum() > meshes.most_elements(values) / 2:
             break
         mesh = meshes.split(mesh, np.where(to_halve, 2, 1))
@@ -146,12 +161,12 @@ def _graded(mesh: Array, order: float, tol: float) -> Array:
     return meshes.with_points(mesh, np.r_[lengths[0] * shares, 1 - lengths[-1] * shares])
 
 
-def _is_rough(solution: DiscreteSolution, horizon: float) -> Mask:
+def _is_rough(solution: DiscreteSolution, horizon: float, least_states: Array) -> Mask:
     """For each element, whether its polynomials miss a state, a rate or an integrand."""
     with np.errstate(all="ignore"):
         rates = solution.terms.rates[NODES]
         integrands = solution.terms.integrands[NODES]
-        state_sizes = np.abs(solution.states).max(axis=0)
+        state_sizes = np.maximum(np.abs(solution.states).max(axis=0), least_states)
         slow = _SLOW_RATE * state_sizes / solution.values.operators.reach(horizon)
         sizes = np.r_[
             np.maximum(np.abs(rates).max(axis=0), slow), np.abs(integrands).max(axis=0), state_sizes

@@ -10,7 +10,7 @@ from tbnlp.arrays import Array
 from tbnlp.direct.accuracy.estimate import Estimate
 from tbnlp.direct.accuracy.gauss import meshes
 from tbnlp.direct.accuracy.gauss.convergence import Convergence
-from tbnlp.direct.accuracy.gauss.first_mesh import known_breaks
+from tbnlp.direct.accuracy.gauss.first_mesh import known_breaks, with_features
 from tbnlp.direct.accuracy.gauss.indicator import indication_of
 from tbnlp.direct.accuracy.gauss.other_errors import MeshOptimum, with_other_errors
 from tbnlp.direct.nlp.footprint import WouldNotFitError
@@ -23,7 +23,9 @@ from tbnlp.direct.search.optimiser import Optimiser
 from tbnlp.model.conditions import EQUAL
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.statement import Statement
+from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import merge, pulse_times
+from tbnlp.properties.features import features_of
 from tbnlp.results.piecewise import nearest_points
 from tbnlp.results.solution import Solution
 from tbnlp.schemes.gauss import GaussGrid
@@ -54,6 +56,8 @@ _FIRST_MESHES, _FIRST_TRIES = 3, 3
 
 One that still fails after two halvings is not too coarse.
 """
+_NUDGE = 1e-3
+"""A free constant is moved by this share of its size, to see whether a steep place moves with it."""
 
 _ROUGH_STEPS, _ROUGH_MEMORY_TOL = 20, 1e-4
 """Of the L1 grid that takes the many iterations from a cold start.
@@ -184,9 +188,12 @@ class Refinement:
         return min(upheld, key=lambda each: each.error)
 
     def _finer_mesh(self, optimum: MeshOptimum, tol: float, rounds: int) -> Array:
+        if _misses_pulse(optimum.iterate):  # A free constant has moved it, or the mesh is another problem's.
+            return with_features(optimum.mesh, optimum.iterate.values)
         if self._is_on_surface:
             return meshes.halved(optimum.mesh)
         target = min(tol * optimum.error / optimum.relative_error, optimum.error / 2)
+        target /= _sliding_factor(optimum.iterate.values)
         return meshes.refined(self._values, optimum.mesh, optimum.indication, target, rounds)
 
     def _on_next_mesh(self, before: MeshOptimum, mesh: Array) -> MeshOptimum | None:
@@ -198,7 +205,9 @@ class Refinement:
         if len(mesh) > len(before.mesh) and not self._optimiser.budget.covers(expected_work):
             return None
         try:
-            iterate = self._run(mesh, [before.iterate.as_start])
+            # Curves that are only the far tail of a pulse have no sizes from which to go on.
+            start = self._optimiser.first_start if _misses_pulse(before.iterate) else before.iterate.as_start
+            iterate = self._run(mesh, [start])
         except WouldNotFitError:
             return None
         optimum = self._with_error(iterate)
@@ -228,9 +237,32 @@ class Refinement:
         observed = (
             convergence.bound_by_halving() if self._is_on_surface else convergence.bound_after_many_rounds()
         )
-        of_mesh = min(indication.errors.sum(), observed)
+        of_mesh = min(indication.errors.sum(), observed) * _sliding_factor(iterate.values)
+        if _misses_pulse(iterate):
+            of_mesh = math.inf
         of_memory = self._memory_tol * iterate.objective_size if self._values.operators.any_memory else 0
-        return MeshOptimum(iterate, float(of_mesh + iterate.solver_error + of_memory), indication)
+        of_times = features_of(iterate.values).rounding(iterate.values) * iterate.magnitude
+        return MeshOptimum(iterate, float(of_mesh + iterate.solver_error + of_memory + of_times), indication)
+
+
+def _misses_pulse(iterate: Iterate) -> bool:
+    return features_of(iterate.values).slips_between(iterate.trajectory.t)
+
+
+def _sliding_factor(values: ProblemValues) -> float:
+    """A free constant may slide a steep place of width w across the mesh, whose error e then ripples with it.
+
+    A ripple can hold the constant against a true slope of e/w, which over the horizon would gain e T/w.
+    """
+    steep = features_of(values).steep / values.duration
+    if not len(steep):
+        return 1
+    for constant in values.free_in_nlp:
+        moved = values.moved(constant.name, _NUDGE * constant.size)
+        then = features_of(moved).steep / moved.duration
+        if then.shape != steep.shape or not np.allclose(then, steep, rtol=_NUDGE**2, atol=0):
+            return 1 / steep[:, 1].min()
+    return 1
 
 
 def _names_in(statement: Statement) -> list[list[str]]:

@@ -17,6 +17,7 @@ from tbnlp.direct.nlp.starting_point import StartingPoint
 from tbnlp.direct.search.failure import is_hopeless
 from tbnlp.direct.search.growth import STEPS_PER_GROWTH
 from tbnlp.direct.search.optimiser import Optimiser
+from tbnlp.properties.features import features_of
 from tbnlp.results.trajectory import Trajectory, root_mean_square
 from tbnlp.schemes.grid import Grid
 
@@ -90,13 +91,20 @@ class GridSequence:
             del self._solved[0]
         while len(self._solved) < GRIDS:  # Where the coarser grids gave nothing, finer ones tell the error.
             self._solve_on(2 * self._finest_steps)
-        estimate = estimated(answer, self._solved[-GRIDS:])
+        estimate = self._estimated(answer)
 
         most = Footprint.expected(answer.values, answer.grid.memory_tol).fitting(_MOST_FOR_TOL)
         while tol is not None and estimate.relative_error > tol and self._finest_steps < most:
             ratio = np.clip(_AIM_BEYOND * estimate.relative_error / tol, _LEAST_RATIO, _MOST_RATIO)
             self._solve_on(min(math.ceil(ratio * self._finest_steps), most))
-            estimate = estimated(self._solved[-1], self._solved[-GRIDS:])
+            estimate = self._estimated(self._solved[-1])
+        return estimate
+
+    def _estimated(self, answer: Iterate) -> Estimate:
+        """Grids that all miss a pulse agree with each other, and tell nothing of the error."""
+        estimate = estimated(answer, self._solved[-GRIDS:])
+        if features_of(answer.values).slips_between(self._solved[-1].trajectory.t):
+            return Estimate(answer, math.inf, dict.fromkeys(estimate.errors, math.inf))
         return estimate
 
     @property
