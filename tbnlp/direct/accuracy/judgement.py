@@ -62,7 +62,7 @@ def judged(optimiser: Optimiser, estimate: Estimate) -> Judged:
         errors |= {name: errors[name] + share * abs(value) for name, value in iterate.measures.items()}
     if share := cap_error(iterate.values):
         error, grid_error = (each + share * iterate.magnitude for each in (error, grid_error))
-    return Judged(iterate, error, errors, replay, grid_error)
+    return Judged(iterate, error, errors, replay, grid_error, sources=estimate.sources)
 
 
 def _covering(error: float, gap: float) -> float:
