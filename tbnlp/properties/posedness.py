@@ -1,5 +1,8 @@
 """Refuse problems that have no optimum, or none that derivatives could find."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import casadi as ca
 import numpy as np
 
@@ -12,6 +15,7 @@ from tbnlp.model.freedom import moves_at_start
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.points import SAME_TIME
 from tbnlp.model.symbolic import Model
+from tbnlp.model.translation.symbols import Atom
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.singular_ends import power_of_cost, refuse_infinite_states
 
@@ -97,15 +101,16 @@ def _lateness_of_states(values: ProblemValues, control: int) -> Array:
 
 
 def refuse_ill_posed(values: ProblemValues, points: Array, atoms: Array) -> None:
-    """What shows along any fair trajectory, given by its points and the values of its atoms."""
+    """What shows along any fair trajectory, for a method that cannot tell whether a spike is needed."""
+    refuse_misstated(values, points, atoms)
+    for spike in costless_spikes(values, points[-1]):
+        raise spike.refusal
+
+
+def refuse_misstated(values: ProblemValues, points: Array, atoms: Array) -> None:
+    """What shows for certain along any fair trajectory, given by its points and the values of its atoms."""
     _refuse_rewarded_peaks(values, atoms)
     _refuse_broken_start(values, points)
-    is_unbounded = np.isinf(values.control_bounds.span)
-    # A constraint at all times or a peak that reads a control may keep it from a spike.
-    paths = column(path.body for path in values.model.derived(Hamiltonian).paths if not path.bounded_variable)
-    for control in FixedControls.of(values).instantaneous:
-        if is_unbounded[control] and not ca.depends_on(paths, values.model.u[control]):
-            _refuse_costless_spike(values, control, final_point=points[-1])
 
 
 def _refuse_rewarded_peaks(values: ProblemValues, atoms: Array) -> None:
@@ -140,8 +145,26 @@ def _refuse_broken_start(values: ProblemValues, points: Array) -> None:
             )
 
 
-def _refuse_costless_spike(values: ProblemValues, control: int, final_point: Array) -> None:
-    """Refuse an unbounded control whose spike moves a final or inner value at no cost.
+class Spike(NamedTuple):
+    """It moves the `atom` through the `state` at no cost. The `refusal` is for a problem that needs it."""
+
+    state: int
+    atom: Atom
+    refusal: ProblemError
+
+
+def costless_spikes(values: ProblemValues, final_point: Array) -> Iterator[Spike]:
+    """Each way in which an unbounded control moves a final or inner value for nothing."""
+    is_unbounded = np.isinf(values.control_bounds.span)
+    # A constraint at all times or a peak that reads a control may keep it from a spike.
+    paths = column(path.body for path in values.model.derived(Hamiltonian).paths if not path.bounded_variable)
+    for control in FixedControls.of(values).instantaneous:
+        if is_unbounded[control] and not ca.depends_on(paths, values.model.u[control]):
+            yield from _spikes_of(values, control, final_point)
+
+
+def _spikes_of(values: ProblemValues, control: int, final_point: Array) -> Iterator[Spike]:
+    """Those of one unbounded control.
 
     Let a rate grow like u^r, the running cost like u^k, and the state's kernel have the order b. A spike of
     length h and height h^(-b/r) moves the final state by O(1), and costs h^(1 - b k/r). For b k < r that
@@ -160,11 +183,12 @@ def _refuse_costless_spike(values: ProblemValues, control: int, final_point: Arr
             if is_cheap and ca.depends_on(atom.body, model.x[state]):
                 name = model.controls[control]
                 moved = f"final({model.states[state]})" if atom.kind == "final" else atom.node.text
-                raise ProblemError(
+                refusal = ProblemError(
                     f"controls.{name}: no optimum exists. At order {values.operators[state].order:g}, "
                     f"a short spike of the unbounded control {name} moves {moved} at no "
                     f"cost. Bound {name}, or raise the order."
                 )
+                yield Spike(state, atom, refusal)
 
 
 def _powers_of_growth(values: ProblemValues, control: int, point: Array) -> tuple[Array, float]:
