@@ -14,6 +14,7 @@ from tbnlp.direct.nlp.iterate import Iterate
 from tbnlp.model.conditions import Condition
 from tbnlp.results.trajectory import Trajectory, root_mean_square
 from tbnlp.simulation import feedback
+from tbnlp.simulation.accuracy import least_sizes
 from tbnlp.simulation.adaptive import SimulationError
 from tbnlp.simulation.adaptive.integrator import Integrator
 from tbnlp.simulation.replay import ReplayedRun, path_bodies, stabilised_run
@@ -121,6 +122,7 @@ def _compared(iterate: Iterate, replayed: ReplayedRun) -> Replay:
 def _differences_in_states(answer: Trajectory, replay: Trajectory) -> dict[str, Difference]:
     distances = answer.distance(replay)
     sizes = np.maximum(*(root_mean_square(run.states(answer.t), answer.weights) for run in (answer, replay)))
+    sizes = np.maximum(sizes, least_sizes(replay))
     sizes = np.maximum(sizes, _ROUNDING * sizes.max() + TINY)
     return {
         name: Difference(distances[name], size)
