@@ -6,6 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import casadi as ca
 
+from tbnlp import limits
 from tbnlp.arrays import Array
 from tbnlp.formulas.compiled import NO_NUMBERS, NO_SYMBOLS, RowFunctions, column
 from tbnlp.model.dates import dates_of
@@ -150,6 +151,11 @@ class NumberFormulas:
 
         by_place.free_lower[f"{place}.min"], by_place.free_upper[f"{place}.max"] = lower, upper
         guess = origin + _guess(lower - origin, upper - origin)
+        if name == "horizon":  # The middle of a generous range may hold more periods than are allowed.
+            for period in (each for where, each in by_place.holds.items() if ", entry" not in where):
+                if is_given(period):
+                    unbounded = ca.fmin(guess, origin + _guess(lower - origin, ca.SX(math.inf)))
+                    guess = ca.if_else(guess - origin > limits.PERIODS * period, unbounded, guess)
         by_place.free_guesses.update(self._of_key({place: entry}, "guess", guess))
         by_place.free_origins[place] = origin
 

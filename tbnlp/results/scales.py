@@ -19,6 +19,7 @@ from tbnlp.model.hamiltonian import Hamiltonian, Terms
 from tbnlp.model.lags import later_by
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import Anchors
+from tbnlp.results.piecewise import Piecewise
 from tbnlp.results.trajectory import Trajectory
 
 NUDGE = 0.05
@@ -31,6 +32,8 @@ _EXPONENTS = range(-64, 65, 8)
 """Those of the powers of 2 among which that change is sought. No choice of units takes it outside them."""
 _EARLIEST = 0.05
 """A date near the start keeps this share of the horizon as its size."""
+_MOSTLY_CONSTANT = 10
+"""What an objective has beyond this multiple of its response to the curves is a constant."""
 _SHIFT = 1e-6
 """A number is moved by this share of its size to see which times move with it."""
 
@@ -116,6 +119,30 @@ def _within_horizon(values: ProblemValues, name: str, size: float) -> float:
         anchors.followed_to(moved) - anchors.times,
     ]
     return size / max(1, float(np.abs(shifts).max()) / (_SHIFT * values.duration))
+
+
+def magnitude_of(objective: float, run: Trajectory) -> float:
+    """That of an objective which has these curves, but for a constant in it that dwarfs what they decide."""
+
+    def raised(curve: Piecewise) -> Piecewise:
+        return replace(curve, values=(1 + NUDGE) * curve.values, limits=None)
+
+    with np.errstate(all="ignore"):
+        nudged = (replace(run, states=raised(run.states)), replace(run, controls=raised(run.controls)))
+        changes = [each.functionals().objective - run.functionals().objective for each in nudged]
+    response = per_nudge(np.array([changes])).sum() + by_free_constants(run)[0]
+    return float(min(abs(objective), _MOSTLY_CONSTANT * response or math.inf))
+
+
+def by_free_constants(run: Trajectory) -> Array:
+    """The sizes that the objective and each constraint have from the free constants that stand in them."""
+    values, functionals = run.values, run.values.model.derived(Hamiltonian).functionals
+    here = run.functionals().values
+    sizes = np.zeros(len(here))
+    for name in values.chosen:
+        there = functionals.once(run.problem_atoms, values.moved(name, NUDGE * size_of(run, name)).p)
+        sizes += per_nudge(np.array([there.values - here]))
+    return sizes
 
 
 def term_sizes(values: ProblemValues, points: Array, unmoved: Terms, variable_sizes: Array) -> Terms:

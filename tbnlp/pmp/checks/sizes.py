@@ -15,7 +15,7 @@ from tbnlp.formulas.compiled import RowFunction
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.symbolic import Model
 from tbnlp.pmp.checks.tolerance import FAR, FLOOR, ROUNDING
-from tbnlp.results.scales import size_of, term_sizes
+from tbnlp.results.scales import by_free_constants, magnitude_of, term_sizes
 from tbnlp.results.trajectory import Trajectory, control_ranges, root_mean_square
 
 _CONSTANT = 1e-4
@@ -26,8 +26,6 @@ _NO_BOUND = 1e-6
 """A bound below this share of what it bounds is 0, but for rounding."""
 _AT_REST = 1e-7
 """A state that stays below this share of where the other curves could take it is 0, with a solver's noise."""
-_MOSTLY_CONSTANT = 100
-"""An objective above this multiple of its response to the curves has a constant in it."""
 
 
 @dataclass(frozen=True)
@@ -106,25 +104,8 @@ def costate_sizes(curves: Trajectory, weights: Array, objective_size: float, of_
 
 
 def objective_size(objective: float, given: Trajectory, extents: Mapping[int, Extent]) -> float:
-    """The objective; or, where that is near 0 or mostly a constant, its response to the curves."""
-    of_shapes = cost_of_moving(given, extents, FAR) / FAR
-    raised = replace(given.states, values=(1 + FAR) * given.states.values, limits=None)
-    of_levels = (
-        abs(replace(given, states=raised).functionals().objective - given.functionals().objective) / FAR
-    )
-    most = _MOSTLY_CONSTANT * (of_shapes + of_levels + _cost_of_constants(given)[0])
-    return max(min(abs(objective), most) if most > 0 else abs(objective), of_shapes)
-
-
-def _cost_of_constants(curves: Trajectory) -> Array:
-    """How much the objective and each gap change with the free constants that they read, for their sizes."""
-    values, functionals = curves.values, curves.values.model.derived(Hamiltonian).functionals
-    here = curves.functionals().values
-    changes = np.zeros(len(here))
-    for name in values.chosen:
-        there = functionals.once(curves.problem_atoms, values.moved(name, FAR * size_of(curves, name)).p)
-        changes += finite_or_zero(np.abs(there.values - here))
-    return changes / FAR
+    """The objective without any constant; or, where that is near 0, its response to other curves."""
+    return max(magnitude_of(objective, given), cost_of_moving(given, extents, FAR) / FAR)
 
 
 def cost_of_moving(given: Trajectory, extents: Mapping[int, Extent], share: float) -> float:
@@ -180,7 +161,7 @@ def functional_size(curves: Trajectory, k: int) -> ConstraintSize:
     gap = functionals.gaps[k]
     slopes = finite_or_zero(functionals.gap_slopes[k])
     if not slopes.any():  # It bounds free constants alone, so each of those is moved.
-        return ConstraintSize(bound=0, variation=max(abs(gap), _cost_of_constants(curves)[1 + k]))
+        return ConstraintSize(bound=0, variation=max(abs(gap), by_free_constants(curves)[1 + k]))
 
     # An integral varies by that of its body's magnitude, and any other atom by the span of its body.
     bodies = curves.bodies(hamiltonian.query, curves.t)
