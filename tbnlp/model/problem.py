@@ -468,7 +468,8 @@ def _with_changes(statement: Statement, changes: Mapping[str, Any]) -> Statement
             keys[name] = schema.KEYS[name](value, name)
         else:
             raise ProblemError(f"set: {not_settable(statement, name, value)}")
-    return dataclasses.replace(statement, parameters=parameters, states=states, **keys)
+    changed = dataclasses.replace(statement, parameters=parameters, states=states, **keys)
+    return schema.without_infinite_bounds(changed)
 
 
 def _structure(statement: Statement) -> tuple[object, ...]:

@@ -22,8 +22,6 @@ from tbnlp.model.statement import Entry, Formula
 
 Reader = Callable[[Any, str], Any]
 
-_NOT_FINITE = ("nan", "inf", "infinity", "∞")
-
 
 def unexpected(value: Any, place: str, *, expected: str) -> ProblemError:
     """The error for a value of the wrong kind."""
@@ -53,19 +51,19 @@ def scalar(value: Any, place: str) -> Formula:
 
 
 def _is_finite(value: Any) -> bool:
-    if isinstance(value, str):
-        return value.strip().lstrip("+-−").lower() not in _NOT_FINITE
+    if isinstance(value, str):  # The words inf and nan are names, which a user may have defined.
+        return value.strip().lstrip("+-−") != "∞"
     try:
         return math.isfinite(value)
     except OverflowError:  # An integer can be too large for a float.
         return False
 
 
-def bound(*, absent: str) -> Reader:
+def bound(*, absent: float) -> Reader:
     """The reader of a bound, for which the infinity on its own side means that there is none."""
 
     def read(value: Any, place: str) -> Formula | None:
-        return None if str(value).strip().lower() == absent else scalar(value, place)
+        return None if isinstance(value, numbers.Real) and value == absent else scalar(value, place)
 
     return read
 

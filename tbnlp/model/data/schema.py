@@ -4,6 +4,7 @@ Short forms and spellings end here, so two ways to write one problem give equal 
 it a field in `tbnlp.model.statement` and a reader in this module.
 """
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
@@ -52,9 +53,33 @@ def read_statement(raw: Mapping[str, Any]) -> Statement:
     for key, example in _REQUIRED.items():
         if read.get(key, {}) == {}:
             raise ProblemError(f"{key}: this key is missing. Add {example}.")
-    statement = Statement(**read)
+    statement = without_infinite_bounds(Statement(**read))
     check(statement)
     return replace(statement, dynamics={state: statement.dynamics[state] for state in statement.states})
+
+
+def without_infinite_bounds(statement: Statement) -> Statement:
+    """A max of "inf" in quotes is none, and so is a min of "-inf", unless the user has defined that name."""
+    users = {*statement.parameters, *statement.definitions}
+
+    def opened(entry: Any) -> Any:
+        for side, infinity in (("min", "-inf"), ("max", "inf")):
+            text = getattr(entry, side, None)
+            if isinstance(text, str) and text.lower() == infinity and text.lstrip("-") not in users:
+                entry = replace(entry, **{side: None})
+        return entry
+
+    def each_opened(table: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: opened(entry) for name, entry in table.items()}
+
+    return replace(
+        statement,
+        order=opened(statement.order),
+        horizon=opened(statement.horizon),
+        parameters=each_opened(statement.parameters),
+        states=each_opened(statement.states),
+        controls=each_opened(statement.controls),
+    )
 
 
 def check(statement: Statement) -> None:
@@ -115,7 +140,7 @@ def _hold(value: Any, place: str) -> Formula | tuple[Formula, ...]:
 
 
 _FORMULAS = table_of(scalar)
-_BOUNDS = {"min": readers.bound(absent="-inf"), "max": readers.bound(absent="inf")}
+_BOUNDS = {"min": readers.bound(absent=-math.inf), "max": readers.bound(absent=math.inf)}
 _OF_ANY_VARIABLE = {**_BOUNDS, "history": scalar, "guess": scalar, "label": readers.text}
 _STATE = entry_of(State, initial=scalar, order=scalar, **_OF_ANY_VARIABLE)
 _CONTROL = entry_of(Control, **_OF_ANY_VARIABLE, baseline=scalar, active=readers.flag, hold=_hold)
