@@ -145,8 +145,13 @@ def by_free_constants(run: Trajectory) -> Array:
     return sizes
 
 
-def term_sizes(values: ProblemValues, points: Array, unmoved: Terms, variable_sizes: Array) -> Terms:
-    """From nudges of all variables at once, in random directions, at points that have the `unmoved` terms."""
+def term_sizes(
+    values: ProblemValues, points: Array, unmoved: Terms, variable_sizes: Array, weights: Array | None = None
+) -> Terms:
+    """From nudges of all variables at once, in random directions, at points that have the `unmoved` terms.
+
+    Points that are not evenly spread have `weights`, by which the rates and integrands count.
+    """
     columns = values.model.columns
     owners = columns.owners
     here = points[:, columns.inputs]
@@ -157,7 +162,11 @@ def term_sizes(values: ProblemValues, points: Array, unmoved: Terms, variable_si
 
     nudged = values.model.derived(Hamiltonian).terms(points, values.p)
     with np.errstate(all="ignore"):
-        return Terms(*(per_nudge(new - old) for new, old in zip(nudged, unmoved, strict=True)))
+        changes = Terms(*(new - old for new, old in zip(nudged, unmoved, strict=True)))
+        if weights is not None:
+            shares = weights[:, None] / weights.mean()
+            changes = changes._replace(rates=shares * changes.rates, integrands=shares * changes.integrands)
+        return Terms(*map(per_nudge, changes))
 
 
 @lru_cache(maxsize=1)

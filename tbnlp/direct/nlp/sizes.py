@@ -20,6 +20,7 @@ from tbnlp.direct.nlp.inventory import Inventory
 from tbnlp.formulas.compiled import RowFunction
 from tbnlp.model.hamiltonian import Functionals, Terms
 from tbnlp.model.symbolic import Model
+from tbnlp.properties.features import features_of
 from tbnlp.properties.positivity import nonnegative
 from tbnlp.properties.troughs import in_logarithms
 from tbnlp.results.scales import NUDGE, per_nudge, size_of, term_sizes
@@ -203,12 +204,16 @@ def _with_own_finals(solution: DiscreteSolution, state_sizes: Array, atoms: Arra
 
 def _changes(solution: DiscreteSolution, inventory: Inventory, variable_sizes: Array) -> Terms:
     """The size of each term, where the unknown variables have these sizes."""
-    evenly_spread = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-    samples = NODES.start + np.searchsorted(np.cumsum(solution.grid.weights), evenly_spread)
+    if len(features_of(solution.values).pulses):  # Even samples would see only their far tails.
+        weights = solution.grid.weights
+        samples = NODES.start + np.arange(len(weights))
+    else:
+        weights, evenly_spread = None, (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+        samples = NODES.start + np.searchsorted(np.cumsum(solution.grid.weights), evenly_spread)
     of_unknowns = np.zeros(len(variable_sizes))
     of_unknowns[inventory.variables] = variable_sizes[inventory.variables]
     unmoved = Terms(*(term[samples] for term in solution.terms))
-    return term_sizes(solution.values, solution.points[samples], unmoved, of_unknowns)
+    return term_sizes(solution.values, solution.points[samples], unmoved, of_unknowns, weights)
 
 
 def _functional_sizes(

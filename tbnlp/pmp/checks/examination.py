@@ -27,6 +27,7 @@ from tbnlp.pmp.checks.evidence import (
     users_curves,
 )
 from tbnlp.pmp.checks.free_constants import free_constant_check, free_constant_name
+from tbnlp.pmp.checks.pulses import pulse_checks
 from tbnlp.pmp.checks.sizes import Extent, costate_sizes, objective_size, state_sizes, state_units
 from tbnlp.pmp.checks.subject import Subject
 from tbnlp.pmp.checks.tolerance import COARSE_CEILING, FLOOR, SAFETY, any_failed, decisive, joined, judged
@@ -203,6 +204,7 @@ class Examination:
                 yield Check(f"control {control}", detail=self._obstacle, decisive=True)
             else:
                 yield decisive(control_check(minima[k], by_response=by_response))
+                yield from pulse_checks(minima[k])
 
     def _objective_check(self) -> Check:
         """The replay may miss a constraint a little, so its Lagrangian is what estimates the objective."""
