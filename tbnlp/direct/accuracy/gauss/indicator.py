@@ -28,6 +28,7 @@ from tbnlp.model.linearised import linearised_rates
 from tbnlp.model.response import instant_moves
 from tbnlp.model.values import Bounds
 from tbnlp.results.piecewise import lagrange
+from tbnlp.results.trajectory import control_ranges
 from tbnlp.schemes.gauss import by_element, top_coefficients
 from tbnlp.schemes.projection import NODES_PER_ELEMENT, POINTS, SHARES
 
@@ -218,7 +219,7 @@ class _Indicator:
     def _bound_sides(self, u: Array) -> Array:
         """1 where a control is at its max, -1 at its min, and else 0."""
         bounds = self._values.control_bounds
-        near = _AT_BOUND * np.where(np.isfinite(bounds.span), bounds.span, np.abs(u).max(axis=0))
+        near = _AT_BOUND * control_ranges(self._between.run)
         return (u >= bounds.upper - near).astype(int) - (u <= bounds.lower + near)
 
     def _junctions(self, better_controls: Array) -> Array:

@@ -147,5 +147,5 @@ def _first_is_astray(coarse: Iterate, middle: Iterate, fine: Iterate) -> bool:
     change = abs(middle.objective - coarse.objective)
     next_change = abs(fine.objective - middle.objective)
     return change > max(
-        _OF_NEXT_CHANGE * next_change, _OF_OBJECTIVE * abs(fine.objective), _OF_SIZE * fine.objective_size
+        _OF_NEXT_CHANGE * next_change, _OF_OBJECTIVE * fine.magnitude, _OF_SIZE * fine.objective_size
     )
