@@ -21,7 +21,7 @@ _ROUNDING = 1e-13
 """The same for the terms that read time alone, which have no error but that of some hundred roundings."""
 
 
-class _Terms(NamedTuple):
+class _RateTerms(NamedTuple):
     """For each state: its rate while it is 0, and two sums of the magnitudes of that rate's terms.
 
     `of_variables` is the sum of |df/dv| times the size of v, over all else that the rate reads.
@@ -58,7 +58,7 @@ def cancelled_sizes(
     return sizes
 
 
-def _terms_of(model: Model, states: tuple[int, ...]) -> RowFunctions[_Terms]:
+def _terms_of(model: Model, states: tuple[int, ...]) -> RowFunctions[_RateTerms]:
     """From points, and from p followed by the least size of each variable."""
     columns, inputs = model.columns, model.point[model.columns.inputs]
     least = ca.SX.sym("least", len(model.variables))
@@ -70,7 +70,9 @@ def _terms_of(model: Model, states: tuple[int, ...]) -> RowFunctions[_Terms]:
     sizes = ca.fmax(ca.fabs(inputs), least[columns.owners.tolist()])
     of_variables = ca.mtimes(ca.fabs(ca.jacobian(rates, inputs)), sizes)
     return RowFunctions(
-        model.point, ca.vertcat(model.p, least), _Terms(rates, of_variables, column(fold(rates, _magnitude)))
+        model.point,
+        ca.vertcat(model.p, least),
+        _RateTerms(rates, of_variables, column(fold(rates, _magnitude))),
     )
 
 

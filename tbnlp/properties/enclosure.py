@@ -3,6 +3,9 @@
 An operation is monotone in each operand between a few turning points. So its least and largest values are
 among those at the ends of its operands' intervals and at the turning points within. The bounds are exact
 where time occurs once in a formula. Otherwise they are too wide, by less the shorter the cell is.
+
+Unlike those of `tbnlp.formulas.intervals`, these bounds are formulas themselves. They are compiled once,
+since a search asks for them in many rounds, and anew for each set of values.
 """
 
 import math
@@ -23,12 +26,14 @@ _TURN_AT_ZERO = (ca.OP_SQ, ca.OP_FABS, ca.OP_COSH, ca.OP_POW, ca.OP_CONSTPOW, ca
 _CRESTS = {ca.OP_COS: 0, ca.OP_SIN: math.pi / 2}
 
 
-class Interval(NamedTuple, Generic[T]):
+class Ends(NamedTuple, Generic[T]):
+    """Those of an interval."""
+
     lower: T
     upper: T
 
 
-def enclosure(formulas: ca.SX, time: ca.SX, cell: Interval[ca.SX]) -> Interval[ca.SX]:
+def enclosure(formulas: ca.SX, time: ca.SX, cell: Ends[ca.SX]) -> Ends[ca.SX]:
     """Bounds on a column of formulas while `time` is in the cell.
 
     A call that hides its inside, as a long table does, is taken to be monotone there.
@@ -47,7 +52,7 @@ def enclosure(formulas: ca.SX, time: ca.SX, cell: Interval[ca.SX]) -> Interval[c
         return [ca.if_else(has_pole, -math.inf, lower), ca.if_else(has_pole, math.inf, upper)]
 
     bounds = list(fold(formulas, ends_of))
-    return Interval(column(ends[0] for ends in bounds), column(ends[-1] for ends in bounds))
+    return Ends(column(ends[0] for ends in bounds), column(ends[-1] for ends in bounds))
 
 
 def _hull(values: Iterable[ca.SX]) -> list[ca.SX]:

@@ -26,7 +26,7 @@ from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.points import CLOCK, SAME_TIME, Clock, Columns
 from tbnlp.model.symbolic import Model
 from tbnlp.model.values import ProblemValues
-from tbnlp.properties.enclosure import Interval, enclosure
+from tbnlp.properties.enclosure import Ends, enclosure
 
 _FIRST_CELLS = 64
 """The search starts from so many. On these, a formula with nothing narrow seldom needs a cut."""
@@ -332,7 +332,7 @@ class _Bounded:
     """A column of formulas of time, at some times and over some cells. Each of those gets a row."""
 
     def __init__(self, formulas: ca.SX, time: ca.SX, p: ca.SX) -> None:
-        cell = Interval(ca.SX.sym("left"), ca.SX.sym("right"))
+        cell = Ends(ca.SX.sym("left"), ca.SX.sym("right"))
         self._at = RowFunction(time, p, formulas)
         self._over = RowFunctions(column(cell), p, enclosure(formulas, time, cell))
 

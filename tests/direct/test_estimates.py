@@ -67,11 +67,12 @@ def test_the_replay_gives_the_true_cost_of_the_controls():
     assert solution.replayed == pytest.approx(math.exp(2))
 
 
-PULSE = Problem(  # It falls between the nodes of 20 steps, and of every coarser grid.
+# It falls between the nodes of 20 steps and of coarser grids. Its time is a state, so no search finds it.
+PULSE = Problem(
     horizon=1,
-    states={"x": 0},
+    states={"x": 0, "c": 0.4337},
     controls={"u": [-1, 1]},
-    dynamics={"x": "1 + u + 100*exp(-((t - 0.4337)/0.002)^2)"},
+    dynamics={"x": "1 + u + 100*exp(-((t - c)/0.002)^2)", "c": "0"},
     measures={"end": "final(x)"},
 )
 PULSE_AREA = 0.2 * math.sqrt(math.pi)
