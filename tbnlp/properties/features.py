@@ -129,6 +129,7 @@ class Features:
         if not len(places):
             return _NO_TIMES
         times, widths = places[places[:, 0].argsort()].T
+        widths = widths.clip(min=_SHORTEST_CELL * duration)
         # The length that a place allows is linear in time, on either side. So one on each side decides.
         behind = joined(np.inf, np.minimum.accumulate(widths - _GROWTH * times))
         ahead = joined(np.minimum.accumulate((widths + _GROWTH * times)[::-1])[::-1], np.inf)
@@ -377,6 +378,7 @@ def _switch_times(switches: _Bounded, p: Array, edges: Array) -> tuple[Array, Ma
         is_vague = may_change.sum(axis=0) > _MOST_CELLS
         if is_vague.any():
             may_change[:, is_vague] = changes(cells)[:, is_vague]
+            may_change &= may_change.sum(axis=0) <= _MOST_CELLS  # One that does change so often is left.
         kept = cells[may_change.any(axis=1)]
         cells = _cut(kept, most=_FIRST_CELLS if len(kept) < _MOST_CELLS else 2)
         length *= len(kept) / max(len(cells), 1)

@@ -108,3 +108,7 @@ def test_a_steep_front_is_no_pulse():
     assert features.steep[:, 0] == pytest.approx(0.3, abs=0.01)
     assert features.steep[:, 1].min() == pytest.approx(4 * 0.001, rel=0.2)
     assert not len(features.pulses)
+
+
+def test_the_search_gives_up_on_a_billion_jumps_and_says_so():
+    assert not features_of(values_of(scalar("x*mod(1e9*t + 0.1, 1)"))).is_complete
