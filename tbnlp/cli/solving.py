@@ -12,7 +12,7 @@ from tbnlp.cli.option_groups import Controls, SolveOptions
 from tbnlp.cli.options import Json, Out, Source, open_problem, option
 from tbnlp.cli.output import Output, Writer, progress, say
 from tbnlp.files.disk import read_text
-from tbnlp.files.text import aligned
+from tbnlp.files.text import aligned, with_error
 
 SOLUTION_FILES = ("solution.json", "trajectory.csv", "plot.png")
 
@@ -48,7 +48,7 @@ def solve(
     method: SolveOptions,
     guess: Annotated[Path | None, option("FILE", "Start from this solution.json.")] = None,
     sensitivity: Annotated[
-        bool, typer.Option("--sensitivity", help="Add d objective / d parameter.")
+        bool, typer.Option("--sensitivity", help="Add d objective / d parameter, with its error.")
     ] = False,
     out: Out = None,
     as_json: Json = False,
@@ -58,7 +58,7 @@ def solve(
     output = Output(as_json, out, SOLUTION_FILES)
     with progress("solving") as update:
         solution = tbnlp.solve(problem, guess=start, progress=update, **method)
-    _report(output, solution, solution.sensitivity() if sensitivity else {})
+    _report(output, solution, with_sensitivities=sensitivity)
 
 
 def simulate(
@@ -73,10 +73,10 @@ def simulate(
     output = Output(as_json, out, SOLUTION_FILES)
     with progress("simulating"):
         solution = tbnlp.simulate(problem, controls, **options.numbers(steps=steps, tol=tol))
-    _report(output, solution, sensitivities={})
+    _report(output, solution, with_sensitivities=False)
 
 
-def _report(output: Output, solution: "tbnlp.Solution", sensitivities: dict[str, float]) -> None:
+def _report(output: Output, solution: "tbnlp.Solution", *, with_sensitivities: bool) -> None:
     from tbnlp.results.methods import METHODS
     from tbnlp.results.schedule import schedules
 
@@ -102,16 +102,17 @@ def _report(output: Output, solution: "tbnlp.Solution", sensitivities: dict[str,
     }
     lines = [str(solution)]
     if not METHODS[solution.method].optimises:
-        lines += ["At the horizon", _listing(final_states, digits=7)]
-    if sensitivities:
-        data["sensitivity"] = sensitivities
-        lines += ["d objective / d", _listing(sensitivities, digits=4)]
+        lines += [
+            "At the horizon",
+            aligned(("", name, f"{value:.7g}") for name, value in final_states.items()),
+        ]
+    if with_sensitivities:
+        slopes, errors = solution.sensitivity(), solution.sensitivity_errors()
+        data |= {"sensitivity": slopes, "sensitivity_errors": errors}
+        rows = (("", name, with_error(slope, errors[name])) for name, slope in slopes.items())
+        lines += ["d objective / d", aligned(rows)]
     output.finish("\n".join(lines), data, writers_of(solution))
 
 
 def writers_of(solution: "tbnlp.Solution") -> dict[str, Writer]:
     return dict(zip(SOLUTION_FILES, [solution.save, solution.to_csv, solution.plot], strict=True))
-
-
-def _listing(numbers: dict[str, float], digits: int) -> str:
-    return aligned(("", name, f"{number:.{digits}g}") for name, number in numbers.items())

@@ -1,10 +1,10 @@
 """An answer as its user gets it: a `Solution` in the user's own states, with a note on each doubt."""
 
-from functools import cache, partial
+from dataclasses import replace
 
+from tbnlp.direct.accuracy.sensitivities import Sensitivities
 from tbnlp.direct.answers import Answer
 from tbnlp.direct.doubts import WarnedNote, doubts_about
-from tbnlp.direct.nlp.sensitivity import sensitivities
 from tbnlp.direct.options import GridOptions
 from tbnlp.model.problem import Problem
 from tbnlp.results.instant_notes import InstantNotes
@@ -22,7 +22,7 @@ def solution_of(options: GridOptions, problem: Problem, answer: Answer, iteratio
         notes.append(replay.note)
     instant = InstantNotes.of(iterate.users_trajectory)
     notes += [*map(WarnedNote, instant.warnings), *instant.notes]
-    return Solution(
+    solution = Solution(
         problem=problem,
         method=answer.scheme.name,
         objective=iterate.objective,
@@ -36,5 +36,6 @@ def solution_of(options: GridOptions, problem: Problem, answer: Answer, iteratio
         replayed=replay.objective,
         trajectory=iterate.users_trajectory,
         multipliers=iterate.users_multipliers,
-        derivatives=cache(partial(sensitivities, iterate)),
     )
+    sensitivities = Sensitivities(answer.judged, answer.optimiser, solution)
+    return replace(solution, derivatives=sensitivities.values, derivative_errors=sensitivities.errors)

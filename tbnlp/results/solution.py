@@ -100,6 +100,8 @@ class Solution:
     """By the key of each constraint or path: one number, or a mass at each of `t`."""
     derivatives: Callable[[], dict[str, float]] | None = None
     """Finds the sensitivities, once they are asked for."""
+    derivative_errors: Callable[[], dict[str, float]] | None = None
+    """The same for their errors. A file of an earlier release has none."""
 
     @property
     def t(self) -> Array:
@@ -229,6 +231,31 @@ class Solution:
                 message += f" If that has ended on a kink in {outer}, fix the value with set."
             raise ProblemError(message)
         return dict(self.derivatives())
+
+    def sensitivity_errors(self) -> dict[str, float]:
+        """The estimated absolute error of each number in `sensitivity`, under the same keys.
+
+        Raises
+        ------
+        ProblemError
+            If there are no sensitivities, or the solution's file was saved without their errors.
+
+        Examples
+        --------
+        >>> import tbnlp
+        >>> solution = tbnlp.solve(tbnlp.load("rosa-torres"))
+        >>> slope, error = solution.sensitivity()["B"], solution.sensitivity_errors()["B"]
+        >>> round(slope, -1), error < 1
+        (1470.0, True)
+        """
+        names = self.sensitivity()
+        if self.derivative_errors is None:
+            raise ProblemError(
+                "sensitivity_errors: they are unknown, since the release that saved this solution did not "
+                "estimate them. Solve its problem again, with the solution as guess=."
+            )
+        errors = self.derivative_errors()
+        return {name: errors[name] for name in names}
 
     def plot(
         self,

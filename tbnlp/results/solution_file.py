@@ -49,6 +49,7 @@ _RESULTS: dict[str, Callable[[Any], Any]] = {
     "notes": lambda listed: tuple(map(str, listed)),
     # A solution holds a function for its sensitivities, since `solve` finds them only when asked.
     "derivatives": lambda table: None if table is None else decode_numbers(table).copy,
+    "derivative_errors": lambda table: None if table is None else decode_numbers(table).copy,
     "multipliers": lambda table: {key: _array(masses) for key, masses in table.items()},
     "replayed": lambda objective: None if objective is None else float(objective),
 }
@@ -75,7 +76,9 @@ def to_document(fields: Fields) -> Document:
     """A solution as plain data, in the order of the file."""
     trajectory = fields["trajectory"]
     results = {name: fields[name] for name in _RESULTS}
-    results["derivatives"] = fields["derivatives"] and fields["derivatives"]()
+    slopes = results["derivatives"] = fields["derivatives"] and fields["derivatives"]()
+    errors = slopes and fields["derivative_errors"] and fields["derivative_errors"]()
+    results["derivative_errors"] = errors and {name: errors[name] for name in slopes}
     curves = {
         "t": trajectory.t,
         "weights": trajectory.weights,
@@ -123,13 +126,16 @@ def read(path: PathLike, functions: Mapping[str, Any] | None) -> Fields:
 
 def to_fields(document: Document, problem: Problem) -> Fields:
     """The fields of a solution, from its plain data. `read` words what damaged data raise here."""
-    document = {"replayed": None, "search": "", **document}  # An older file may lack these.
+    # An older file may lack these.
+    document = {"replayed": None, "search": "", "derivative_errors": None, **document}
     fields = {name: decode(document[name]) for name, decode in _RESULTS.items()}
     fields |= {"problem": problem, "trajectory": _trajectory(document, problem)}
     model = values_of(problem).model
     needs_error = {*fields["measures"], *model.variables, *model.free_slots}
     if fields["method"] not in METHODS or not needs_error <= set(fields["errors"]):
         raise ValueError("its method or error estimates are not those of a solution")
+    if document["derivative_errors"] and set(document["derivative_errors"]) != set(document["derivatives"]):
+        raise ValueError("its sensitivities do not fit their errors")
     # A constraint on functionals has one multiplier, and one that holds at all times has one for each time.
     fitting_lengths = (1, len(fields["trajectory"].t))
     if any(len(masses) not in fitting_lengths for masses in fields["multipliers"].values()):

@@ -193,7 +193,7 @@ class Grid(ABC):
         """The controls between the nodes."""
 
     def on_mesh(self, mesh: Array) -> "Grid":
-        """The same scheme on a mesh whose points have moved a little. Only breakpoints call for it."""
+        """The same scheme on a mesh whose points have moved a little. Only sensitivities call for it."""
         raise ProblemError(f"sensitivity: the {self.name} grid cannot move its nodes. Use another scheme.")
 
     def chatter(self) -> sparse.sparray:

@@ -18,3 +18,12 @@ def test_the_search_is_saved_and_unknown_in_a_released_file(path, tmp_path):
     searched = replace(released, search="Eight starts were tried.")
     assert tbnlp.load_solution(searched.save(tmp_path / "run.json")).search == searched.search
     assert pickle.loads(pickle.dumps(searched)).search == searched.search
+
+
+@pytest.mark.parametrize("path", RELEASED, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_released_file_has_sensitivities_whose_errors_are_unknown(path, tmp_path):
+    released = tbnlp.load_solution(path)
+    for solution in (released, tbnlp.load_solution(released.save(tmp_path / "run.json"))):
+        assert solution.sensitivity()
+        with pytest.raises(tbnlp.ProblemError, match="unknown"):
+            solution.sensitivity_errors()

@@ -30,6 +30,15 @@ def change_to(other: Iterate, share: float) -> ErrorSource:
     return lambda numbers, numbers_of: share * np.abs(numbers_of(other) - numbers)
 
 
+def in_proportion(iterate: Iterate, share: float) -> ErrorSource:
+    """The source that is this share of each number, and the share that the solver has left in the objective.
+
+    Where roots were shifted, the multipliers are still those of the last shift, and not of the limit.
+    """
+    share += (iterate.solver_error + abs(iterate.objective_in_limit - iterate.objective)) / iterate.magnitude
+    return lambda numbers, _: share * np.abs(numbers)
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """A converged iterate. `error` is that of its objective, and `errors` are as in `Solution.errors`.

@@ -1,174 +1,183 @@
-"""How the optimal objective changes with each number of the problem.
+"""How the optimal objective on one grid changes with each number of the problem.
 
-By the envelope theorem, that derivative is the Lagrangian's, with the unknowns and multipliers held. So a
-difference of the discrete Lagrangian gives it, and nothing is solved again. Where the number moves a
-breakpoint, or a jump that is on the mesh, the mesh moves with it, and the unknowns stay with their nodes.
+By the envelope theorem, that derivative is the Lagrangian's, with the unknowns and multipliers held. So
+nothing is solved again. It is exact (`lagrangian`), unless the number moves a time or an operator
+(`differences`).
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 
+import casadi as ca
 import numpy as np
 
-from tbnlp.arrays import Array, Mask
-from tbnlp.direct.nlp.discrete import NODES, DiscreteSolution
+from tbnlp.arrays import Array, joined
+from tbnlp.direct.nlp.differences import DIFFERENCE_STEP, Differences, Move, Slope
 from tbnlp.direct.nlp.iterate import Iterate
-from tbnlp.model.fixed_controls import FixedControls
+from tbnlp.direct.nlp.lagrangian import Lagrangian, number_jacobians, product
+from tbnlp.formulas.compiled import RowFunction, column
 from tbnlp.model.lags import ConstantDelay
-from tbnlp.model.operators import UnitForm
-from tbnlp.model.points import SAME_TIME
+from tbnlp.model.points import clock
 from tbnlp.model.statement import SHADOWED_START
-from tbnlp.model.values import ProblemValues
-from tbnlp.properties.breaks import Anchors
-from tbnlp.properties.scales import scale_of
-from tbnlp.results.piecewise import Piecewise, nearest_points
-from tbnlp.schemes.grid import Differentiated, Grid
+from tbnlp.model.symbolic import Model
+from tbnlp.model.values import Bounds, ProblemValues
+from tbnlp.results.scales import size_of
 
-DIFFERENCE_STEP = 1e-6
-"""As a share of the number that moves.
+__all__ = ["DIFFERENCE_STEP", "Slope", "between", "sensitivities", "slopes_in_outer"]
 
-A central difference then loses least to rounding and curvature together.
-"""
 _AT_BOUND = 1e-6
 """IPOPT's barrier keeps a free constant less than this share away from a bound that binds."""
+_LEAST_SCALE = 1e-2
+"""Of the change that moves a time by the whole duration. A tiny delay would else get a step of rounding."""
+_OFF_KINK = 1e-3
+"""A move of the variables by this share crosses a kink from as far off as the last smoothing leaves them."""
+_SAMPLES = 33
+"""Times at which to see how fast a number moves the jumps. That is only to give a step its size."""
 
 
-def sensitivities(iterate: Iterate) -> dict[str, float]:
+def sensitivities(iterate: Iterate) -> dict[str, Slope]:
     """By name: parameters, initial values, order, start and horizon. Each delay is named as it is written."""
+    if not iterate.remedy.without_kinks:
+        return _by_name(iterate)
+    # On a kink, a formula has two slopes and the optimum's is some mean of them. These bracket it.
+    around = [_by_name(_nudged(iterate, share)) for share in (0, _OFF_KINK, -_OFF_KINK)]
+    return {name: between([slopes[name] for slopes in around]) for name in around[0]}
+
+
+def between(slopes: Sequence[Slope]) -> Slope:
+    """The middle of these, with an error that reaches each."""
+    values = [slope.value for slope in slopes]
+    error = (max(values) - min(values)) / 2 + max(slope.error for slope in slopes)
+    return slopes[0]._replace(value=(max(values) + min(values)) / 2, error=error)
+
+
+def _by_name(iterate: Iterate) -> dict[str, Slope]:
     values = iterate.values
     model = values.model
-    lagrangian = _Lagrangian(iterate)
-    slopes = {}
     with np.errstate(all="ignore"):
-        for name in model.slots:
-            if name not in model.free_slots and name != SHADOWED_START:
-                slopes[name] = lagrangian.slope(partial(_moved, values, name), size=scale_of(values, name))
-        for text in dict.fromkeys(lag.node.text for lag in model.lags if lag.kind is ConstantDelay):
-            lags = np.concatenate([np.full(lag.numbers.numel(), lag.node.text == text) for lag in model.lags])
-            slopes[text] = lagrangian.slope(partial(_delayed, values, lags), size=values.duration)
-    return {name: float(slope) for name, slope in slopes.items()}
+        slopes = _Slopes(iterate)
+        given = (name for name in model.slots if name not in model.free_slots and name != SHADOWED_START)
+        found = {name: slopes.exact(name) or slopes.differences.slope(slopes.move(name)) for name in given}
+        return found | {text: slopes.differences.slope(move) for text, move in _delay_moves(values)}
 
 
 def slopes_in_outer(iterate: Iterate) -> dict[str, float]:
     """The same for each outer constant, by its name. At a bound, it is the slope on the way from there."""
-    values = iterate.values
-    lagrangian = _Lagrangian(iterate)
     with np.errstate(all="ignore"):
+        slopes = _Slopes(iterate)
         return {
-            name: float(lagrangian.slope(partial(_moved, values, name), size=scale_of(values, name)))
-            for name in values.freedom.outer
+            name: exact.value
+            if (exact := slopes.exact(name))
+            else slopes.differences.quick_slope(slopes.move(name))
+            for name in iterate.values.freedom.outer
         }
 
 
-class _Lagrangian:
-    """The discrete Lagrangian as a function of the problem's numbers, with y = x - x0 held on the grid."""
+class _Slopes:
+    """Those of one iterate, in its slots."""
 
     def __init__(self, iterate: Iterate) -> None:
-        self._iterate = iterate
-        self._fixed = FixedControls.of(iterate.values)
-        self._y = iterate.solution.states - iterate.values.initial
-        self._anchors = Anchors.of(iterate.values)
-        self._differentiated: dict[tuple[int, UnitForm], Differentiated] = {}
+        self._values = iterate.values
+        self._lagrangian = Lagrangian(iterate)
+        self._directions = _directions(iterate)
+        self._motion = _motion(self._values)
 
-    def slope(self, moved: Callable[[float], ProblemValues], size: float) -> float:
-        """Central, which averages the two sides of a kink. It is one-sided where the problem ends."""
-        step = DIFFERENCE_STEP * (abs(size) or 1)
-        up, down = moved(step), moved(-step)
-        if not _is_defined(down):
-            return (self(up) - self(self._iterate.values)) / step
-        if not _is_defined(up):
-            return -(self(down) - self(self._iterate.values)) / step
-        return (self(up) - self(down)) / (2 * step)
+    @cached_property
+    def differences(self) -> Differences:
+        return Differences(self._lagrangian)
 
-    def __call__(self, values: ProblemValues) -> float:
-        iterate, grid = self._iterate, self._grid_for(values)
-        hamiltonian = iterate.solution.hamiltonian
-        states = [self._differentiate(grid, k, form) for k, form in enumerate(values.unit_forms)]
-        derivatives = np.column_stack([state.derivative for state in states])
-        moved = DiscreteSolution(
-            grid,
-            values,
-            variables=np.hstack([values.initial + self._y, self._controls(values)]),
-            final_states=values.initial + np.array([state.end for state in states]),
-            inner_states=self._inner_states(grid, values, derivatives),
-        )
+    def exact(self, name: str) -> Slope | None:
+        """None where the slot moves a time or an operator, or where the chain rule gives no number."""
+        if self._speed(name) != 0:
+            return None
+        slope = float(product(self._direction(name), self._lagrangian.gradient))
+        return None if math.isnan(slope) else Slope(slope, 0 if math.isfinite(slope) else math.inf)
 
-        atoms = moved.atoms.copy()
-        peaks = hamiltonian.atom_places.peaks
-        atoms[peaks] = iterate.solution.atoms[peaks]  # They are unknowns, and so are held.
-        total = hamiltonian.functionals.once(atoms, values.p).lagrangian(iterate.functional_multipliers)
+    def move(self, name: str) -> Move:
+        """Its scale is the number itself, unless it is a date or near 0. What it moves then gives one."""
+        values, direction, speed = self._values, self._direction(name), self._speed(name)
+        origin = values.value_of(name)
+        scale = abs(origin) or 1.0
+        if 0 < speed < math.inf:
+            scale = float(np.clip(abs(origin) or math.inf, _LEAST_SCALE / speed, 1 / speed))
+        return Move(lambda step: ProblemValues.of(values.model, values.p + step * direction), origin, scale)
 
-        for key, gaps in hamiltonian.by_path(moved.terms.paths).items():
-            if key in iterate.multipliers:
-                total += priced(iterate.multipliers[key], gaps)
+    def _direction(self, name: str) -> Array:
+        return self._directions[self._values.model.slots[name]]
 
-        defects = moved.terms.rates[NODES] - derivatives / values.operators.stretch(values.duration)
-        return float(total + values.duration * grid.weights @ (iterate.costates * defects).sum(axis=1))
-
-    def _grid_for(self, values: ProblemValues) -> Grid:
-        """The iterate's own, stretched between its anchors. Where two part, it follows the first kind."""
-        grid, duration = self._iterate.grid, self._iterate.values.duration
-        has_breakpoints = any(map(len, self._anchors.breakpoints))
-        if not has_breakpoints and (grid.has_equal_cells or not len(self._anchors.jumps)):
-            return grid
-        old = self._anchors.times / duration
-        new = self._anchors.followed_to(values) / values.duration
-        nearest = nearest_points(grid.mesh, old)
-        is_on_mesh = np.abs(grid.mesh[nearest] - old) <= SAME_TIME
-        edges = np.r_[0, grid.element_count, nearest[is_on_mesh]]
-        shifts = np.r_[0, 0, (new - old)[is_on_mesh]]
-        edges, first = np.unique(edges, return_index=True)
-        if not shifts[first].any():
-            return grid
-        return grid.on_mesh(grid.mesh + np.interp(grid.mesh, grid.mesh[edges], shifts[first]))
-
-    def _inner_states(self, grid: Grid, values: ProblemValues, derivatives: Array) -> Array:
-        if not len(values.inner_times):
-            return self._iterate.solution.inner_states
-        y = Piecewise(grid.mesh, *grid.state_curve(values.unit_forms, self._y, derivatives))
-        edges = nearest_points(grid.mesh, values.inner_times / values.duration)
-        # An instant state jumps at a mesh point, so it must be read exactly there.
-        at_edges = np.where(edges[:, None] > 0, y(grid.mesh[edges]), 0)
-        return values.initial + np.where(
-            values.operators.instant, at_edges, y(values.inner_times / values.duration)
-        )
-
-    def _controls(self, values: ProblemValues) -> Array:
-        """A control that is not free moves with its baseline, or with the bounds that pin it."""
-        levels = np.where(self._fixed.is_active, values.control_bounds.upper, values.baseline)
-        return np.where(self._fixed.is_free, self._iterate.solution.controls, levels)
-
-    def _differentiate(self, grid: Grid, state: int, form: UnitForm) -> Differentiated:
-        known = self._differentiated if grid is self._iterate.grid else {}
-        if (state, form) not in known:
-            y = self._y[:, state]
-            derivative, end = grid.uncompressed(form, y)
-            # While a state is dormant, its huge costate would magnify the rounding of its derivative.
-            has_moved = np.logical_or.accumulate(y != 0)
-            known[state, form] = Differentiated(np.where(has_moved, derivative, 0), end)
-        return known[state, form]
+    def _speed(self, name: str) -> float:
+        return float(np.abs(product(self._direction(name), self._motion.T)).max())
 
 
-def priced(multipliers: Array, gaps: Array) -> float:
-    """The sum of each multiplier times its gap. A gap with a multiplier of 0 need have no value."""
-    return float(multipliers @ np.where(multipliers == 0, 0, gaps))
+def _nudged(iterate: Iterate, share: float) -> Iterate:
+    """Each variable moves by a share of its own, so that a difference of two moves too. So does one at 0."""
+    solution = iterate.solution
+    shares = share * np.linspace(1, 2, solution.variables.shape[1])
+    least = _OFF_KINK * np.abs(solution.variables).max(axis=0).clip(min=_OFF_KINK)
+    bounds = Bounds(iterate.values.lower, iterate.values.upper).widened_to(solution.variables)
+
+    def moved(rows: Array) -> Array:
+        own = slice(rows.shape[-1])
+        return (rows + shares[own] * (np.abs(rows) + least[own])).clip(bounds.lower[own], bounds.upper[own])
+
+    nudged = replace(
+        solution,
+        variables=moved(solution.variables),
+        final_states=moved(solution.final_states),
+        inner_states=moved(solution.inner_states),
+    )
+    return replace(iterate, solution=nudged)
 
 
-def _is_defined(values: ProblemValues) -> bool:
-    return values.has_meaning and all(c.lower <= c.value <= c.upper for c in values.free if c.is_outer)
+def _directions(iterate: Iterate) -> Array:
+    """A row for each slot, with how p moves. A free constant that sits at a bound moves with that bound."""
+    values = iterate.values
+    jacobians = number_jacobians(values)
+    directions = np.eye(len(values.p))
+    for constant, of_min, of_max in zip(values.free, jacobians.free_lower, jacobians.free_upper, strict=True):
+        for bound, slopes in ((constant.lower, of_min), (constant.upper, of_max)):
+            if slopes.any() and abs(constant.value - bound) <= _AT_BOUND * size_of(
+                iterate.trajectory, constant.name
+            ):
+                directions[slopes != 0, constant.slot] = slopes[slopes != 0]
+    return directions
 
 
-def _delayed(values: ProblemValues, lags: Mask, step: float) -> ProblemValues:
-    return replace(values, lag_numbers=values.lag_numbers + step * lags)
+def _motion(values: ProblemValues) -> Array:
+    """The Jacobian in p of all that a grid depends on, each as a share of its scale."""
+    model, jacobians = values.model, number_jacobians(values)
+    horizon = jacobians.slots[model.slots["horizon"]]
+    given_times = [jacobians.delays, jacobians.holds, jacobians.inner_times, jacobians.knots]
+    times = np.vstack([jacobians.start, horizon, *given_times, *_jump_speeds(values)])
+    normalizations = np.array([[operator.normalization] for operator in values.operators])
+    return np.vstack([times / values.duration, jacobians.orders, jacobians.normalizations / normalizations])
 
 
-def _moved(values: ProblemValues, name: str, step: float) -> ProblemValues:
-    """A free constant that sits at a bound moves with that bound."""
-    moved = values.moved(name, step)
-    chosen = {}
-    for old, new in zip(values.free, moved.free, strict=True):
-        for old_bound, new_bound in ((old.lower, new.lower), (old.upper, new.upper)):
-            if new_bound != old_bound and abs(old.value - old_bound) <= _AT_BOUND * old.size:
-                chosen[old.name] = new_bound + (old.value - old_bound)
-    return moved.with_chosen(chosen)
+def _jump_speeds(values: ProblemValues) -> Array:
+    """A row for each step or floor of time: about how fast each slot moves its jumps."""
+    times = joined(-values.longest_delay, np.linspace(0, values.duration, _SAMPLES))
+    jacobians = np.abs(values.model.derived(_jump_jacobian)(clock(times), values.p))
+    largest = np.where(np.isfinite(jacobians), jacobians, 0).max(axis=0)
+    in_time, in_p = largest[:, :1], largest[:, 1:]
+    return np.where(in_p == 0, 0, in_p / in_time)
+
+
+def _jump_jacobian(model: Model) -> RowFunction:
+    """That of each jump's argument, in time and then in p."""
+    translator = model.translator
+    jacobian = ca.jacobian(column(translator.jumps.arguments), ca.vertcat(translator.t, model.p))
+    return RowFunction(translator.clock, model.p, jacobian, is_matrix=True)
+
+
+def _delay_moves(values: ProblemValues) -> Iterator[tuple[str, Move]]:
+    """Each delay as it is written, wherever it stands."""
+    lags = values.model.lags
+    for text in dict.fromkeys(lag.node.text for lag in lags if lag.kind is ConstantDelay):
+        chosen = np.concatenate([np.full(lag.numbers.numel(), lag.node.text == text) for lag in lags])
+
+        def delayed(step: float, chosen: Array = chosen) -> ProblemValues:
+            return replace(values, lag_numbers=values.lag_numbers + step * chosen)
+
+        yield text, Move(delayed, float(values.lag_numbers[chosen].max()), values.duration)

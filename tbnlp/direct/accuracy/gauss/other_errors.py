@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass
 
 from tbnlp.arrays import Array
-from tbnlp.direct.accuracy.estimate import Estimate, change_to, estimated_numbers, slope_key
+from tbnlp.direct.accuracy.estimate import Estimate, change_to, estimated_numbers, in_proportion, slope_key
 from tbnlp.direct.accuracy.gauss.indicator import Indication
 from tbnlp.direct.accuracy.gauss.troughs import with_costates_in_troughs
 from tbnlp.direct.nlp.iterate import Iterate
@@ -61,11 +61,11 @@ def with_other_errors(optimiser: Optimiser, best: MeshOptimum, other: MeshOptimu
         errors[key] = changes[key] + of_controls * abs(price)
     for name in run.values.freedom.outer:  # A slope comes from the multipliers too.
         errors[slope_key(name)] = changes[slope_key(name)]
-    for constant in run.values.free:
-        errors[constant.name] += of_objective * constant.size
+    for name, size in iterate.sizes.free_constants.items():
+        errors[name] += of_objective * size
     for name, shown in zip(model.controls, best.indication.control_errors.tolist(), strict=True):
         errors[name] = max(errors[name], shown)
-    sources = change_to(other.iterate, 1), lambda numbers, _: of_controls * abs(numbers)  # As for the prices.
+    sources = change_to(other.iterate, 1), in_proportion(iterate, of_controls)  # As for the prices.
     return Estimate(iterate, best.error, errors, sources=sources)
 
 

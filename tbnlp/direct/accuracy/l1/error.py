@@ -17,11 +17,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from tbnlp.arrays import Array
-from tbnlp.direct.accuracy.estimate import Estimate, NumbersOf, estimated_numbers
+from tbnlp.direct.accuracy.estimate import Estimate, NumbersOf, estimated_numbers, in_proportion, slope_key
 from tbnlp.direct.nlp.iterate import Iterate
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.singular_ends import slowest_rate
+from tbnlp.results.trajectory import control_ranges
 
 GRIDS = 3
 
@@ -43,23 +44,47 @@ def estimated(answer: Iterate, grids: Sequence[Iterate]) -> Estimate:
     """The errors of an answer, from optima on three grids from coarse to fine. It need not be the finest."""
     steps = np.array([_mean_step(iterate) for iterate in grids])
     h = steps / steps[-1]
+    of_memory = answer.grid.memory_tol if answer.values.operators.any_memory else 0
     with np.errstate(all="ignore"):
         numbers = {iterate: estimated_numbers(iterate) for iterate in {answer, *grids}}
         rows = {iterate: np.array([iterate.objective, *named.values()]) for iterate, named in numbers.items()}
-        of_objective, *of_others = _errors_of_numbers(
-            answer, rows[answer], np.array([rows[each] for each in grids]), h
-        )
+        of_numbers = _errors_of_numbers(answer, rows[answer], np.array([rows[each] for each in grids]), h)
+        of_objective, *of_others = of_numbers + of_memory * np.r_[answer.magnitude, np.abs(rows[answer][1:])]
         of_curves = _errors_of_curves(grids, h)
     # A curve's error is in proportion to the step.
     answers_step = _mean_step(answer)
     errors = dict(zip(numbers[answer], map(float, of_others), strict=True))
+    errors |= _shared_by_close_dates(answer.values, errors, step=steps[0])
     errors |= {name: float(error * answers_step / steps[-1]) for name, error in of_curves.items()}
 
     def of_grids(own: Array, numbers_of: NumbersOf) -> Array:
         table = [own if each is answer else numbers_of(each) for each in grids]
         return _errors_of_numbers(answer, own, np.array(table), h)
 
-    return Estimate(answer, of_objective + answer.solver_error, errors, sources=(of_grids,))
+    sources = of_grids, in_proportion(answer, of_memory + _of_switches(answer, errors))
+    return Estimate(answer, of_objective + answer.solver_error, errors, sources=sources)
+
+
+def _shared_by_close_dates(values: ProblemValues, errors: dict[str, float], step: float) -> dict[str, float]:
+    """The errors of the slopes in free dates that are less than a step apart. Each gets the largest.
+
+    One slope reads the short step between them, which is the same on every grid, and so shows no error. When
+    the dates pass each other it reads a whole step, and jumps by that error. This is no kink of the problem.
+    """
+    dates = {slope_key(each.name): each.value for each in values.free if each.is_outer and each.is_date}
+    return {
+        key: max(errors[other] for other in dates if abs(dates[other] - date) <= step * values.duration)
+        for key, date in dates.items()
+    }
+
+
+def _of_switches(answer: Iterate, errors: dict[str, float]) -> float:
+    """The share of the horizon by which switches are misplaced. It is a control's mean square error.
+
+    That share is erratic in the step, so three grids can agree on it by chance.
+    """
+    of_controls = np.array([errors[name] for name in answer.values.model.controls])
+    return float(((of_controls / control_ranges(answer.trajectory)) ** 2).sum())
 
 
 def _mean_step(iterate: Iterate) -> float:
@@ -82,10 +107,7 @@ def _errors_of_numbers(answer: Iterate, numbers: Array, table: Array, h: Array) 
     # A power of h never changes direction.
     if_rough = np.where(first_change * last_change > 0, at_seen_rate, 0)
 
-    errors = np.maximum(by_terms, if_rough) + np.abs(numbers - finest)
-    if answer.values.operators.any_memory:
-        errors += answer.grid.memory_tol * np.abs(finest)
-    return errors
+    return np.maximum(by_terms, if_rough) + np.abs(numbers - finest)
 
 
 def _size_of_terms(table: Array, h: Array, second_rate: float) -> Array:
