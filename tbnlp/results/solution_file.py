@@ -54,6 +54,8 @@ _RESULTS: dict[str, Callable[[Any], Any]] = {
     "replayed": lambda objective: None if objective is None else float(objective),
 }
 """The fields that the file has under their own names, and how each is read back."""
+_OPTIONAL = {"search": "", "derivative_errors": None}
+"""Those that a file has only where they are known, and what stands for them otherwise."""
 _QUOTED_CHARACTERS = 200
 """Python's own message can quote a whole damaged entry, so it is cut to this length."""
 
@@ -79,6 +81,7 @@ def to_document(fields: Fields) -> Document:
     slopes = results["derivatives"] = fields["derivatives"] and fields["derivatives"]()
     errors = slopes and fields["derivative_errors"] and fields["derivative_errors"]()
     results["derivative_errors"] = errors and {name: errors[name] for name in slopes}
+    results = {name: value for name, value in results.items() if value or name not in _OPTIONAL}
     curves = {
         "t": trajectory.t,
         "weights": trajectory.weights,
@@ -126,8 +129,7 @@ def read(path: PathLike, functions: Mapping[str, Any] | None) -> Fields:
 
 def to_fields(document: Document, problem: Problem) -> Fields:
     """The fields of a solution, from its plain data. `read` words what damaged data raise here."""
-    # An older file may lack these.
-    document = {"replayed": None, "search": "", "derivative_errors": None, **document}
+    document = {"replayed": None, **_OPTIONAL, **document}  # A file of version 1 may lack the first.
     fields = {name: decode(document[name]) for name, decode in _RESULTS.items()}
     fields |= {"problem": problem, "trajectory": _trajectory(document, problem)}
     model = values_of(problem).model
