@@ -32,7 +32,7 @@ _ITERATIONS = 400
 """For one start. Under a cap they are shared among the penalties."""
 
 _PENALTIES = (30, 100, 300, 1000)
-"""The first leaves I some 10% above its cap, which keeps a start in its basin. The last leaves under 1%."""
+"""The first lets I pass its cap by up to a quarter, so that a start is not thrown. The last leaves 1%."""
 
 _FINALISTS, _FINALIST_MARGIN = 3, 0.03
 """So many different descents are refined, if they are this near the best: a coarse grid can misrank."""
@@ -79,14 +79,14 @@ def reference(draw: Draw) -> Reference:
 
 
 def _longest_step(draw: Draw) -> float:
-    """From the spectral radius of the infected states' equations, with all susceptible or with none."""
+    """From the fastest rate at which the infected grow or decline."""
     transmission = draw.transmission * (1 + (draw.seasons.amplitude if draw.seasons else 0))
     removal = draw.recovery + sum(each.upper for each in draw.controls if each.name == "treatment")
     fastest = max(transmission - draw.recovery, removal)
-    if draw.incubation is not None:  # The fastest mode decays, and needs only to be stable.
-        fastest = max(
-            removal, ((draw.incubation + removal) / 2 + math.sqrt(draw.incubation * transmission)) / 2
-        )
+    if draw.incubation is not None:
+        # E and I settle to their ratio at about this rate. That needs less accuracy, so it counts half.
+        settling = (draw.incubation + removal) / 2 + math.sqrt(draw.incubation * transmission)
+        fastest = max(removal, settling / 2)
     return min((_STEP / fastest) ** (1 / draw.order), draw.delay or math.inf)
 
 

@@ -26,7 +26,7 @@ from ..epidemics.integrator import Array
 from ..epidemics.model import Draw
 
 _MODES = 8
-"""The exponentials of the memory. Over 1,500 steps they give each b[j] to about 1e-4."""
+"""The exponentials of the memory. Over 3,000 steps they give each b[j] to 0.1%."""
 
 _STOPS = {"ftol": 1e-10, "gtol": 1e-6}
 """With looser ones a descent stalls where the timing of a wave hardly matters, and passes for an optimum."""
