@@ -44,11 +44,13 @@ class Answer:
     scheme: Scheme
     optimiser: Optimiser
     minima: tuple[float, ...] = ()
-    """The objectives of all the optima that the try found, best first."""
+    """The objectives of the optima that were found, best first."""
+    search: str = ""
+    """What search for those was made."""
     unconfirmed: float | None = None
     """A better objective near the user's guess, which its replay did not uphold."""
     beaten_by: RankedRun | None = None
-    """A constant control that is clearly better."""
+    """Other controls that are clearly better."""
     note: str = ""
     """Why its scheme is not the first choice."""
 

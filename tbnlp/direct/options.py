@@ -11,6 +11,7 @@ from tbnlp.direct.accuracy.scheme import Scheme
 from tbnlp.direct.answers import DEFAULT_TOL
 from tbnlp.direct.ipopt.runner import Ipopt
 from tbnlp.direct.outer.trial import starting_values
+from tbnlp.direct.search.first_constants import within_generous_ranges
 from tbnlp.direct.search.optimiser import Optimiser
 from tbnlp.direct.search.starts import with_first_horizon
 from tbnlp.errors import ProblemError, number_between, suggest, whole_number
@@ -72,7 +73,11 @@ class GridOptions:
         values = values_of(problem)
         refuse_unsolvable(values)
         self._refuse_too_many_steps(values)
-        return with_first_horizon(values) if guess is None else starting_values(problem, guess)
+        return (
+            with_first_horizon(within_generous_ranges(values))
+            if guess is None
+            else starting_values(problem, guess)
+        )
 
     def optimiser_for(
         self, problem: Problem, values: ProblemValues, ipopt: Ipopt, guess: Solution | None

@@ -4,6 +4,7 @@ A solve is two loops.
 
 - `strategies` tries a short list of strategies, such as L1 and then Gauss, until an answer is upheld.
   Each takes a scheme through ever finer grids to an optimum and its error (`accuracy`), and replays that.
+  The last looks for `other_optima`.
 - `search.optimiser` finds the optimum on each of those grids. It tries a few starts and remedies, and each
   try is a run (`ipopt`) on one scaled NLP (`nlp`).
 
@@ -45,16 +46,17 @@ def solve(
     tol: float | None = None,
     memory_tol: float | None = None,
     guess: Solution | None = None,
-    starts: int = 1,
+    starts: int | None = None,
     seed: int = 0,
     ipopt: Mapping[str, Any] | None = None,
     progress: Callable[[str], object] | None = None,
 ) -> Solution:
     """Find the optimal controls, with an estimate of the error.
 
-    The optimum is local, and a simulation of its controls checks the estimate. With none of `scheme`, `steps`
-    and `tol`, the answer has two digits or more: by the L1 scheme on 500 steps where that is enough, and
-    otherwise by more steps or the Gauss scheme. Each try is logged to the logger `tbnlp`.
+    The optimum is the best local one that a search finds, and a simulation of its controls checks the
+    estimate. With none of `scheme`, `steps` and `tol`, the answer has two digits or more: by the L1 scheme on
+    500 steps where that is enough, and otherwise by more steps or the Gauss scheme. Each try is logged to the
+    logger `tbnlp`.
 
     Parameters
     ----------
@@ -71,9 +73,10 @@ def solve(
     guess
         A solution to start from, on any grid or of a neighbouring problem.
     starts
-        The number of starting points. The best optimum is returned, and its `minima` lists all.
+        The number of starting points. By default there are as many as the problem calls for, and one if it is
+        convex. With 1 and a `guess`, the optimum is the one nearest to that.
     seed
-        The seed from which every starting point but the first is drawn.
+        The seed from which the starting points are drawn.
     ipopt
         Options for IPOPT, such as `{"max_iter": 100}`.
     progress
@@ -132,13 +135,13 @@ class Solver:
         steps: int | None = None,
         tol: float | None = None,
         memory_tol: float | None = None,
-        starts: int = 1,
+        starts: int | None = None,
         seed: int = 0,
         ipopt: Mapping[str, Any] | None = None,
         progress: Callable[[str], object] | None = None,
     ) -> None:
         self._options = GridOptions.checked(scheme, steps, tol, memory_tol)
-        self._starts = whole_number("starts", starts, 1, _MOST_STARTS)
+        self._starts = None if starts is None else whole_number("starts", starts, 1, _MOST_STARTS)
         self._seed = whole_number("seed", seed, 0, limits.SEED)
         self._ipopt = Ipopt(ipopt, progress)
 
@@ -177,7 +180,8 @@ class Solver:
             "scheme": scheme.name,
             "tol": scheme.tol,
             "memory_tol": scheme.memory_tol,
-            "starts": self._starts,
+            "starts": self._starts or 1,
+            "search": self._starts != 1,
             "seed": self._seed,
             "steps": scheme.steps,
             "ipopt": {name: str(value) for name, value in self._ipopt.users_options.items()},

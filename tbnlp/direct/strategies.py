@@ -9,17 +9,21 @@ apply. To add one, write it below and put it in a list at the end of this file. 
 import math
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
-from tbnlp.direct.accuracy.gauss.scheme import GaussScheme
+from tbnlp.direct.accuracy.estimate import PROMISE
 from tbnlp.direct.accuracy.l1.scheme import L1Scheme
 from tbnlp.direct.accuracy.scheme import Scheme
 from tbnlp.direct.answers import DEFAULT_TOL, ONE_DIGIT, TWO_DIGITS, Answer, best_of
+from tbnlp.direct.nlp.footprint import WouldNotFitError
 from tbnlp.direct.nlp.starting_point import Manner, StartingPoint
+from tbnlp.direct.other_optima import NO_SEARCH, other_optima
 from tbnlp.direct.search.budget import WORK, GaveUpError, log, may_fail
 from tbnlp.direct.search.optimiser import Optimiser
 from tbnlp.direct.task import Task
 from tbnlp.errors import SolveError
+from tbnlp.properties.convexity import is_convex
 
 Strategy = Callable[[Task, Answer | None], Answer]
 
@@ -29,8 +33,8 @@ _AIM = 0.75 * TWO_DIGITS
 """L1 is of first order. Aiming a quarter below what is allowed leaves room for a slower rate."""
 _TROUGH = math.log(1e4)
 """A state that spans more than this is lost in IPOPT's tolerances, and is better held as a logarithm."""
-_RANDOM_STARTS, _LAST_ITERATIONS = 12, 1000
-"""For the last strategies of a list, in all. They are few, since the problem may be impossible."""
+_LAST_ITERATIONS = 1000
+"""For a named grid from a coarse warm start. They are few, since the problem may be impossible."""
 
 
 class _DiagnosedError(SolveError):
@@ -40,12 +44,12 @@ class _DiagnosedError(SolveError):
 def answer_to(task: Task) -> Answer:
     """The best answer, with a note if it is not by the first choice of scheme."""
     answers = _in_turn(task, BY_DEFAULT if task.is_default else AS_ASKED)
-    best = best_of(answers)
+    best = _searched(task, best_of(answers))
     if best.scheme == task.scheme:
         return best
     if not task.is_default:
         return replace(best, note="The Gauss scheme did worse than L1, so L1 was used.")
-    fault = _fault_of_l1(task, [answer for answer in answers if answer.scheme == task.scheme])
+    fault = _fault_of_l1(task, best, [answer for answer in answers if answer.scheme == task.scheme])
     return replace(best, note=f"{task.scheme.description} {fault}, so {best.scheme.description} was used.")
 
 
@@ -59,37 +63,56 @@ def _in_turn(task: Task, strategies: Sequence[Strategy]) -> list[Answer]:
         if reason is None:
             log.info("Done, since the answer will do.")
             break
-        if best and task.optimiser.budget.work > WORK * task.starts.count:
+        if best and task.optimiser.budget.work > WORK:
             log.info("Done, since the budget is spent, though %s.", reason)
             break
         log.info("Trying %s, since %s.", strategy.__name__, reason)
-        started, failed = time.perf_counter(), list[SolveError]()
-        with may_fail(failed):
-            answers.append(strategy(task, best))
-        failures += failed
-        name, seconds = strategy.__name__, time.perf_counter() - started
-        if failed:
-            log.info("%s gives up: %s (%.2f s)", name, failed[0], seconds)
-        else:
-            log.info("%s finds %s (%.2f s)", name, answers[-1], seconds)
+        with may_fail(failures):
+            answers.append(_logged(strategy, task, best))
     if not answers:
         raise _most_telling(failures)
     return answers
 
 
+def _searched(task: Task, best: Answer) -> Answer:
+    """The best of all local optima that can be found. A problem may be known to have no other."""
+    if best.search or best.is_ill_posed:
+        return best
+    if is_convex(task.optimiser.values):
+        return replace(best, search="The problem is convex, so the optimum is global.")
+    if not (task.optimiser.fixed.free or task.optimiser.values.free_in_nlp):  # There is nothing to choose.
+        return best
+    log.info("Trying other_optima, since the problem is not known to be convex.")
+    with suppress(WouldNotFitError), may_fail():
+        return _logged(other_optima, task, best)
+    return replace(best, search=NO_SEARCH)
+
+
+def _logged(strategy: Strategy, task: Task, best: Answer | None) -> Answer:
+    started = time.perf_counter()
+    try:
+        answer = strategy(task, best)
+    except SolveError as error:
+        log.info("%s gives up: %s (%.2f s)", strategy.__name__, error, time.perf_counter() - started)
+        raise
+    log.info("%s finds %s (%.2f s)", strategy.__name__, answer, time.perf_counter() - started)
+    return answer
+
+
 def _most_telling(failures: list[SolveError]) -> SolveError:
     first = next((each for each in failures if not isinstance(each, GaveUpError)), failures[0])
-    last = failures[-1]
-    return (
-        SolveError(str(last), last.solution or first.solution) if isinstance(last, _DiagnosedError) else first
-    )
+    last = next((each for each in failures if isinstance(each, _DiagnosedError)), first)
+    return first if last is first else SolveError(str(last), last.solution or first.solution)
 
 
-def _fault_of_l1(task: Task, its_answers: list[Answer]) -> str:
+def _fault_of_l1(task: Task, best: Answer, its_answers: list[Answer]) -> str:
     if its_answers:
-        return (
-            "ended in a poor local optimum" if best_of(its_answers).has_rival else "did not give two digits"
-        )
+        own = best_of(its_answers)
+        if own.has_rival or best.iterate.cost < own.iterate.cost - PROMISE * own.judged.error:
+            return "ended in a poor local optimum"
+        if not own.is_within(TWO_DIGITS):
+            return "did not give two digits"
+        return "is too rough to rank several optima" if best.minima[1:] else "gave controls that cost more"
     return "is too coarse for growth this fast" if _outruns_l1(task) else "did not converge"
 
 
@@ -115,8 +138,7 @@ def finer_l1(task: Task, best: Answer | None) -> Answer:
 
 def gauss(task: Task, best: Answer | None) -> Answer:
     """The Gauss scheme, in logarithms where a state has deep troughs."""
-    scheme = GaussScheme(tol=DEFAULT_TOL, given_memory_tol=task.scheme.given_memory_tol)
-    return task.from_first_start(scheme, _in_states_that_suit(task.optimiser, scheme))
+    return task.from_first_start(task.gauss, _in_states_that_suit(task.optimiser, task.gauss))
 
 
 def as_asked(task: Task, best: Answer | None) -> Answer:
@@ -147,23 +169,12 @@ def from_replay(task: Task, best: Answer | None) -> Answer:
     return task.from_start(best.scheme, best.optimiser, start, best.iterate.grid.mesh)
 
 
-def random_starts(task: Task, best: Answer | None) -> Answer:
-    """L1 from the best of a few random controls, where all the simple starts have failed."""
+def other_starts(task: Task, best: Answer | None) -> Answer:
+    """The search for other optima, where all the simple starts have failed."""
     if best is not None:
         raise GaveUpError("It is only for a problem that has no answer yet.")
-    _give_up_if_outrun(task)
-    optimiser, scheme = task.optimiser, task.scheme
-    assert isinstance(scheme, L1Scheme)
-    grid, optima = scheme.coarsest_grid(optimiser), []
-    with optimiser.budget.limited(_LAST_ITERATIONS * grid.node_count):
-        for start in optimiser.starts.random(_RANDOM_STARTS, task.starts.seed):
-            if (iterate := optimiser.solve(grid, [start], tries=1)).converged:
-                optima.append(iterate)
-            if not optimiser.budget.covers():
-                break
-    if not optima:
-        raise GaveUpError("No random start converged.")
-    return task.from_start(scheme, optimiser, min(optima, key=lambda each: each.cost).as_start)
+    count = None if task.starts.count == 1 else task.starts.count  # Even a single start must lead somewhere.
+    return other_optima(replace(task, starts=replace(task.starts, count=count)), None)
 
 
 def coarse_warm_start(task: Task, best: Answer | None) -> Answer:
@@ -220,7 +231,7 @@ def _in_states_that_suit(plain: Optimiser, scheme: Scheme) -> Optimiser:
     return (has_troughs and plain.in_logarithms) or plain
 
 
-BY_L1 = (l1, from_constant_control, finer_l1, random_starts)
+BY_L1 = (l1, from_constant_control, finer_l1)
 """For a `coarse_warm_start` where Gauss has failed."""
 BY_DEFAULT = (
     l1,
@@ -229,8 +240,8 @@ BY_DEFAULT = (
     gauss,
     from_constant_control,
     from_replay,
-    random_starts,
+    other_starts,
 )
 """Where the user gave no scheme, steps or tolerance. `answer_to` assumes that `l1` comes first."""
-AS_ASKED = (as_asked, from_constant_control, from_replay, coarse_warm_start)
+AS_ASKED = (as_asked, from_constant_control, from_replay, coarse_warm_start, other_starts)
 """Where the user gave one of them."""

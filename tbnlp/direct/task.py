@@ -5,16 +5,16 @@ fails raises a SolveError.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import chain, islice
 
 from tbnlp.arrays import Array
-from tbnlp.direct.accuracy.estimate import PROMISE, Estimate, distinct
+from tbnlp.direct.accuracy.estimate import PROMISE, Estimate
+from tbnlp.direct.accuracy.gauss.scheme import GaussScheme
 from tbnlp.direct.accuracy.judgement import Judged, judged
 from tbnlp.direct.accuracy.l1.scheme import DEFAULT_STEPS, L1Scheme
 from tbnlp.direct.accuracy.scheme import Scheme
-from tbnlp.direct.answers import TWO_DIGITS, Answer, best_of
+from tbnlp.direct.answers import DEFAULT_TOL, TWO_DIGITS, Answer, best_of
 from tbnlp.direct.nlp.starting_point import StartingPoint
 from tbnlp.direct.search.budget import WORK, GaveUpError, log, may_fail
 from tbnlp.direct.search.optimiser import Optimiser
@@ -30,18 +30,16 @@ _WAVES = 30
 """With time for this many e-fold growths there can be several waves, and a local optimum for each count."""
 _ROUGH = 1e-3
 """The relative error of a start's objective."""
-_DRAWS_PER_START = 10
-"""The simulation of a random control may fail, and another is then drawn."""
 
 
 @dataclass(frozen=True)
 class StartOptions:
-    """`count` starts, of which all but the first are drawn from `seed`.
+    """`count` starts, or as many as the problem calls for. All but the first few are drawn from `seed`.
 
     `guess` is the user's solution to start from. That of a scan's last point is a `neighbour`.
     """
 
-    count: int
+    count: int | None
     seed: int
     guess: Solution | None = None
     neighbour: Solution | None = None
@@ -67,6 +65,11 @@ class Task:
         starts = replace(self.starts, count=1, neighbour=None)
         return Task(self.optimiser, starts, scheme, is_default=True, is_scheme_named=False)
 
+    @property
+    def gauss(self) -> GaussScheme:
+        """The default's second choice."""
+        return GaussScheme(tol=DEFAULT_TOL, given_memory_tol=self.scheme.given_memory_tol)
+
     def shortfall_of(self, best: Answer | None) -> str | None:
         """Why another strategy is called for, or None if the solve may stop at this answer."""
         if best is None:
@@ -84,11 +87,14 @@ class Task:
         return None if best.is_within(TWO_DIGITS) else "the answer has fewer than two digits"
 
     def from_first_start(self, scheme: Scheme, optimiser: Optimiser) -> Answer:
-        """From the best simple start or the guess, and from any others that the user has asked for."""
+        """From the best simple start, the guess or the neighbour."""
+        if self.starts.guess and self.starts.count == 1:  # A plain warm start.
+            with may_fail():
+                return self.near(scheme, optimiser, optimiser.first_start)
         answers: list[Answer] = []
         failures: list[SolveError] = []
         with may_fail(failures):
-            answers.append(self._replayed(scheme, optimiser, lambda: self._optima(scheme, optimiser)))
+            answers.append(self._replayed(scheme, optimiser, lambda: self._first_optimum(scheme, optimiser)))
         has_guess = self.starts.guess is not None or optimiser.values.model.guesses
         if has_guess and not self.starts.neighbour:
             # Coarse grids and IPOPT's first barrier both draw a solve away from the user's guess.
@@ -104,55 +110,44 @@ class Task:
         """From this start alone. Given a mesh, the first one is that, cut until it follows the start."""
         own = _adopted(optimiser, start)
         if mesh is None:
-            return self._replayed(scheme, optimiser, lambda: [scheme.descend(optimiser, own)])
-        return self._replayed(scheme, optimiser, lambda: [scheme.descend_again(optimiser, own, mesh)])
+            return self._replayed(scheme, optimiser, lambda: scheme.descend(optimiser, own))
+        return self._replayed(scheme, optimiser, lambda: scheme.descend_again(optimiser, own, mesh))
 
     def near(self, scheme: Scheme, optimiser: Optimiser, start: StartingPoint) -> Answer:
         """The optimum that is nearest to this start."""
         own = _adopted(optimiser, start)
-        return self._replayed(scheme, optimiser, lambda: [scheme.descend_nearby(optimiser, own)])
+        return self._replayed(scheme, optimiser, lambda: scheme.descend_nearby(optimiser, own))
 
-    def _optima(self, scheme: Scheme, optimiser: Optimiser) -> list[Estimate]:
-        options, first = self.starts, optimiser.first_start
-        if options.count > 1:
-            random = optimiser.starts.random(_DRAWS_PER_START * options.count, options.seed)
-            if optima := _local_optima(scheme, optimiser, islice(chain([first], random), options.count)):
-                return optima
-        elif options.neighbour and (shortcut := scheme.beside(optimiser, options.neighbour)):
-            return [shortcut]
-        return [scheme.descend(optimiser, first)]
+    def _first_optimum(self, scheme: Scheme, optimiser: Optimiser) -> Estimate:
+        shortcut = self.starts.neighbour and scheme.beside(optimiser, self.starts.neighbour)
+        return shortcut or scheme.descend(optimiser, optimiser.first_start)
 
-    def _replayed(self, scheme: Scheme, optimiser: Optimiser, find: Callable[[], list[Estimate]]) -> Answer:
-        """The best of the optima that `find` gives. Those that the replay refutes are left out."""
+    def _replayed(self, scheme: Scheme, optimiser: Optimiser, find: Callable[[], Estimate]) -> Answer:
+        """The optimum that `find` gives, once IPOPT has confirmed it."""
         with optimiser.budget.limited(self._work_for(scheme)):
-            optima = find()
-        if not all(optimiser.ipopt.confirms(estimate.iterate) for estimate in optima):
+            optimum = find()
+        if not optimiser.ipopt.confirms(optimum.iterate):
             log.debug("  IPOPT does not confirm the reduced-space iteration, so it now runs on every grid")
             with optimiser.budget.limited(self._work_for(scheme)), optimiser.ipopt.on_every_grid():
-                optima = find()
-        answers = [Answer(judged(optimiser, estimate), scheme, optimiser) for estimate in optima]
-        answers = [each for each in answers if each.is_upheld or each.is_within(TWO_DIGITS)] or answers
-        minima = tuple(each.iterate.objective for each in answers)
-        return replace(answers[0], minima=minima, beaten_by=self._rival_of(answers[0].judged))
+                optimum = find()
+        answer = judged(optimiser, optimum)
+        minima = (answer.iterate.objective,)
+        return Answer(answer, scheme, optimiser, minima=minima, beaten_by=self._rival_of(answer))
 
     def _work_for(self, scheme: Scheme) -> float:
         """The share of the budget for one descent. A grid that the user named takes what it needs."""
-        optimiser = self.optimiser
         if scheme.is_adaptive:
-            work: float = WORK
-        elif self.is_default and scheme.steps:
-            work = scheme.steps * (
-                _PATIENCE if optimiser.growth.at_worst < scheme.steps else _PATIENCE_IF_FAST
-            )
-        else:
-            work = math.inf
-        return work * self.starts.count
+            return WORK
+        if self.is_default and scheme.steps:
+            is_slow = self.optimiser.growth.at_worst < scheme.steps
+            return scheme.steps * (_PATIENCE if is_slow else _PATIENCE_IF_FAST)
+        return math.inf
 
     def _rival_of(self, answer: Judged) -> RankedRun | None:
-        """A constant control that is clearly better. A given start spares the simulations, where it can."""
-        has_waves = self.optimiser.growth.at_worst > _WAVES
-        if self.starts.neighbour or (self.starts.guess and not has_waves):
+        """A constant control that is clearly better. From a given start, that is left to the search."""
+        if self.starts.given:
             return None
+        has_waves = self.optimiser.growth.at_worst > _WAVES
         best = self.optimiser.starts.best_admissible(tuned=has_waves)
         margin = PROMISE * answer.error + _ROUGH * answer.iterate.magnitude
         return best if best and best.cost < answer.iterate.cost - margin else None
@@ -167,20 +162,6 @@ def _adopted(optimiser: Optimiser, start: StartingPoint) -> StartingPoint:
     for own in optimiser.adopted([start]):
         return own
     raise GaveUpError("Its start cannot be simulated in logarithms.")
-
-
-def _local_optima(scheme: Scheme, optimiser: Optimiser, starts: Iterable[StartingPoint]) -> list[Estimate]:
-    """Solve from every start on one cheap grid, and carry each distinct optimum to the end. Best first."""
-    grid = scheme.search_grid(optimiser)
-    iterates = (optimiser.solve(grid, [start], tries=1) for start in optimiser.adopted(starts))
-    coarse = [Estimate(iterate, error=0, errors={}) for iterate in iterates if iterate.converged]
-    optima = []
-    for estimate in distinct(coarse, within_errors=False):
-        with may_fail():
-            optima.append(scheme.descend(optimiser, estimate.iterate.as_start, grid.mesh))
-    # On one and the same grid, the error is much the same at each optimum, and does not blur their
-    # differences.
-    return distinct(optima, within_errors=scheme.fits_mesh)
 
 
 def _or_guessed(others: list[Answer], guessed: Answer) -> Answer:

@@ -60,7 +60,7 @@ class ProblemReport:
             return
         with report.optional("Strategies"):
             each_strategy(report, problem, options, cost=cost, burden=burden)
-        _check(report, problem, pair.optimum, options.get("starts", 1))
+        _check(report, problem, pair.optimum)
 
 
 def _nothing_to_optimise(problem: Problem) -> str | None:
@@ -89,7 +89,7 @@ def _before_solving(report: Report, problem: Problem, why_no_optimum: str | None
         analysis.optimality_system(report, problem)
 
 
-def _check(report: Report, problem: Problem, optimum: Solution, starts: int) -> None:
+def _check(report: Report, problem: Problem, optimum: Solution) -> None:
     verification = None
     with report.optional("The verdict"):
         report.progress("verifying")
@@ -102,4 +102,4 @@ def _check(report: Report, problem: Problem, optimum: Solution, starts: int) -> 
     if statement_of(problem).claim:
         with report.optional("The audit"):
             checks.printed_system(report, audit(problem))
-    checks.method_and_accuracy(report, optimum, verification, starts)
+    checks.method_and_accuracy(report, optimum, verification)

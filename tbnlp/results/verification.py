@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 COLUMNS = ("check", "gap", "tolerance", "result", "")
+OTHER_OPTIMA = "other optima"
+"""The name of the check that searches for a cheaper optimum."""
 _STATUSES = {True: "passed", False: "failed", None: "not checked"}
 _CLAIM_STATUSES = {True: "agrees", False: "differs", None: "not checked"}
 """A claimed law has other words, since it has no say in the verdict."""
@@ -86,7 +88,8 @@ class Verification:
     cost : float
         The objective of the controls, simulated anew.
     optimum : Solution or None
-        The NLP's, where one was solved for: always for a sweep and for controls from elsewhere.
+        The NLP's, where one was solved for: always for a sweep and for controls from elsewhere. If a cheaper
+        optimum has refuted the solution, it is that one.
     notes : tuple of str
         What else a reader should know.
 
@@ -105,6 +108,7 @@ class Verification:
     optimum: Solution | None = None
     notes: tuple[str, ...] = ()
     _called_for: CalledFor | None = None
+    _is_convex: bool = False
 
     @property
     def ok(self) -> bool:
@@ -120,6 +124,11 @@ class Verification:
         if decisive and all(check.ok for check in decisive):
             return "verified"
         return "undecided"
+
+    @property
+    def is_global(self) -> bool:
+        """Whether it is verified, and the formulas prove that no better optimum lies elsewhere."""
+        return self._is_convex and self.verdict == "verified"
 
     def plot(
         self, path: PathLike | None = None, *, width: Width = None, title: str | None = None
@@ -145,6 +154,7 @@ class Verification:
         return {
             "ok": self.ok,
             "verdict": self.verdict,
+            "is_global": self.is_global,
             "checks": [{**vars(check), "status": check.status} for check in self.checks],
             "claim": [{**vars(check), "status": check.status} for check in self.claim],
             "cost": self.cost,
@@ -163,7 +173,7 @@ class Verification:
 def headline(verification: Verification) -> str:
     """The verdict in words, with the checks that led to it."""
     if verification.verdict == "verified":
-        return "Verified against Pontryagin's principle"
+        return f"Verified against Pontryagin's principle: {_kind_of_optimum(verification)}"
     failed = [check.name for check in verification.checks if check.ok is False]
     if failed:
         return f"Refuted: {', '.join(failed)} failed"
@@ -171,6 +181,13 @@ def headline(verification: Verification) -> str:
     if unchecked:
         return f"Undecided: {', '.join(unchecked)} could not be checked"
     return "Undecided: no control is optimised. To decide it, make one active"
+
+
+def _kind_of_optimum(verification: Verification) -> str:
+    if verification.is_global:
+        return "a global optimum, since the problem is convex"
+    was_searched = any(check.name == OTHER_OPTIMA and check.ok for check in verification.checks)
+    return "a local optimum, and the best that was found" if was_searched else "a local optimum"
 
 
 def printed_checks(verification: Verification) -> list[tuple[str, ...]]:

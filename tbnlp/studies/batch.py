@@ -18,24 +18,14 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
-
 from tbnlp.direct.solve import Solver
-from tbnlp.errors import Error, ProblemError, SolveError, suggest
+from tbnlp.errors import Error, ProblemError, suggest
 from tbnlp.model.problem import Problem, values_of
 from tbnlp.properties.posedness import require_objective
 from tbnlp.results.solution import Solution
 from tbnlp.studies.chains import ONE_AT_A_TIME, Link, run_chains
 from tbnlp.studies.journal import Progress, outcomes_of
 from tbnlp.studies.outcome import Lost, Outcome
-
-_FAR = 0.2
-"""After a relative step above this in any number, a variant is also solved afresh.
-
-Over a long way the neighbour's optimum may not be the best one. A lower value would cost more second solves.
-"""
-_REAL_GAIN = 1e-7
-"""The fresh solve must be better by this share. A smaller gain is taken for the same optimum, found twice."""
 
 
 class Variant(Protocol):
@@ -129,32 +119,13 @@ class Batch:
                 _workbenches[self._key] = self.problem, Solver(**self._options)
             problem, solver = _workbenches[self._key]
             try:
-                solution = self._optimum(solver, variant.applied_to(problem), neighbour)
+                solution = solver.solve(variant.applied_to(problem), neighbour or self._guess, brief=True)
             except Error as error:
                 return Link(Outcome.failed(error), passed_on=neighbour)
             return Link(self._describe(solution), passed_on=solution)
-
-    def _optimum(self, solver: Solver, problem: Problem, neighbour: Solution | None) -> Solution:
-        if neighbour is None:
-            return solver.solve(problem, self._guess, brief=True)
-        continued = solver.solve(problem, neighbour, brief=True)
-        if not _is_far(problem, neighbour.problem):
-            return continued
-        try:
-            fresh = solver.solve(problem, self._guess, brief=True)
-        except SolveError:
-            return continued
-        gain = values_of(problem).model.sense * (continued.objective - fresh.objective)
-        return fresh if gain > _REAL_GAIN * abs(continued.objective) else continued
 
 
 def refuse_unknown_options(options: Iterable[str], known: Sequence[str], owner: str) -> None:
     for name in options:
         if name not in known:
             raise ProblemError(f"{name}: {owner} has no such option. {suggest(name, known)}")
-
-
-def _is_far(problem: Problem, other: Problem) -> bool:
-    here, there = values_of(problem).slot_values, values_of(other).slot_values
-    sizes = np.maximum(np.abs(here), np.abs(there))
-    return bool(np.any(np.abs(here - there) > _FAR * sizes))

@@ -74,6 +74,8 @@ def _files(folder: PathLike, job: Job, points: Iterable[Any]) -> dict[Any, Path]
     if not path.exists():
         write_file(path, json.dumps(_SCAN_FORMAT.header | identity, indent=1))
     stored = _SCAN_FORMAT.read(path)
+    if isinstance(stored.get("options"), dict) and "search" not in stored["options"]:
+        identity["options"].pop("search", None)  # An older folder does not say, and resumes either way.
     for key, another in (("problem", "a different problem"), ("options", "different options")):
         if stored.get(key) != identity[key]:
             raise ProblemError(f"{folder}: it holds a scan with {another}. Choose another folder.")

@@ -35,9 +35,9 @@ from tbnlp.pmp.checks.tolerance import (
     judged,
     share_text,
 )
-from tbnlp.properties.scales import scale_of
 from tbnlp.results.piecewise import linear
 from tbnlp.results.resampling import in_users_states
+from tbnlp.results.scales import size_of
 from tbnlp.results.solution import Solution
 from tbnlp.results.trajectory import costate_key
 from tbnlp.results.verification import Check
@@ -71,11 +71,11 @@ def finer_optimum(subject: Subject, *, nearby: bool) -> Solution:
     if is_of_high_order and solution.objective:
         relative_error = solution.error / abs(solution.objective)
         tol = float(np.clip(relative_error / _FINER, _FINEST_TOL, _TOL))
-    guess = _as_guess(subject) if nearby else None
-    return Solver(tol=tol).solve(solution.problem, guess)
+    guess = as_guess(subject) if nearby else None
+    return Solver(tol=tol, starts=1).solve(solution.problem, guess)
 
 
-def _as_guess(subject: Subject) -> Solution:
+def as_guess(subject: Subject) -> Solution:
     """A solve follows every step of a simulation, and one along a table has a step for each row."""
     solution = subject.solution
     if not subject.is_only_controls:
@@ -164,7 +164,7 @@ class SecondOpinion:
         """Whether the two are the same optimum, by the looks of their controls and free parameters."""
         values, finer = self._subject.given.values, self.finer.trajectory.values
         for name in values.chosen.keys() - {"horizon"}:
-            if abs(values.chosen[name] - finer.chosen[name]) > FAR * scale_of(values, name):
+            if abs(values.chosen[name] - finer.chosen[name]) > FAR * size_of(self._subject.given, name):
                 return False
         return all(agreement.gap <= FAR * agreement.variation for agreement in self._agreements.values())
 
@@ -257,7 +257,7 @@ class SecondOpinion:
     def _reconsidered_constant(self, check: Check, constant: FreeConstant) -> Check:
         """A free constant that has not passed does so if it agrees with a finer one that has."""
         name = constant.name
-        size = scale_of(self._subject.given.values, name)
+        size = size_of(self._subject.given, name)
         gap = abs(constant.value - self.finer.trajectory.values.value_of(name))
         allowed = SAFETY * (self._subject.solution.errors[name] + self.finer.errors[name])
         allowed += ((self._subject.tol or 0) + FLOOR) * size

@@ -1,7 +1,8 @@
 """Cross-validate a solution, or controls from elsewhere, against Pontryagin's principle.
 
 `tbnlp.pmp.checks` examines the solution by the second route alone. This module adds what needs the NLP: the
-curvature, the multipliers for controls that come with none, and the second opinion of a finer optimum.
+curvature, the multipliers for controls that come with none, the second opinion of a finer optimum, and the
+search for a cheaper one.
 """
 
 import math
@@ -17,9 +18,11 @@ from tbnlp.interrupts import interruptible
 from tbnlp.pmp.checks.examination import Examination
 from tbnlp.pmp.checks.subject import Subject
 from tbnlp.pmp.checks.tolerance import any_failed
+from tbnlp.properties.convexity import is_convex
 from tbnlp.properties.posedness import require_objective
 from tbnlp.results.solution import Solution
-from tbnlp.results.verification import CalledFor, Check, Verification
+from tbnlp.results.verification import OTHER_OPTIMA, CalledFor, Check, Verification
+from tbnlp.studies.best_optimum import SearchResult, search_beyond
 from tbnlp.studies.second_opinion import SecondOpinion, constant_rivals, cost_check, finer_optimum
 
 _LEAST_TOL = 1e-12
@@ -32,6 +35,7 @@ def verify(solution: Solution, *, tol: float | None = None) -> Verification:
 
     It simulates the controls anew, integrates the adjoint equation, and minimises the Hamiltonian at each
     time. Where that does not decide the verdict, it solves the problem more finely and compares the two.
+    Unless the problem is convex, it also searches for a cheaper optimum, as `solve` does.
 
     Parameters
     ----------
@@ -44,8 +48,8 @@ def verify(solution: Solution, *, tol: float | None = None) -> Verification:
     Returns
     -------
     Verification
-        Its `verdict` is "verified", "refuted" or "undecided", and its `checks` say why. "Verified" is
-        necessary for an optimum. It does not prove that no better one lies elsewhere.
+        Its `verdict` is "verified", "refuted" or "undecided", and its `checks` say why. Only where it
+        `is_global` is it proved that no better optimum lies elsewhere.
 
     Raises
     ------
@@ -80,7 +84,12 @@ def verify(solution: Solution, *, tol: float | None = None) -> Verification:
     subject = Subject(solution, stated_tol)
     inquire = _inquire_into_nlp if subject.method.is_nlp else _inquire_into_controls
     with np.errstate(all="ignore"):
-        return _report(inquire(subject))
+        inquiry = inquire(subject)
+        if is_convex(subject.given.values):
+            return replace(_report(inquiry), _is_convex=True)
+        if inquiry.has_choices:
+            inquiry = replace(inquiry, search=search_beyond(subject, own=inquiry.optimum))
+        return _report(inquiry)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +103,21 @@ class _Inquiry:
     opinion: SecondOpinion | None = None
     failure: str = ""
     may_be_saddle: bool = True
+    search: SearchResult | None = None
 
     @property
     def subject(self) -> Subject:
         return self.examination.subject
+
+    @property
+    def has_choices(self) -> bool:
+        return bool(self.subject.free_controls or self.subject.model.free_parameters.numel())
+
+    @property
+    def optimum(self) -> Solution | None:
+        """The best that was solved for."""
+        cheaper = self.search.cheaper if self.search else None
+        return cheaper or (self.opinion.finer if self.opinion else None)
 
     def is_refuted_anyway(self) -> bool:
         """Whether the controls fail a check that needs neither multipliers nor a second opinion."""
@@ -109,10 +129,9 @@ class _Inquiry:
         if self.opinion is not None:
             checks = [self.opinion.reconsidered(check) for check in checks]
         checks += self._cost_checks()
-        has_choices = self.subject.free_controls or self.subject.model.free_parameters.numel()
-        if has_choices and not any_failed(checks):
+        if self.has_choices and not any_failed(checks):
             checks.append(self._curvature_check())
-        return checks
+        return [*checks, self.search.check] if self.search else checks
 
     def _cost_checks(self) -> list[Check]:
         """Against the finer optimum. Where that cannot be had, against a constant control that is cheaper."""
@@ -156,10 +175,10 @@ def _inquire_into_nlp(subject: Subject) -> _Inquiry:
 def _inquire_into_controls(subject: Subject) -> _Inquiry:
     """Those of a sweep or a simulation come with no multipliers, so an optimum lends its own.
 
-    If that optimum is not theirs and no better, they may belong to another, which is then sought from them.
+    If that optimum is not theirs, they may belong to another, which is then sought from them.
     """
     first = _with_multipliers_of_optimum(subject, nearby=False)
-    if first.opinion is not None and (first.opinion.is_near or first.is_refuted_anyway()):
+    if first.opinion is not None and (first.opinion.is_near or is_convex(subject.given.values)):
         return first
     second = _with_multipliers_of_optimum(subject, nearby=True)
     if second.opinion is None and first.opinion is not None:
@@ -183,8 +202,14 @@ def _report(inquiry: _Inquiry) -> Verification:
         checks=tuple(checks),
         claim=tuple(examination.claim_checks()),
         cost=float(examination.replays.fine.functionals.objective) if examination.replays else math.nan,
-        optimum=inquiry.opinion.finer if inquiry.opinion else None,
-        notes=(*solution.notes, *_cost_notes(inquiry), *_caveats(examination), *_mend(inquiry, checks)),
+        optimum=inquiry.optimum,
+        notes=(
+            *solution.notes,
+            *_cost_notes(inquiry),
+            *_on_local_optimum(checks),
+            *_caveats(examination),
+            *_mend(inquiry, checks),
+        ),
         _called_for=_called_for(examination),
     )
 
@@ -211,18 +236,31 @@ def _cost_notes(inquiry: _Inquiry) -> Iterator[str]:
         guessed = [f"{name} = {value:.6g}" for name, value in values.chosen.items() if name != "horizon"]
         if guessed:
             yield f"They were checked with each free parameter at its guess: {', '.join(guessed)}."
-    if inquiry.opinion is not None:
-        optimum = inquiry.opinion.finer
+    if (optimum := inquiry.optimum) is not None:
         excess = solution.objective - optimum.objective
         share = f" ({abs(excess / optimum.objective):.2g} of it)" if optimum.objective else ""
         difference = f"{abs(excess):.2g}{share} {'above' if excess > 0 else 'below'}"
         value = with_error(optimum.objective, optimum.error)
-        if is_only_controls:
+        if inquiry.search and inquiry.search.cheaper:
+            yield f"The objective is {difference} that of a better optimum, {value}."
+        elif is_only_controls:
             yield f"That is {difference} the optimum, {value}."
         else:
             yield f"The objective is {difference} the optimum of a finer solve, {value}."
     elif inquiry.failure:
         yield f"No optimum was found to compare with. {inquiry.failure}"
+
+
+def _on_local_optimum(checks: list[Check]) -> Iterator[str]:
+    """What the other checks say of controls that a better optimum has refuted."""
+    others = [check for check in checks if check.name != OTHER_OPTIMA]
+    if any_failed(check for check in checks if check.name == OTHER_OPTIMA):
+        if any_failed(others):
+            yield "These controls are no local optimum either."
+        elif all(check.ok for check in others if check.decisive):
+            yield "These controls meet the principle, so they are still a local optimum."
+        else:
+            yield "It is undecided whether these controls are still a local optimum."
 
 
 def _caveats(examination: Examination) -> Iterator[str]:

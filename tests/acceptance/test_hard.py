@@ -185,7 +185,7 @@ def test_random_epidemics(index):
 def test_a_guess_that_a_named_grid_cannot_confirm_is_told():
     """Under L1's controls near the guess, the aircraft stalls."""
     with pytest.warns(tbnlp.AccuracyWarning, match=r"Near the guess .* better optimum, 3\.76"):
-        tbnlp.solve(problem("hard/f8-minimum-time"), steps=200)
+        tbnlp.solve(problem("hard/f8-minimum-time"), steps=200, starts=1)
 
 
 def outbreak(wait):

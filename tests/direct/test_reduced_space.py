@@ -3,6 +3,7 @@
 import io
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -16,6 +17,8 @@ from tbnlp.direct.ipopt import progress, reduced_space, runner
 from tbnlp.direct.nlp import substitution
 
 ROSA = problem("rosa-torres")
+solve_once = partial(tbnlp.solve, starts=1)
+"""The search for other optima has calls of IPOPT of its own."""
 
 
 def under(base, *comparisons):
@@ -84,26 +87,26 @@ def test_the_numbers_of_the_nlp_are_the_derivatives_of_its_expressions(scheme, s
     ids=["two budgets", "one is slack", "equality", "final", "ratio", "slack cap", "held"],
 )
 def test_ipopt_only_confirms_what_it_would_have_found(made, calls, monkeypatch):
-    reduced = tbnlp.solve(made, steps=200)
+    reduced = solve_once(made, steps=200)
     assert calls[-1] == (200, 0, "Solve_Succeeded")
     monkeypatch.setattr(reduced_space, "optimum_near", lambda *_: None)
-    iterated = tbnlp.solve(made, steps=200)
+    iterated = solve_once(made, steps=200)
     assert calls[-1][1] > 0
     assert reduced.objective == pytest.approx(iterated.objective, rel=1e-8)
     assert reduced.shadow_prices == pytest.approx(iterated.shadow_prices, rel=1e-5)
 
 
 def test_a_cap_that_binds_only_on_the_last_grid_is_kept():
-    coarse, fine = (tbnlp.solve(ROSA, steps=steps)["I"].max() for steps in (100, 200))
+    coarse, fine = (solve_once(ROSA, steps=steps)["I"].max() for steps in (100, 200))
     assert coarse < fine
     cap = (coarse + fine) / 2
-    assert tbnlp.solve(under(ROSA, f"I <= {cap}"), steps=200)["I"].max() == pytest.approx(cap, rel=1e-7)
+    assert solve_once(under(ROSA, f"I <= {cap}"), steps=200)["I"].max() == pytest.approx(cap, rel=1e-7)
 
 
 def test_an_optimum_that_ipopt_refuses_is_sought_again(calls, monkeypatch):
-    right = tbnlp.solve(ROSA, steps=200)
+    right = solve_once(ROSA, steps=200)
     monkeypatch.setattr(reduced_space, "_TOL", 1e-2)
-    found = tbnlp.solve(ROSA, steps=200)
+    found = solve_once(ROSA, steps=200)
     assert (200, 0, "Maximum_Iterations_Exceeded") in calls
     assert found["u"] == pytest.approx(right["u"], abs=1e-5)
 
@@ -111,15 +114,15 @@ def test_an_optimum_that_ipopt_refuses_is_sought_again(calls, monkeypatch):
 @pytest.mark.parametrize("options", [{"steps": 100}, {"tol": 1e-6}], ids=["l1", "gauss"])
 def test_many_states_are_solved_stretch_by_stretch(options, calls, monkeypatch):
     delayed = ring(3).replace(definitions={"new0": "beta*(1 - u0)*S0*I0(t - 3)"})
-    by_stretches = tbnlp.solve(delayed, **options)
+    by_stretches = solve_once(delayed, **options)
     assert calls[-1][1] == 0
     monkeypatch.setattr(substitution, "_FEW_STATES", 100)
-    assert by_stretches.objective == pytest.approx(tbnlp.solve(delayed, **options).objective, rel=1e-10)
+    assert by_stretches.objective == pytest.approx(solve_once(delayed, **options).objective, rel=1e-10)
 
 
 def test_a_kept_program_holds_no_number_of_an_earlier_solve():
     def objective(base, changes):
-        return tbnlp.solve(base.set(changes), steps=100).objective
+        return solve_once(base.set(changes), steps=100).objective
 
     tweaks = [{"B": 0.15}, {"B": 0.5}, {"I": 300}, {"order": 0.7}, {"horizon": 3}]
     fresh = [objective(tbnlp.load("rosa-torres"), changes) for changes in tweaks]
@@ -132,20 +135,20 @@ def test_what_would_not_fit_is_refused_with_its_figures(calls, monkeypatch):
     monkeypatch.setattr(limits, "MEMORY_BYTES", 2e8)
     sparse = ring(10)
     with pytest.raises(ProblemError, match=r"^steps: 5,000 .* about 1\.\d GB for 40 states, where 0\.2 GB"):
-        tbnlp.solve(sparse, steps=5000)
+        solve_once(sparse, steps=5000)
     with pytest.raises(ProblemError, match=r"^steps: 500 would need too much memory"):
-        tbnlp.solve(under(sparse, "I0 <= 0.06"))
+        solve_once(under(sparse, "I0 <= 0.06"))
     monkeypatch.setattr(limits, "MEMORY_BYTES", 1e7)
     with pytest.raises(ProblemError, match=r"^states: .*Even a coarse mesh"):
-        tbnlp.solve(sparse, tol=1e-6)
+        solve_once(sparse, tol=1e-6)
     assert calls == []
 
 
 def test_a_grid_that_fits_only_the_reduced_space_iteration_is_not_factorised(monkeypatch):
     monkeypatch.setattr(limits, "MEMORY_BYTES", 2e7)
-    assert tbnlp.solve(ROSA).steps == 500
+    assert solve_once(ROSA).steps == 500
     with pytest.raises(SolveError, match=r"IPOPT to iterate on 500 nodes: that needs about"):
-        tbnlp.solve(ROSA.replace(states={"I": {"max": 190}}))
+        solve_once(ROSA.replace(states={"I": {"max": 190}}))
 
 
 @pytest.fixture
@@ -157,7 +160,7 @@ def long_at_once(monkeypatch):
 @pytest.mark.parametrize("made", [ROSA, under(ROSA, "I <= 190")], ids=["reduced space", "ipopt"])
 def test_a_long_solve_tells_its_grid_iteration_and_objective(made, long_at_once):
     lines = []
-    solution = tbnlp.solve(made, steps=200, progress=lines.append)
+    solution = solve_once(made, steps=200, progress=lines.append)
     assert any(line.startswith("solving on 200 steps: iteration 2, objective ") for line in lines)
     assert float(lines[-1].split()[-1]) == pytest.approx(solution.objective, rel=1e-7)
 
@@ -165,7 +168,7 @@ def test_a_long_solve_tells_its_grid_iteration_and_objective(made, long_at_once)
 def test_a_short_solve_tells_only_its_grids(monkeypatch):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 1e6)
     lines = []
-    tbnlp.solve(ROSA, steps=200, progress=lines.append)
+    solve_once(ROSA, steps=200, progress=lines.append)
     assert lines == [f"solving on {steps} steps" for steps in (50, 100, 200)]
 
 
@@ -175,7 +178,7 @@ def test_what_progress_raises_inside_ipopt_comes_back(long_at_once):
             raise TimeoutError("mine")
 
     with pytest.raises(TimeoutError, match="mine"):
-        tbnlp.solve(ROSA, steps=200, progress=stop)
+        solve_once(ROSA, steps=200, progress=stop)
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])
@@ -183,7 +186,7 @@ def test_only_a_terminal_shows_progress_unasked(is_terminal, long_at_once, monke
     stream = io.StringIO()
     stream.isatty = lambda: is_terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    tbnlp.solve(ROSA, steps=200)
+    solve_once(ROSA, steps=200)
     shown = stream.getvalue()
     assert ("200 steps: iteration 1, objective" in shown, bool(shown)) == (is_terminal, is_terminal)
     assert not shown.rstrip("\r").rpartition("\r")[2].strip()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from tbnlp.direct.ipopt.options import Options, needs_hessian
+from tbnlp.direct.ipopt.options import FEASIBLE, Options, needs_hessian
 from tbnlp.direct.ipopt.progress import Progress
 from tbnlp.direct.nlp.program import Program
 from tbnlp.direct.nlp.vectors import Multipliers, NlpArguments, NlpPoint
@@ -19,6 +19,10 @@ _QUIET = {"print_time": False, "show_eval_warnings": False, "inputs_check": Fals
 _NO_UNUSED_DERIVATIVES = {"calc_lam_p": False, "no_nlp_grad": True}
 _RUNAWAY = 1e10
 """An objective that gains this multiple of its own size is taken to be unbounded."""
+_WANDERING, _SETTLED = 50, 1e-9
+"""Over so many iterations, an objective that keeps within this share of its size gains less than noise."""
+_NEARLY_STATIONARY = 1e-4
+"""What a gradient leaves of the objective is of the order of its square, which is then IPOPT's tolerance."""
 
 
 class History:
@@ -38,6 +42,19 @@ class History:
         """IPOPT tests only the unknowns for divergence, and a logarithm stays small."""
         objectives = self._by_iteration.get("obj", [0])
         return bool(objectives[-1] < -_RUNAWAY * (1 + abs(objectives[0])))
+
+    def has_settled(self, nodes: int) -> bool:
+        """Whether the last iterations only wandered along the floor of a flat valley.
+
+        Such is the timing of a transition that can come at any time. Each long step along the valley spoils
+        the gradient a little, so IPOPT's own test is never met.
+        """
+        last = {key: np.array(numbers[-_WANDERING:]) for key, numbers in self._by_iteration.items()}
+        if self.iterations < 2 * _WANDERING or "obj" not in last:
+            return False
+        is_flat = max(last["obj"][-1], np.median(last["obj"])) - last["obj"].min() <= _SETTLED * nodes
+        is_near = last["inf_pr"][-1] <= FEASIBLE and np.median(last["inf_du"]) <= _NEARLY_STATIONARY
+        return bool(is_flat and is_near and last["mu"][-1] <= _SETTLED)
 
     @property
     def ended_unregularised(self) -> bool:

@@ -44,6 +44,8 @@ FOR_COLD_START: Mapping[Manner, Options] = {
     Manner.CAUTIOUS: _COLD,
     # The usual first barrier pulls every control to the middle of its range, so all starts would end alike.
     Manner.LOCAL: {**_COLD, "mu_init": 1e-5},
+    # From far off, this barrier takes half the iterations of the last, and ends in as many different optima.
+    Manner.ROUGH: {**_COLD, "mu_init": 1e-3, "max_iter": 150, "tol": 1e-5, "constr_viol_tol": 1e-6},
 }
 
 
@@ -82,6 +84,8 @@ FOR_CONFIRMATION: Options = {
     "mu_strategy": "monotone",  # The option above would change this default, and so drop `mu_init`.
 }
 
+_ROUGH_BARRIER = 1e-6
+"""It leaves the objective five digits, which tell two optima apart."""
 _BARRIER_ON_EQUAL_CELLS = 1e-10
 """Equal cells are those of a first-order scheme, whose own error is far larger."""
 _BARRIER_PER_CELL = 1e-11
@@ -91,6 +95,8 @@ _LEAST_BARRIER = 1e-15
 
 def final_barrier(program: Program, for_start: Options) -> float:
     """The barrier is not weighted, so it pulls hardest on the controls of the shortest cells."""
+    if for_start is FOR_COLD_START[Manner.ROUGH]:
+        return _ROUGH_BARRIER
     if program.grid.has_equal_cells:
         return _BARRIER_ON_EQUAL_CELLS
     is_at_optimum = for_start is FOR_OPTIMAL_START or for_start is FOR_CONFIRMATION

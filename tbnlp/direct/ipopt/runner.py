@@ -155,10 +155,12 @@ class Ipopt:
 
 
 def _true_status(program: Program, history: History, arguments: NlpArguments, point: NlpPoint) -> str:
-    """IPOPT's own, except in two cases that it misjudges."""
+    """IPOPT's own, except in three cases that it misjudges."""
     if history.status == statuses.FEASIBLE:
         violation = np.maximum(arguments.g_bounds.lower - point.g, point.g - arguments.g_bounds.upper).max()
         return statuses.LOCALLY_INFEASIBLE if violation > options.FEASIBLE else history.status
+    if history.status == statuses.OUT_OF_ITERATIONS and history.has_settled(program.grid.node_count):
+        return statuses.SETTLED
     if history.status in statuses.LOST and program.inventory.model.logarithms and history.has_run_away:
         return statuses.DIVERGING
     return history.status

@@ -26,6 +26,7 @@ class Manner(Enum):
     BOLD = "It adapts its barrier freely, which is quickest where it works."
     CAUTIOUS = "It lowers its barrier step by step."
     LOCAL = "It starts with a small barrier, and so goes to the nearest optimum."
+    ROUGH = "It stays in the basin of its start, and stops at a few digits."
 
 
 @dataclass(frozen=True)

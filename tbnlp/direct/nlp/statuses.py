@@ -8,7 +8,9 @@ from tbnlp.errors import OutOfMemoryError, ProblemError, SolveError
 FEASIBLE = "Feasible_Point_Found"
 """Of an NLP with no freedom left. It says that the constraints hold to `constr_viol_tol`, by default 1e-4."""
 SOLVED = "Solve_Succeeded"
-CONVERGED = (SOLVED, "Solved_To_Acceptable_Level", FEASIBLE)
+SETTLED = "Settled_In_Flat_Valley"
+"""Our own, for a run that is out of iterations but has long stopped gaining."""
+CONVERGED = (SOLVED, "Solved_To_Acceptable_Level", FEASIBLE, SETTLED)
 
 LOCALLY_INFEASIBLE = "Infeasible_Problem_Detected"
 OVERDETERMINED = "Not_Enough_Degrees_Of_Freedom"

@@ -12,23 +12,23 @@ the objective by d . (|g| + e), and any other result by its response times d.
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from tbnlp.arrays import Array
-from tbnlp.direct.accuracy.estimate import PROMISE, distinct, slope_key
+from tbnlp.direct.accuracy.estimate import PROMISE, change_to, distinct, slope_key
 from tbnlp.direct.answers import Answer
 from tbnlp.direct.doubts import WarnedNote
+from tbnlp.direct.other_optima import sentence_on
 from tbnlp.direct.outer.descent import BLUR, FIRST_RADIUS, NARROW, Descent, End
 from tbnlp.direct.outer.elastic import Elastic, relaxable
+from tbnlp.direct.outer.elsewhere import starts_elsewhere
 from tbnlp.direct.outer.trial import SolveAt, Solved, Trial, Trials, starting_values
 from tbnlp.direct.search.budget import may_fail
-from tbnlp.direct.search.starts import at_random
 from tbnlp.direct.task import StartOptions
-from tbnlp.errors import ProblemError
 from tbnlp.model.problem import Problem
-from tbnlp.model.value_checks import check
 from tbnlp.model.values import ProblemValues
 from tbnlp.results.solution import Solution
 
@@ -52,6 +52,7 @@ class _OuterOptimum(NamedTuple):
     doubts: list[str]
     iterations: int
     is_stationary: bool
+    trial: Trial
 
 
 class _Probes(NamedTuple):
@@ -86,16 +87,18 @@ def with_outer_constants(
     def looped(
         problem: Problem, values: ProblemValues, options: StartOptions, *, is_patient: bool
     ) -> Solution:
-        def solve_at(moved: ProblemValues, neighbour: Solution | None) -> Solved:
-            from_neighbour = StartOptions(1, first.seed, neighbour=neighbour)
-            if is_patient:  # The loop meets a failure with a shorter step.
-                return solved(problem, moved, from_neighbour)
+        def solve_at(moved: ProblemValues, neighbour: Solution | None, count: int | None = 1) -> Solved:
+            return solved(problem, moved, StartOptions(count, first.seed, neighbour=neighbour))
+
+        def solve_or_end(moved: ProblemValues, neighbour: Solution | None) -> Solved:
             with may_fail():
-                return solved(problem, moved, from_neighbour)
+                return solve_at(moved, neighbour)
             raise _TrialFailedError
 
-        at_guess = solved(problem, values, options)
-        best = _best_of_starts(values, at_guess, solve_at, starts=options.count, seed=first.seed)
+        # A patient loop meets a failure with a shorter step.
+        best = _optimised(values, solved(problem, values, options), solve_at if is_patient else solve_or_end)
+        if options.count != 1:
+            best = _best_of_starts(values, best, solve_at, partial(solve_at, count=options.count), options)
         solution = solution_of(problem, best.answer, best.iterations)
         notes = (*map(WarnedNote, best.doubts), *solution.notes)
         derivatives = solution.derivatives if best.is_stationary else None
@@ -113,34 +116,39 @@ def with_outer_constants(
 
 
 def _best_of_starts(
-    values: ProblemValues, first: Solved, solve_at: SolveAt, *, starts: int, seed: int
+    values: ProblemValues, first: _OuterOptimum, solve_at: SolveAt, search_at: SolveAt, options: StartOptions
 ) -> _OuterOptimum:
-    """`first` is the solve at these values. Every other start has its outer constants drawn at random."""
-    optima = [_optimised(values, first, solve_at)]
-    generator = np.random.default_rng(seed)
-    for _ in range(starts - 1):
-        drawn = values.with_chosen(at_random((c for c in values.free if c.is_outer), generator))
-        with suppress(ProblemError), may_fail():
-            check(drawn)
-            optima.append(_optimised(drawn, solve_at(drawn, None), solve_at))
+    """From other outer constants, and then from the other controls that `search_at` finds at the best."""
+    optima = [first]
+    elsewhere = starts_elsewhere(values, solve_at, first.trial, options)
+    for start in elsewhere.solves:
+        with may_fail():
+            optima.append(_optimised(values, start, solve_at))
+    best = min(optima, key=lambda optimum: optimum.answer.iterate.cost)
+    with may_fail():
+        other = search_at(best.trial.iterate.values.in_model(values.model), best.trial.solved.solution)
+        if other.answer.beats(best.answer) and other.answer.iterate.cost < best.answer.iterate.cost:
+            optima.append(_optimised(values, other, solve_at))
 
     by_estimate = {optimum.answer.judged: optimum for optimum in optima}
     estimates = distinct(list(by_estimate), within_errors=True)
     best = by_estimate[estimates[0]]
-    answer = replace(best.answer, minima=tuple(estimate.iterate.objective for estimate in estimates))
-    iterations = sum(optimum.iterations for optimum in optima)
-    return best._replace(answer=answer, iterations=iterations)
+    minima = tuple(estimate.iterate.objective for estimate in estimates)
+    answer = replace(best.answer, minima=minima, search=sentence_on(elsewhere.tried + 1, len(minima)))
+    return best._replace(answer=answer, iterations=sum(optimum.iterations for optimum in optima))
 
 
 def _optimised(values: ProblemValues, first: Solved, solve_at: SolveAt) -> _OuterOptimum:
-    trials = Trials(values, solve_at)
+    trials = Trials(values, solve_at, first)
     best = trials.of(first)
     if not trials.constants or not np.isfinite(best.slopes).all():
         doubts = [
             f"The objective has no slope in {c.name} at its guess, so that was kept."
             for c in trials.constants
         ]
-        return _OuterOptimum(_with_errors(best, 0.0, {}), doubts, trials.iterations, is_stationary=not doubts)
+        return _OuterOptimum(
+            _with_errors(best, 0.0, {}), doubts, trials.iterations, is_stationary=not doubts, trial=best
+        )
 
     descent = Descent(trials, best)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
@@ -168,7 +176,12 @@ def _optimised(values: ProblemValues, first: Solved, solve_at: SolveAt) -> _Oute
         errors |= dict.fromkeys(best.iterate.shadow_prices, np.inf)
     doubts = list(_doubts(trials, end, offsets, failure))
     answer = _with_errors(best, float(of_objective), errors)
-    return _OuterOptimum(answer, doubts, trials.iterations, is_stationary=end is End.SETTLED)
+    of_offsets = (
+        change_to(trial.iterate, offsets[k] / abs(trial.place[k] - best.place[k]))
+        for k, trial in zip(probes.moved, probes.trials, strict=True)
+    )
+    answer = replace(answer, judged=replace(answer.judged, sources=(*answer.judged.sources, *of_offsets)))
+    return _OuterOptimum(answer, doubts, trials.iterations, is_stationary=end is End.SETTLED, trial=best)
 
 
 def _probed(trials: Trials, best: Trial) -> _Probes:

@@ -17,7 +17,7 @@ from tbnlp.errors import ProblemError, SolveError
 from tbnlp.model.problem import Problem, values_of
 from tbnlp.model.value_checks import check
 from tbnlp.model.values import Bounds, ProblemValues
-from tbnlp.properties.scales import scale_of
+from tbnlp.results.scales import size_of
 from tbnlp.results.solution import Solution
 
 _NOISE = 1e-9
@@ -70,11 +70,11 @@ class Trials:
     `failure` says why the last trial that gave nothing failed, and `iterations` counts IPOPT's in the others.
     """
 
-    def __init__(self, values: ProblemValues, solve_at: SolveAt) -> None:
+    def __init__(self, values: ProblemValues, solve_at: SolveAt, first: Solved) -> None:
         self._values = values
         self._solve_at = solve_at
         self.constants = [c for c in values.free if c.is_outer and c.lower < c.upper]
-        self.sizes = np.array([scale_of(values, constant.name) for constant in self.constants])
+        self.sizes = np.array([size_of(first.solution.trajectory, c.name) for c in self.constants])
         self._bounds = Bounds(*np.reshape([(c.lower, c.upper) for c in self.constants], (-1, 2)).T)
         self.bounds = Bounds(self._bounds.lower / self.sizes, self._bounds.upper / self.sizes)
         self.failure = ""

@@ -23,8 +23,8 @@ from tbnlp.properties.instant import first_past_limit
 from tbnlp.results.resampling import in_users_states
 from tbnlp.schemes.grid import Grid
 
-_OVERSIZED = 1e-2
-"""An objective whose size at the optimum is below this share of that at the start has lost two digits."""
+_MOST_RESCALINGS = 5
+"""Each gains some four digits on a start of the wrong size. An optimum at 0 would call for ever more."""
 _NEGATIVE = 1e-2
 """A state that dips below 0 by more than this share of its size does not do so by a coarse grid's ripple."""
 _ROUNDED = 1e-9
@@ -66,12 +66,9 @@ class Runs:
             iterate = replace(
                 run("again, with a cautious barrier", start.cold(Manner.CAUTIOUS)), was_lost=True
             )
-        # A start of the wrong size gives scales, and so tolerances, that mean little.
-        if (
-            iterate.converged
-            and not start.is_warm
-            and iterate.sizes.objective < _OVERSIZED * iterate.objective_size
-        ):
+        for _ in range(0 if start.is_warm else _MOST_RESCALINGS):
+            if not (iterate.converged and iterate.was_oversized):
+                break
             iterate = run("again, scaled at the optimum", iterate.as_start.cold(start.manner))
         return iterate
 

@@ -1,6 +1,6 @@
-"""Starting points: rough simulations under simple controls, a user's guess, or random controls."""
+"""Starting points: rough simulations under simple controls, or a user's guess."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -13,7 +13,7 @@ from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.points import clock
 from tbnlp.model.statement import Free
-from tbnlp.model.values import FreeConstant, ProblemValues
+from tbnlp.model.values import ProblemValues
 from tbnlp.results.piecewise import linear, places
 from tbnlp.results.resampling import in_users_states
 from tbnlp.results.solution import Solution
@@ -41,10 +41,6 @@ _INSIDE = 0.01
 """A simple control stays this share of its range off a bound, where a slope may be infinite."""
 _BARELY_INSIDE = _INSIDE / 100
 """The same for controls that are nearly optimal, and should change little."""
-_MOST_KNOTS = 6
-"""A random control has so few pieces that the states feel each of them."""
-_RANDOM_REACH = 3
-"""So many sizes take a free constant well past 0, to the other sign."""
 
 _EXPLOSION = 1e4
 """From the first quarter of the horizon to its end, no power of t up to the sixth grows by this factor."""
@@ -107,7 +103,7 @@ class Starts:
 
         The line comes last, unless the system is so unstable that a simulation is no guide.
         """
-        runs = [ranked.run for ranked in self._constant]
+        runs = [ranked.run for ranked in self.constant]
         line = _line_to_end_conditions(self.values, self._controls_at(self._level(self.values.baseline)))
         ranked = [line, *runs] if runs and self._explodes(runs[0]) else [*runs, line]
         return [StartingPoint(self._with_guessed_states(run)) for run in ranked]
@@ -124,7 +120,7 @@ class Starts:
         return StartingPoint(self._with_guessed_states(min(self._bisected).run))
 
     @cached_property
-    def _constant(self) -> list[RankedRun]:
+    def constant(self) -> list[RankedRun]:
         """At the baseline and at a few shares of the range, best first."""
         levels = dict.fromkeys([self._level(self.values.baseline), *map(self._level_at, _SHARES)])
         return sorted(filter(None, map(self._ranked, levels)))
@@ -141,21 +137,6 @@ class Starts:
             breaking = [s for s in neighbours if runs[s].broken_constraints > runs[best].broken_constraints]
             runs |= self._ranked_at([(share + best) / 2 for share in breaking or neighbours])
         return list(runs.values())
-
-    def random(self, count: int, seed: int) -> Iterator[StartingPoint]:
-        """Simulations under random free parameters and controls.
-
-        Those are constant, or a few straight pieces.
-        """
-        parameters = [constant for constant in self.values.free_in_nlp if constant.name != "horizon"]
-        generator = np.random.default_rng(seed)
-        for _ in range(count):
-            knots = np.linspace(0, self.values.duration, generator.integers(1, _MOST_KNOTS + 1))
-            # This distribution favours the bounds, as optimal controls do.
-            shares = generator.beta(0.5, 0.5, (len(knots), len(self._model.controls)))
-            rows = self._inside(self._box.lower + shares * self._box.span)
-            controls = Controls(partial(_interpolate, knots=knots, rows=rows), kinks=knots)
-            yield from self.under(controls, at_random(parameters, generator))
 
     def guessed(self, guess: Solution) -> Iterator[StartingPoint]:
         """A solution of this problem or a neighbour. Of another model, only the controls of the same name."""
@@ -178,17 +159,17 @@ class Starts:
                 rows[:, k] = given[name]
         values = self.values.chosen_as_in(run.values)
         knots = times * (values.duration / times[-1])
-        controls = Controls(partial(_interpolate, knots=knots, rows=self._inside(rows, _BARELY_INSIDE)))
+        controls = Controls(partial(interpolated, knots=knots, rows=self.inside(rows, _BARELY_INSIDE)))
         yield from self.under(controls, values.chosen)
 
     @property
     def has_admissible(self) -> bool:
         """Whether one of a few constant controls meets every constraint but the equalities."""
-        return any(not ranked.broken_constraints for ranked in self._constant)
+        return any(not ranked.broken_constraints for ranked in self.constant)
 
     def best_admissible(self, *, tuned: bool) -> RankedRun | None:
         """The best of a few constant controls, or of the tuned ones too, if it meets all constraints."""
-        best = min(self._constant + (self._bisected if tuned else []), default=None)
+        best = min(self.constant + (self._bisected if tuned else []), default=None)
         if best is None or self._model.has_equalities:
             return None
         return None if best.is_undefined or best.broken_constraints or best.negative_denominators else best
@@ -204,7 +185,7 @@ class Starts:
     def _level(self, controls: Array) -> Level:
         """Levels that differ only where a guess takes their place are equal, and so are simulated once."""
         has_guess = np.isin(self._model.controls, list(self._model.guesses))
-        return tuple(np.where(has_guess, 0, self._inside(controls)).tolist())
+        return tuple(np.where(has_guess, 0, self.inside(controls)).tolist())
 
     def _ranked_at(self, shares: list[float]) -> dict[float, RankedRun]:
         return {share: ranked for share in shares if (ranked := self._ranked(self._level_at(share)))}
@@ -227,7 +208,7 @@ class Starts:
         except SimulationError:
             return None
 
-    def _inside(self, controls: Array, share: float = _INSIDE) -> Array:
+    def inside(self, controls: Array, share: float = _INSIDE) -> Array:
         """The free controls off their bounds, and the others at their levels."""
         lower, upper = self.values.control_bounds
         margin = share * np.minimum(self._box.span, np.maximum(np.abs(controls), 1))
@@ -236,7 +217,7 @@ class Starts:
     def _controls_at(self, level: Level) -> Callable[[Array], Array]:
         def controls(times: Array) -> Array:
             constant = np.tile(np.array(level), (len(times), 1))
-            return self._inside(self._with_guesses(constant, self._model.controls, times))
+            return self.inside(self._with_guesses(constant, self._model.controls, times))
 
         return controls
 
@@ -282,18 +263,8 @@ def with_first_horizon(values: ProblemValues) -> ProblemValues:
     return values
 
 
-def at_random(constants: Iterable[FreeConstant], generator: np.random.Generator) -> dict[str, float]:
-    """Each evenly between its bounds. Where a side has none, it reaches a few sizes beyond the guess."""
-    chosen = {}
-    for constant in constants:
-        reach = _RANDOM_REACH * constant.size
-        lower = constant.lower if np.isfinite(constant.lower) else constant.value - reach
-        upper = constant.upper if np.isfinite(constant.upper) else constant.value + reach
-        chosen[constant.name] = generator.uniform(lower, upper)
-    return chosen
-
-
-def _interpolate(times: Array, knots: Array, rows: Array) -> Array:
+def interpolated(times: Array, knots: Array, rows: Array) -> Array:
+    """At these times, the straight lines through a row at each knot."""
     return np.array([np.interp(times, knots, column) for column in rows.T]).reshape(-1, len(times)).T
 
 

@@ -79,13 +79,10 @@ def _typeset(finding: Finding, lettering: Lettering) -> Block:
     return Display((lettering.heading(finding.name), f": {finding.message}"), equations)
 
 
-def method_and_accuracy(
-    report: Report, solution: Solution, verification: Verification | None, starts: int = 1
-) -> None:
-    """`starts` counts the starting points that the solve was asked for."""
+def method_and_accuracy(report: Report, solution: Solution, verification: Verification | None) -> None:
     sentences = [*_discretisation(solution), *_accuracy(solution)]
     if METHODS[solution.method].optimises:
-        sentences += _checks(solution, verification, starts)
+        sentences += _checks(solution, verification)
     report.heading("Method and accuracy")
     report.paragraph(joined([*sentences, *solution.notes], " "))
 
@@ -123,7 +120,7 @@ def _accuracy(solution: Solution) -> Iterator[Words]:
     yield ("The estimated root mean square error is ", joined(errors), ".")
 
 
-def _checks(solution: Solution, verification: Verification | None, starts: int) -> Iterator[Words]:
+def _checks(solution: Solution, verification: Verification | None) -> Iterator[Words]:
     if solution.replayed is None:
         yield "The objective could not be confirmed by a simulation of the controls."
     else:
@@ -138,11 +135,5 @@ def _checks(solution: Solution, verification: Verification | None, starts: int) 
             "The solution was checked against the necessary conditions of Pontryagin's principle, by a route "
             f"that shares no discretisation with the solver, {_VERDICTS[verification.verdict]}."
         )
-    if starts > 1:
-        count = max(1, len(solution.minima))
-        found = (
-            "no other local optimum was found" if count == 1 else f"it is the best of {count} local optima"
-        )
-        yield f"From {starts} starting points, {found}."
-    else:
-        yield "The optimum is local, and no search for others was made."
+    if solution.search:
+        yield solution.search
