@@ -20,6 +20,7 @@ from typing import Any
 
 from tbnlp import limits
 from tbnlp.direct.doubts import WarnedNote
+from tbnlp.direct.free_ends import refuse_needed_spikes
 from tbnlp.direct.ipopt.progress import terminal_line
 from tbnlp.direct.ipopt.runner import Ipopt
 from tbnlp.direct.options import GridOptions
@@ -165,6 +166,9 @@ class Solver:
         """With the outer constants as they are in `values`."""
         options = self._options
         optimiser = options.optimiser_for(problem, values, self._ipopt, start_options.given)
+        refuse_needed_spikes(
+            problem, optimiser.first_start.trajectory, lambda each: Solver(starts=1).solve(each)
+        )
         scheme = options.scheme
         if options.is_default:
             scheme = default_scheme(optimiser, scheme.given_memory_tol)

@@ -11,6 +11,7 @@ from tbnlp.direct.other_optima import NO_SEARCH
 from tbnlp.direct.solve import Solver
 from tbnlp.errors import Error
 from tbnlp.pmp.checks.subject import Subject
+from tbnlp.results.scales import magnitude_of
 from tbnlp.results.solution import Solution
 from tbnlp.results.verification import OTHER_OPTIMA, Check
 from tbnlp.studies.second_opinion import SecondOpinion, as_guess, cost_check
@@ -38,7 +39,7 @@ def search_beyond(subject: Subject, own: Solution | None) -> SearchResult:
     # The way to the nearest optimum may have left the subject's own.
     for compared in [Subject(nearest)] if own else [Subject(nearest), subject]:
         gain = subject.model.sense * (compared.solution.objective - best.objective)
-        if gain > compared.solution.error + best.error + _TOL * abs(best.objective):
+        if gain > compared.solution.error + best.error + _TOL * magnitude_of(best.objective, best.trajectory):
             rival = SecondOpinion(compared, best)
             check = cost_check(compared, rival.examination)
             if check.ok is False and rival.is_admissible:

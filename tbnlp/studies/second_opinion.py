@@ -37,7 +37,7 @@ from tbnlp.pmp.checks.tolerance import (
 )
 from tbnlp.results.piecewise import linear
 from tbnlp.results.resampling import in_users_states
-from tbnlp.results.scales import size_of
+from tbnlp.results.scales import magnitude_of, size_of
 from tbnlp.results.solution import Solution
 from tbnlp.results.trajectory import costate_key
 from tbnlp.results.verification import Check
@@ -69,7 +69,7 @@ def finer_optimum(subject: Subject, *, nearby: bool) -> Solution:
     tol = _TOL
     is_of_high_order = subject.method.is_nlp and not subject.method.is_first_order
     if is_of_high_order and solution.objective:
-        relative_error = solution.error / abs(solution.objective)
+        relative_error = solution.error / magnitude_of(solution.objective, subject.given)
         tol = float(np.clip(relative_error / _FINER, _FINEST_TOL, _TOL))
     guess = as_guess(subject) if nearby else None
     return Solver(tol=tol, starts=1).solve(solution.problem, guess)
@@ -91,7 +91,10 @@ def cost_check(subject: Subject, rival: Examination) -> Check:
     own = subject.solution
     other = rival.subject.solution
     share = _CLEARLY if subject.tol is None else min(subject.tol, COARSE_CEILING)
-    allowed = max(share * abs(other.objective), cost_of_moving(other.trajectory, rival.extents, share))
+    allowed = max(
+        share * magnitude_of(other.objective, other.trajectory),
+        cost_of_moving(other.trajectory, rival.extents, share),
+    )
     allowed += SAFETY * (own.error + other.error)
     excess = subject.model.sense * (own.objective - other.objective)
     return judged("cost", max(excess, 0), allowed, ceiling=math.inf, detail="against admissible controls")
@@ -276,7 +279,9 @@ class SecondOpinion:
             key = state if kind == "state" else costate_key(state)
             return not own.trajectory.distance(finer.trajectory)[key] > tolerance + SAFETY * finer.errors[key]
 
-        allowance = SAFETY * (own.error + finer.error) + _CLEARLY * abs(finer.objective)
+        allowance = SAFETY * (own.error + finer.error) + _CLEARLY * magnitude_of(
+            finer.objective, finer.trajectory
+        )
         if kind == "objective" and (failed.gap or 0) > tolerance + allowance and self.is_admissible:
             return False  # The finer optimum's replay holds, so the dynamics are not what spoils this one.
         return kind in ("objective", "states") and abs(own.objective - finer.objective) <= allowance

@@ -10,7 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from tbnlp.direct.search.starts import RankedRun, Starts
+from tbnlp.errors import ProblemError
 from tbnlp.model.fixed_controls import FixedControls
+from tbnlp.model.value_checks import check
 from tbnlp.model.values import FreeConstant, ProblemValues
 from tbnlp.results.resampling import in_users_states
 from tbnlp.simulation.adaptive.integrator import Integrator
@@ -39,7 +41,9 @@ def _rungs(values: ProblemValues, constant: FreeConstant) -> list[float]:
     if constant.is_date or values.model.statement.free[constant.name].guess is not None:
         return []
     nearest = min(max(constant.origin, constant.lower), constant.upper)
-    first, middle = max(abs(nearest - constant.origin), 1), constant.value - nearest
+    first, middle = max(abs(nearest - constant.origin), 1), (constant.lower + constant.upper) / 2 - nearest
+    if not math.isfinite(middle):  # With one bound, that is where it starts, or half way to it.
+        middle = constant.value - nearest
     if abs(middle) < _GENEROUS * first:
         return []
     count = min(math.ceil(math.log10(abs(middle) / first)), _MOST_DECADES)
@@ -50,7 +54,11 @@ def _best_rung(values: ProblemValues, name: str, rungs: list[float]) -> float:
     chosen, best = rungs[0], None
     for rung in rungs:
         moved = values.with_chosen({name: rung})
-        ranked = Starts(Integrator(moved), FixedControls.of(moved)).constant if moved.has_meaning else []
+        try:
+            check(moved)
+        except ProblemError:
+            break
+        ranked = Starts(Integrator(moved), FixedControls.of(moved)).constant
         if not ranked:
             break
         if name == "horizon" and all(map(_hardly_moves, ranked)):

@@ -32,7 +32,7 @@ from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.problem import Problem
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import breakpoint_mesh
-from tbnlp.properties.posedness import refuse_ill_posed
+from tbnlp.properties.posedness import refuse_misstated
 from tbnlp.results.solution import Solution
 from tbnlp.schemes.grid import Grid
 from tbnlp.schemes.l1 import l1_grid
@@ -69,7 +69,7 @@ class Optimiser:
         first = (guessed or starts.simple[0]).in_users_states
         breakpoints = breakpoint_mesh(values)
         probe = first.on_grid(l1_grid(_PROBE_STEPS, 0, breakpoints), values, starts.fixed)
-        refuse_ill_posed(probe.values, probe.points, probe.atoms)
+        refuse_misstated(probe.values, probe.points, probe.atoms)
         signs = np.where(probe.functionals.denominators < 0, -1.0, 1.0)
         return cls(
             values=values,

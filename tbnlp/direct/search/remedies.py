@@ -73,7 +73,7 @@ def stronger(remedy: Remedy, start: DiscreteSolution, failed: Iterate) -> Iterat
     """What more could be taken out after a run from this start has failed, the least first."""
     values = start.values
     if not remedy.shifted_roots:
-        has_run_off = abs(failed.objective) > _FAR_OFF * failed.objective_size
+        has_run_off = abs(failed.objective - start.functionals.objective) > _FAR_OFF * failed.objective_size
         if sizes := _sizes_of_vanishing(values, [start] if has_run_off else [start, failed.solution]):
             remedy = replace(remedy, shifted_roots=sizes)
             yield remedy

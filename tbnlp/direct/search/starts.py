@@ -299,7 +299,7 @@ def _least_mending_change(run: Trajectory) -> Array:
         hamiltonian.functional_constraints, functionals.gaps, functionals.gap_slopes, strict=True
     ):
         if condition.excess(gap) > 0 and not np.delete(slopes, finals).any():
-            gradients.append(slopes[finals] @ finals_in_states)
+            gradients.append(finite_or_zero(slopes[finals]) @ finite_or_zero(finals_in_states))
             gaps.append(gap)
     matrix = finite_or_zero(np.reshape(gradients, (len(gaps), len(values.initial))))
     change, *_ = np.linalg.lstsq(matrix, finite_or_zero(-np.array(gaps)))
