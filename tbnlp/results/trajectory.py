@@ -11,7 +11,7 @@ and for integrands to which that rule was not fitted.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -45,6 +45,8 @@ _DENSE_TIMES = 1000
 """About this many straight lines stand for a curve in a figure or a file. More would only make it larger."""
 _LEAST_PIECES = 8
 """Each element gets at least this many of those lines, so that the shape of its polynomial shows."""
+_GENEROUS = 100
+"""Of a range that is so many times what a control uses, a hundredth would be all of that control."""
 _NUDGE = 1e-6
 """The relative change of an atom in a difference quotient: far above rounding, and nearly linear."""
 
@@ -167,7 +169,7 @@ class Trajectory:
         atoms = np.empty(len(query.atoms))
         with np.errstate(invalid="ignore", over="ignore"):
             for k, atom in enumerate(query.atoms):
-                body = partial(self._one_body, query, k)
+                body = self.body_of(query, k)
                 if atom.kind == "peak":
                     atoms[k] = self._highest(body)
                 elif atom.kind == "integral" and self.is_curved and query.needs_own_rule[k]:
@@ -212,8 +214,9 @@ class Trajectory:
         rounding = _LAST_DIGITS * (abs(self.values.start) + self.duration)
         return np.where(np.abs(nearest - times) <= rounding, nearest, times)
 
-    def _one_body(self, query: Query, atom: int, times: Array) -> Array:
-        return self.bodies(query, times.ravel())[:, atom].reshape(times.shape)
+    def body_of(self, query: Query, atom: int) -> OfTime:
+        """What stands inside one atom of a query, as a function of time."""
+        return lambda times: self.bodies(query, times.ravel())[:, atom].reshape(times.shape)
 
     def _highest(self, body: OfTime) -> float:
         highest = peak(body, self.states.mesh).value if self.is_curved else body(self.t).max()
@@ -283,9 +286,13 @@ class Trajectory:
 
 
 def control_ranges(run: Trajectory) -> Array:
-    """The distance between each control's bounds; without one, its largest magnitude; failing that, 1."""
-    spans = run.values.control_bounds.span
-    sizes = np.where(np.isfinite(spans), spans, np.abs(run.controls.values).max(axis=0))
+    """The distance between each control's bounds; without one, its largest magnitude; failing that, 1.
+
+    Between generous bounds it is the larger of those two.
+    """
+    spans, largest = run.values.control_bounds.span, np.abs(run.controls.values).max(axis=0)
+    used = np.maximum(largest, 1)
+    sizes = np.select([np.isinf(spans), spans > _GENEROUS * used], [largest, used], spans)
     return np.where(sizes > 0, sizes, 1)
 
 

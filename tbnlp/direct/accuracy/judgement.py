@@ -46,7 +46,10 @@ def judged(optimiser: Optimiser, estimate: Estimate) -> Judged:
     for tol in _TOLS:
         replay = open_loop(optimiser.integrator, iterate, tol)
         if not (replay.gap <= explained and replay.drift <= feedback.NEAR):
-            replay = stabilised(optimiser.integrator, iterate, tol, replay, has_root=has_root) or replay
+            pulled = stabilised(
+                optimiser.integrator, iterate, tol, replay, explained=explained, has_root=has_root
+            )
+            replay = pulled or replay
         may_be_replays_own = explained < replay.gap < _OWN_ERROR * tol * iterate.magnitude
         has_settled = abs(replay.gap - gap_before) < _SETTLED * replay.gap
         if has_settled or not may_be_replays_own:

@@ -57,6 +57,8 @@ class Replay:
     """The largest difference in a state, as a share of that state."""
     differences: dict[str, Difference] = field(default_factory=dict)
     """In each state and measure."""
+    peak_gaps: dict[str, float] = field(default_factory=dict)
+    """The difference in each state's largest magnitude."""
     note: str = ""
 
     @property
@@ -74,13 +76,14 @@ def open_loop(integrator: Integrator, iterate: Iterate, tol: float) -> Replay:
 
 
 def stabilised(
-    integrator: Integrator, iterate: Iterate, tol: float, alone: Replay, *, has_root: bool
+    integrator: Integrator, iterate: Iterate, tol: float, alone: Replay, *, explained: float, has_root: bool
 ) -> Replay | None:
     """The replay that is pulled toward the answer, where the one of the controls `alone` has strayed.
 
-    None where the system is stable, or the answer too far off.
+    None where the system is stable, or the answer too far off. A gap that the grids have `explained` is no
+    sign of instability, and a pull would then hide where the answer is off.
     """
-    has_strayed = alone.drift >= _STRAYED or not alone.gap < feedback.NEAR * iterate.magnitude
+    has_strayed = alone.drift >= _STRAYED or not alone.gap < max(explained, feedback.NEAR * iterate.magnitude)
     replayed = stabilised_run(integrator, iterate.trajectory, tol, has_root=has_root) if has_strayed else None
     if replayed is None:
         return None
@@ -101,6 +104,7 @@ def _compared(iterate: Iterate, replayed: ReplayedRun) -> Replay:
         lagrangian = replayed.lagrangian(iterate.as_start.multipliers, iterate.trajectory.t)
         constraints = [*_on_functionals(iterate, replayed), *_at_all_times(iterate, replayed)]
         states = _differences_in_states(iterate.users_trajectory, curves)
+        peak_gaps = np.abs(_heights(iterate.users_trajectory) - _heights(curves))
         measures = curves.evaluate(curves.values.model.measures)
     breaches = [each for each in constraints if not each.amount <= 0]
     drifts = [difference.amount / difference.size for difference in states.values()]
@@ -116,7 +120,12 @@ def _compared(iterate: Iterate, replayed: ReplayedRun) -> Replay:
         worst_breach=max(breaches, key=lambda breach: breach.share, default=None),
         drift=float(np.nan_to_num(drifts, nan=np.inf).max()),
         differences=states | in_measures,
+        peak_gaps=dict(zip(states, peak_gaps.tolist(), strict=True)),
     )
+
+
+def _heights(run: Trajectory) -> Array:
+    return np.abs(run.states(run.dense_times())).max(axis=0)
 
 
 def _differences_in_states(answer: Trajectory, replay: Trajectory) -> dict[str, Difference]:

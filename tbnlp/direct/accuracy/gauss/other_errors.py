@@ -12,6 +12,7 @@ from tbnlp.direct.accuracy.gauss.indicator import Indication
 from tbnlp.direct.accuracy.gauss.troughs import with_costates_in_troughs
 from tbnlp.direct.nlp.iterate import Iterate
 from tbnlp.direct.search.optimiser import Optimiser
+from tbnlp.results.single_times import changes_nearby
 from tbnlp.results.trajectory import control_ranges
 
 _SAFETY = 2
@@ -72,4 +73,6 @@ def with_other_errors(optimiser: Optimiser, best: MeshOptimum, other: MeshOptimu
 def _changes(iterate: Iterate, other: Iterate) -> dict[str, float]:
     others = estimated_numbers(other)
     of_numbers = {name: abs(value - others[name]) for name, value in estimated_numbers(iterate).items()}
+    nearby = changes_nearby(iterate.users_trajectory, other.users_trajectory)
+    of_numbers |= {name: max(of_numbers[name], change) for name, change in nearby.items()}
     return of_numbers | iterate.users_trajectory.distance(other.users_trajectory)
