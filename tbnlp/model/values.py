@@ -20,9 +20,6 @@ from tbnlp.model.points import SAME_TIME, clock
 from tbnlp.model.symbolic import Model
 from tbnlp.model.translation.symbols import lags_of
 
-_LEAST_OF_GUESS = 0.1
-"""A free parameter that has come near 0 keeps this share of its guess as its size."""
-
 _SHORTEST = 1e-9
 """A free horizon keeps this share of 1, or of a shorter guess, since time is divided by its length."""
 
@@ -55,8 +52,6 @@ class FreeConstant:
     """From where it counts. That is the start for the horizon and a date, and 0 for any other."""
     is_date: bool
     """See `tbnlp.model.dates`."""
-    size: float
-    """What a change in it is small beside."""
     is_outer: bool
     """Whether a loop around the NLP chooses it, and not the NLP itself: see `tbnlp.model.freedom`."""
 
@@ -307,12 +302,8 @@ def _free_constant(model: Model, name: str, p: Array, numbers: NumberGroups[Arra
     lower, upper = float(numbers.free_lower[k]), float(numbers.free_upper[k])
     origin = float(numbers.free_origins[k])
     if name == "horizon":
-        size = value - origin
         shortest = _SHORTEST * min(float(numbers.free_guesses[k]) - origin, 1)
         lower = max(lower, origin + shortest, math.nextafter(origin, math.inf))
-    else:
-        usual = abs(float(numbers.free_guesses[k])) or 1.0
-        size = min(max(abs(value), _LEAST_OF_GUESS * usual) if value else usual, upper - lower)
     return FreeConstant(
         name=name,
         slot=model.slots[name],
@@ -321,6 +312,5 @@ def _free_constant(model: Model, name: str, p: Array, numbers: NumberGroups[Arra
         upper=upper,
         origin=origin,
         is_date=name in model.plain.derived(NumberFormulas).dates,
-        size=size if size > 0 else 1.0,
         is_outer=name in freedom_of(model).outer,
     )

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from tbnlp.arrays import Array, joined
+from tbnlp.arrays import Array, finite_or_zero, joined
 from tbnlp.direct.nlp.discrete import LAST, NODES, DiscreteSolution
 from tbnlp.direct.nlp.inventory import Inventory
 from tbnlp.formulas.compiled import RowFunction
@@ -222,7 +222,7 @@ def _functional_sizes(
     """From nudges of each atom to both sides, and of each free constant."""
     values, atoms = solution.values, solution.atoms
     functionals = solution.hamiltonian.functionals
-    steps = NUDGE * np.diag(atom_sizes)
+    steps = NUDGE * np.diag(finite_or_zero(atom_sizes))
     up = functionals(atoms + steps, values.p)
     down = functionals(atoms - steps, values.p)
     moved: list[Functionals] = []

@@ -51,7 +51,7 @@ _STALLS = {
     statuses.OVERDETERMINED: "The problem has more equations than unknowns. Drop an equality constraint, "
     "or free a control.",
     statuses.OUT_OF_ITERATIONS: "The solve did not converge. Give a guess, raise max_iter in ipopt=, "
-    "try starts=10, or bound the controls.",
+    "try starts=50, or bound the controls.",
     statuses.NO_STEP: "IPOPT could not solve for a step: a formula may be near a pole, constraints may "
     "repeat each other, or memory have run out. Bound the states away from a pole, drop a constraint that "
     "follows from the others, or use fewer steps.",
@@ -60,7 +60,7 @@ _STALLS = {
 }
 _NO_WAY_BACK = (
     "IPOPT did not find its way back to the dynamics, though its controls meet the constraints. "
-    "If you named a grid, leave it out. Otherwise give a guess, or try starts=10."
+    "If you named a grid, leave it out. Otherwise give a guess, or try starts=50."
 )
 
 
@@ -122,7 +122,8 @@ def _constant_ran_away(problem: Problem, iterate: Iterate) -> str | None:
     growth = FAR_FROM_GUESS if iterate.status in (statuses.DIVERGING, *statuses.LOST) else _HUGE
     for constant in iterate.values.free_in_nlp:
         bound = constant.upper if constant.value > constant.origin else constant.lower
-        if np.isinf(bound) and abs(constant.value - constant.origin) > growth * guessed[constant.name].size:
+        guess = abs(guessed[constant.name].value - constant.origin) or 1.0
+        if np.isinf(bound) and abs(constant.value - constant.origin) > growth * guess:
             return runaway_text(constant)
     return None
 

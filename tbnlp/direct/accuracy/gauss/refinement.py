@@ -23,7 +23,6 @@ from tbnlp.direct.search.optimiser import Optimiser
 from tbnlp.model.conditions import EQUAL
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.statement import Statement
-from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import merge, pulse_times
 from tbnlp.properties.features import features_of
 from tbnlp.results.piecewise import nearest_points
@@ -193,7 +192,7 @@ class Refinement:
         if self._is_on_surface:
             return meshes.halved(optimum.mesh)
         target = min(tol * optimum.error / optimum.relative_error, optimum.error / 2)
-        target /= _sliding_factor(optimum.iterate.values)
+        target /= _sliding_factor(optimum.iterate)
         return meshes.refined(self._values, optimum.mesh, optimum.indication, target, rounds)
 
     def _on_next_mesh(self, before: MeshOptimum, mesh: Array) -> MeshOptimum | None:
@@ -237,7 +236,7 @@ class Refinement:
         observed = (
             convergence.bound_by_halving() if self._is_on_surface else convergence.bound_after_many_rounds()
         )
-        of_mesh = min(indication.errors.sum(), observed) * _sliding_factor(iterate.values)
+        of_mesh = min(indication.errors.sum(), observed) * _sliding_factor(iterate)
         if _misses_pulse(iterate):
             of_mesh = math.inf
         of_memory = self._memory_tol * iterate.objective_size if self._values.operators.any_memory else 0
@@ -249,16 +248,17 @@ def _misses_pulse(iterate: Iterate) -> bool:
     return features_of(iterate.values).slips_between(iterate.trajectory.t)
 
 
-def _sliding_factor(values: ProblemValues) -> float:
+def _sliding_factor(iterate: Iterate) -> float:
     """A free constant may slide a steep place of width w across the mesh, whose error e then ripples with it.
 
     A ripple can hold the constant against a true slope of e/w, which over the horizon would gain e T/w.
     """
+    values = iterate.values
     steep = features_of(values).steep / values.duration
     if not len(steep):
         return 1
     for constant in values.free_in_nlp:
-        moved = values.moved(constant.name, _NUDGE * constant.size)
+        moved = values.moved(constant.name, _NUDGE * iterate.sizes.free_constants[constant.name])
         then = features_of(moved).steep / moved.duration
         if then.shape != steep.shape or not np.allclose(then, steep, rtol=_NUDGE**2, atol=0):
             return 1 / steep[:, 1].min()
