@@ -103,7 +103,7 @@ def method(
     steps: Annotated[str | None, option("N", "The number of steps. By default, solve chooses.")] = None,
     tol: Annotated[str | None, option("X", "The relative error to reach.")] = None,
     memory_tol: Annotated[str | None, option("X", "The error of the compressed memory; 0 keeps all.")] = None,
-    starts: Annotated[str | None, option("N", "Try this many starting points.")] = None,
+    starts: Annotated[str | None, option("N", "Try this many starting points; 1 makes no search.")] = None,
     seed: Annotated[str | None, option("N", "The seed of whatever is drawn at random.")] = None,
     verbose: Annotated[
         bool, typer.Option("--verbose", help="Print each try of the solve, with its reason.")

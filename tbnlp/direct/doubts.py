@@ -6,6 +6,8 @@ from tbnlp.direct.accuracy.judgement import Judged
 from tbnlp.direct.answers import ONE_DIGIT, TWO_DIGITS, Answer
 
 SADDLE_NOTE = "This is a saddle point and no optimum, but no way down from it converged. Give a guess."
+_ANY_GRID = "Leave scheme and steps out."
+_OTHER_STARTS = "Give a guess, or try starts=50."
 
 
 class WarnedNote(str):
@@ -22,18 +24,18 @@ def doubts_about(answer: Answer, tol: float | None, *, is_grid_named: bool) -> I
     if answer.is_ill_posed:
         return
     share = ONE_DIGIT if is_grid_named else TWO_DIGITS
-    yield from _on_optimality(answer)
+    yield from _on_optimality(answer, is_grid_named=is_grid_named)
     yield from _on_replay(answer.judged, tol, share)
     if tol is not None:
         yield from _on_tolerance(answer.judged, tol)
     elif not answer.is_within(share):
         if is_grid_named:
-            yield "The grid is too coarse for this problem: see the error. Leave scheme and steps out."
+            yield f"The grid is too coarse for this problem: see the error. {_ANY_GRID}"
         else:
-            yield "No scheme gave two digits: see the error. Give a guess, or try starts=10."
+            yield f"No scheme gave two digits: see the error. {_OTHER_STARTS}"
 
 
-def _on_optimality(answer: Answer) -> Iterator[str]:
+def _on_optimality(answer: Answer, *, is_grid_named: bool) -> Iterator[str]:
     if answer.iterate.escapes:
         yield SADDLE_NOTE
     if answer.unconfirmed is not None:
@@ -43,10 +45,8 @@ def _on_optimality(answer: Answer) -> Iterator[str]:
         )
     if answer.beaten_by is not None:
         objective = answer.iterate.values.model.sense * answer.beaten_by.cost
-        yield (
-            f"This is a poor local optimum: a constant control gives about {objective:.3g}. "
-            "Give a guess, or try starts=10."
-        )
+        advice = _ANY_GRID if is_grid_named else _OTHER_STARTS
+        yield (f"This is a poor local optimum: other controls give about {objective:.3g}. {advice}")
 
 
 def _on_replay(judged: Judged, tol: float | None, share: float) -> Iterator[str]:

@@ -7,7 +7,7 @@ by less than the error of L1.
 
 from dataclasses import replace
 
-from tbnlp.direct.accuracy.estimate import distinct
+from tbnlp.direct.accuracy.estimate import differ
 from tbnlp.direct.answers import DEFAULT_TOL, ONE_DIGIT, TWO_DIGITS, Answer
 from tbnlp.direct.search.budget import WORK, GaveUpError, log, may_fail
 from tbnlp.direct.search.plateaus import plateaus_of
@@ -110,7 +110,7 @@ def _distinct(answers: list[Answer]) -> list[Answer]:
 
 
 def _differ(one: Answer, other: Answer) -> bool:
-    return len(distinct([one.judged, other.judged], within_errors=True)) > 1
+    return differ(one.judged, other.judged)
 
 
 def _as_asked(task: Task, winner: Answer, best: Answer | None) -> Answer:
@@ -128,7 +128,8 @@ def _as_asked(task: Task, winner: Answer, best: Answer | None) -> Answer:
             return on_grid
     if best is None:
         raise GaveUpError("The optimum of another start is lost on this grid.")
-    return replace(best, beaten_by=RankedRun.of(winner.iterate.trajectory)) if winner.beats(best) else best
+    is_beaten = winner.beats(best) and _has_strayed(best, winner)
+    return replace(best, beaten_by=RankedRun.of(winner.iterate.trajectory)) if is_beaten else best
 
 
 def _has_strayed(answer: Answer, winner: Answer) -> bool:

@@ -6,6 +6,8 @@ from tbnlp.direct.accuracy.sensitivities import Sensitivities
 from tbnlp.direct.answers import Answer
 from tbnlp.direct.doubts import WarnedNote, doubts_about
 from tbnlp.direct.options import GridOptions
+from tbnlp.direct.rough_digits import on_rough_digits
+from tbnlp.direct.search.plateaus import plateaus_of
 from tbnlp.model.problem import Problem
 from tbnlp.results.instant_notes import InstantNotes
 from tbnlp.results.solution import Solution
@@ -20,18 +22,22 @@ def solution_of(options: GridOptions, problem: Problem, answer: Answer, iteratio
         notes.append(answer.note)
     if replay.note and replay.run is not None:  # That of a replay which failed is among the doubts.
         notes.append(replay.note)
+    if options.is_default:
+        notes += on_rough_digits(answer.judged)
     instant = InstantNotes.of(iterate.users_trajectory)
     notes += [*map(WarnedNote, instant.warnings), *instant.notes]
+    errors = answer.judged.errors | instant.errors
+    errors |= {each.name: max(errors[each.name], each.width) for each in plateaus_of(iterate)}
     solution = Solution(
         problem=problem,
         method=answer.scheme.name,
         objective=iterate.objective,
         error=float(answer.judged.error),
         measures=iterate.measures,
-        errors=answer.judged.errors | instant.errors,
+        errors=errors,
         iterations=iterations,
         minima=answer.minima,
-        search=getattr(answer, "search", ""),
+        search=answer.search,
         notes=tuple(notes),
         replayed=replay.objective,
         trajectory=iterate.users_trajectory,

@@ -149,7 +149,7 @@ class Survey:
         known, replayed = self._known.iterate, self._known.judged.replay.lagrangian
         start = next(self.optimiser.adopted([known.as_start]), None)
         optimum = self._optimum_from(start) if start else None
-        if optimum is None or has_same_policy(optimum, known):
+        if optimum is None or _has_same_policy(optimum, known):
             return optimum
         return optimum if abs(optimum.objective - (replayed or np.inf)) <= _TOL * known.magnitude else None
 
@@ -178,10 +178,10 @@ def _is_same(one: Iterate, other: Iterate) -> bool:
     """Mirror images are one optimum. A coarse grid moves a switch by a node, and so makes many out of one."""
     gap = abs(one.cost - other.cost) - one.solver_error - other.solver_error
     size = min(one.magnitude, one.sizes.objective)
-    return gap <= _SAME_COST * size or (gap <= _NEAR_COST * size and has_same_policy(one, other))
+    return gap <= _SAME_COST * size or (gap <= _NEAR_COST * size and _has_same_policy(one, other))
 
 
-def has_same_policy(one: Iterate, other: Iterate) -> bool:
+def _has_same_policy(one: Iterate, other: Iterate) -> bool:
     """Whether the free constants agree, and each control's means over a few parts of the horizon."""
     for name, size in one.sizes.free_constants.items():
         if abs(one.values.chosen[name] - other.values.chosen[name]) > _SAME_POLICY * size:

@@ -93,9 +93,8 @@ def _response(run: Trajectory, moved: ProblemValues) -> float:
         other, unmoved = replace(run, values=moved, controls=controls), rates(run)
         for _ in range(2):  # The second follows a change that was passed on.
             mean_changes = run.weights[is_node] @ np.abs(rates(other) - unmoved) / run.duration
-            shifts = np.abs(moved.initial - values.initial) + mean_changes * values.operators.stretch(
-                run.duration
-            )
+            of_rates = mean_changes * values.operators.stretch(run.duration)
+            shifts = np.abs(moved.initial - values.initial) + of_rates
             passed_on = states + np.where(is_measure, 0, shifts)
             other = replace(other, states=replace(run.states, values=passed_on, limits=None))
 

@@ -279,9 +279,8 @@ class SecondOpinion:
             key = state if kind == "state" else costate_key(state)
             return not own.trajectory.distance(finer.trajectory)[key] > tolerance + SAFETY * finer.errors[key]
 
-        allowance = SAFETY * (own.error + finer.error) + _CLEARLY * magnitude_of(
-            finer.objective, finer.trajectory
-        )
+        magnitude = magnitude_of(finer.objective, finer.trajectory)
+        allowance = SAFETY * (own.error + finer.error) + _CLEARLY * magnitude
         if kind == "objective" and (failed.gap or 0) > tolerance + allowance and self.is_admissible:
             return False  # The finer optimum's replay holds, so the dynamics are not what spoils this one.
         return kind in ("objective", "states") and abs(own.objective - finer.objective) <= allowance

@@ -279,7 +279,7 @@ def _mend(inquiry: _Inquiry, checks: list[Check]) -> Iterator[str]:
     if any_failed(checks) or all(check.ok for check in checks if check.decisive):
         return
     if inquiry.opinion is None:
-        yield "To decide it, make solve(problem, tol=1e-7) converge, as by a guess or starts=10."
+        yield "To decide it, make solve(problem, tol=1e-7) converge, as by a guess or starts=50."
     elif inquiry.opinion.examination.has_passed:
         yield (
             "The finer optimum meets the principle, but known errors leave open whether this result "

@@ -183,6 +183,14 @@ def test_a_plateau_is_probed_along_the_whole_range(bounds, cost, best):
     assert tbnlp.solve(flat, tol=1e-7, starts=1).parameters["k"] == pytest.approx(best, abs=1e-4)
 
 
+def test_a_parameter_whose_best_is_a_plateau_has_that_as_its_error():
+    keys = {"states": {"x": 1}, "controls": {"u": {}}, "dynamics": {"x": "u"}}
+    saturated = tbnlp.Problem(
+        horizon=1, parameters={"k": {"min": 0, "max": 100}}, minimize="integral(x^2 + u^2) + exp(-k)", **keys
+    )
+    assert tbnlp.solve(saturated, tol=1e-7).errors["k"] > 20
+
+
 def test_the_search_covers_a_free_parameter():
     keys = {"states": {"x": 1}, "dynamics": {"x": "-(1 + sin(k) + k/20)*x"}}
     waves = tbnlp.Problem(

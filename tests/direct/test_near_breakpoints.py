@@ -108,3 +108,13 @@ def test_the_other_routes(gap):
     assert tbnlp.verify(solution).verdict == "verified"
     for run in (solution, tbnlp.sweep(near), tbnlp.simulate(near, solution)):
         assert run.objective == pytest.approx(-0.4, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_two_free_days_that_end_up_together():
+    """Each is m, and gains (1 - m)^2/2."""
+    days = {name: {"min": 0, "max": 1, "guess": guess} for name, guess in (("a", 0.2), ("b", 0.7))}
+    solution = tbnlp.solve(of("u + (t - m)*(step(t - a) + step(t - b))", "-final(x)", m=0.45, **days))
+    for name in days:
+        assert abs(solution.parameters[name] - 0.45) <= 3 * solution.errors[name]
+    assert_slopes(solution, {"m": 1.1})

@@ -59,19 +59,18 @@ class Estimate:
 AnyEstimate = TypeVar("AnyEstimate", bound=Estimate)
 
 
-def distinct(estimates: list[AnyEstimate], *, within_errors: bool) -> list[AnyEstimate]:
+def distinct(estimates: list[AnyEstimate]) -> list[AnyEstimate]:
     """The best first, and without any whose objective is that of the one before."""
     kept: list[AnyEstimate] = []
     for estimate in sorted(estimates, key=lambda each: each.iterate.cost):
-        if not kept or _differ(estimate, kept[-1], within_errors=within_errors):
+        if not kept or differ(estimate, kept[-1]):
             kept.append(estimate)
     return kept
 
 
-def _differ(one: Estimate, other: Estimate, *, within_errors: bool) -> bool:
-    room = _SAME * one.iterate.objective_size
-    if within_errors:
-        room += PROMISE * (one.error + other.error)
+def differ(one: Estimate, other: Estimate) -> bool:
+    """Whether two objectives are further apart than their errors allow."""
+    room = _SAME * one.iterate.objective_size + PROMISE * (one.error + other.error)
     return abs(one.iterate.objective - other.iterate.objective) > room
 
 

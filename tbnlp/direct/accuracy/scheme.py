@@ -75,10 +75,6 @@ class Scheme(ABC):
         """The grid that the options ask for, before any refinement."""
 
     @abstractmethod
-    def search_grid(self, optimiser: Optimiser) -> Grid:
-        """A cheap grid for many starts, with about `SEARCH_NODES` or more."""
-
-    @abstractmethod
     def descend(self, optimiser: Optimiser, start: StartingPoint, mesh: Array | None = None) -> Estimate:
         """An optimum with its errors, or a SolveError.
 

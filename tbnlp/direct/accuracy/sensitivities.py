@@ -52,9 +52,8 @@ class Sensitivities:
     def _errors(self) -> dict[str, float]:
         judged = self._judged
         of_grids = _errors_of_grids(judged, self._on_own_grid)
-        if (
-            not judged.iterate.values.freedom.outer
-        ):  # Else they also have what its offsets leave in any solve.
+        # With an outer loop they also have what its offsets leave in any solve.
+        if not judged.iterate.values.freedom.outer:
             of_grids |= dict.fromkeys(self._replaced, 0.0)
         # No grid shows these. The replay has seen the first, in the objective.
         unseen = (judged.error - judged.grid_error) / judged.iterate.magnitude

@@ -35,9 +35,8 @@ class Guards:
         IPOPT would move the guarded states too, and so multiply a small seed.
         """
         lower, upper = arguments.x_bounds
-        room = (_LOCAL_PUSH if manner in (Manner.LOCAL, Manner.ROUGH) else _PUSH) * np.minimum(
-            upper - lower, 1
-        )
+        push = _LOCAL_PUSH if manner in (Manner.LOCAL, Manner.ROUGH) else _PUSH
+        room = push * np.minimum(upper - lower, 1)
         guarded = arguments.x[self._places]
         arguments.x[:] = np.clip(arguments.x, lower + room, upper - room)
         arguments.x[self._places] = guarded

@@ -25,7 +25,7 @@ from tbnlp.model.symbolic import Model
 from tbnlp.model.values import ProblemValues
 
 
-class _Gradient(NamedTuple):
+class _SumGradient(NamedTuple):
     """Of a sum over some points. `in_points` has a row for each."""
 
     in_points: Array
@@ -86,16 +86,16 @@ class Lagrangian:
             in_p + product(in_initial, _initial_jacobian(values)) + product(in_controls, _of_levels(values))
         )
 
-    def _of(self, term: str, points: Array, weights: Array) -> _Gradient:
+    def _of(self, term: str, points: Array, weights: Array) -> _SumGradient:
         """That of one of the `Terms` times its weights. It need have no value where they are 0."""
         values = self.iterate.values
         counts = weights.any(axis=1)
         in_points = np.zeros_like(points)
         if not counts.any():
-            return _Gradient(in_points, np.zeros(len(values.p)))
+            return _SumGradient(in_points, np.zeros(len(values.p)))
         rows = np.hstack([points, weights])[counts]
         in_points[counts], in_p = values.model.derived(_weighted_gradient, term)(rows, values.p)
-        return _Gradient(in_points, in_p.sum(axis=0))
+        return _SumGradient(in_points, in_p.sum(axis=0))
 
     def _through_y(self) -> Array:
         """The gradient in x0 with x held at the nodes, so that y falls by as much. It reads no formula."""
@@ -171,7 +171,7 @@ def _history_gradient(model: Model, name: str) -> RowFunction:
     return RowFunction(model.translator.clock, model.p, ca.gradient(formula, model.p))
 
 
-def _weighted_gradient(model: Model, term: str) -> RowFunctions[_Gradient]:
+def _weighted_gradient(model: Model, term: str) -> RowFunctions[_SumGradient]:
     """From rows of a point followed by its weights."""
     hamiltonian = model.derived(Hamiltonian)
     formulas = {
@@ -183,7 +183,7 @@ def _weighted_gradient(model: Model, term: str) -> RowFunctions[_Gradient]:
     }[term]
     weights = ca.SX.sym("weights", formulas.numel())
     total = ca.dot(weights, formulas)
-    gradient = _Gradient(ca.gradient(total, model.point), ca.gradient(total, model.p))
+    gradient = _SumGradient(ca.gradient(total, model.point), ca.gradient(total, model.p))
     return RowFunctions(ca.vertcat(model.point, weights), model.p, gradient)
 
 

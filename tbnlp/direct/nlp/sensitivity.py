@@ -138,9 +138,8 @@ def _directions(iterate: Iterate) -> Array:
     directions = np.eye(len(values.p))
     for constant, of_min, of_max in zip(values.free, jacobians.free_lower, jacobians.free_upper, strict=True):
         for bound, slopes in ((constant.lower, of_min), (constant.upper, of_max)):
-            if slopes.any() and abs(constant.value - bound) <= _AT_BOUND * size_of(
-                iterate.trajectory, constant.name
-            ):
+            distance = abs(constant.value - bound)
+            if slopes.any() and distance <= _AT_BOUND * size_of(iterate.trajectory, constant.name):
                 directions[slopes != 0, constant.slot] = slopes[slopes != 0]
     return directions
 

@@ -14,7 +14,7 @@ from tbnlp.direct.accuracy.estimate import PROMISE
 from tbnlp.direct.nlp.sensitivity import slopes_in_outer
 from tbnlp.direct.outer.trial import SolveAt, Solved, Trial
 from tbnlp.direct.search.budget import may_fail
-from tbnlp.direct.search.shapes import range_of
+from tbnlp.direct.search.shapes import searched_range
 from tbnlp.direct.task import StartOptions
 from tbnlp.errors import ProblemError, SolveError
 from tbnlp.model.value_checks import check
@@ -43,7 +43,7 @@ def starts_elsewhere(
     count = options.count - 1 if options.count else _VALUES + _FOR_EACH_CONSTANT * len(constants)
     generator = np.random.default_rng(options.seed)
     shares = (generator.permuted(np.tile(np.arange(count), (len(constants), 1)), axis=1).T + 0.5) / count
-    lower, upper = np.transpose([range_of(constant, best.iterate.trajectory) for constant in constants])
+    lower, upper = np.transpose([searched_range(constant, best.iterate.trajectory) for constant in constants])
 
     solves: list[Solved] = []
     failures: list[SolveError] = []

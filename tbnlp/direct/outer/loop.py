@@ -131,7 +131,7 @@ def _best_of_starts(
             optima.append(_optimised(values, other, solve_at))
 
     by_estimate = {optimum.answer.judged: optimum for optimum in optima}
-    estimates = distinct(list(by_estimate), within_errors=True)
+    estimates = distinct(list(by_estimate))
     best = by_estimate[estimates[0]]
     minima = tuple(estimate.iterate.objective for estimate in estimates)
     answer = replace(best.answer, minima=minima, search=sentence_on(elsewhere.tried + 1, len(minima)))

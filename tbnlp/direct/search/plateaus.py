@@ -12,7 +12,7 @@ import numpy as np
 from tbnlp.arrays import Array, finite_or_zero
 from tbnlp.direct.nlp.iterate import Iterate
 from tbnlp.direct.nlp.starting_point import StartingPoint
-from tbnlp.direct.search.shapes import range_of
+from tbnlp.direct.search.shapes import searched_range
 from tbnlp.direct.search.starts import RankedRun, Starts
 from tbnlp.model.values import FreeConstant
 from tbnlp.results.trajectory import Trajectory
@@ -53,16 +53,14 @@ def plateaus_of(iterate: Iterate) -> Iterator[Plateau]:
     """One for each of the NLP's free parameters that nothing feels."""
     for parameter in iterate.values.free_in_nlp:
         if parameter.name != "horizon" and parameter.lower < parameter.upper:
-            nudged = parameter.value + _NUDGE * iterate.sizes.free_constants[parameter.name] * np.array(
-                [-1, 1]
-            )
-            if not any(_is_felt(iterate, parameter.name, value) for value in nudged):
+            nudge = _NUDGE * iterate.sizes.free_constants[parameter.name]
+            if not any(_is_felt(iterate, parameter.name, parameter.value + by) for by in (-nudge, nudge)):
                 yield Plateau(iterate, parameter)
 
 
 def _probes(parameter: FreeConstant, run: Trajectory) -> Array:
     """Evenly along the range, and ever closer to its ends and to 0."""
-    lower, upper = range_of(parameter, run)
+    lower, upper = searched_range(parameter, run)
     ends = np.array([end for end in (parameter.lower, parameter.upper, 0) if np.isfinite(end)])
     approaching = ends + np.outer(_APPROACH, parameter.value - ends)
     probes = np.union1d(np.linspace(lower, upper, _EVEN_PROBES), approaching)

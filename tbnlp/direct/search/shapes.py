@@ -50,7 +50,7 @@ class Shapes:
         if self._count > 2 and self._count % 3 == 0:
             rows = self._changed(best.controls(best.duration * _TIMES))
         else:
-            drawn = {c.name: self._random.uniform(*range_of(c, best)) for c in values.free_in_nlp}
+            drawn = {c.name: self._random.uniform(*searched_range(c, best)) for c in values.free_in_nlp}
             values = values.with_chosen(drawn)
             rows = self._range.lower + self._shares() * self._range.span
         knots = values.duration * _TIMES
@@ -68,9 +68,8 @@ class Shapes:
             return np.full((len(_TIMES), controls), self._count - 1.0)
         together = self._on_and_off()
         columns = [together if self._random.random() < 0.5 else self._on_and_off() for _ in range(controls)]
-        return np.reshape(columns, (controls, len(_TIMES))).T * self._random.uniform(
-            _LEAST_LEVEL, 1, controls
-        )
+        levels = self._random.uniform(_LEAST_LEVEL, 1, controls)
+        return np.reshape(columns, (controls, len(_TIMES))).T * levels
 
     def _on_and_off(self) -> Array:
         begin, end = np.sort(self._random.random(2))
@@ -99,7 +98,7 @@ def _control_range(run: Trajectory) -> Bounds:
     )
 
 
-def range_of(constant: FreeConstant, run: Trajectory) -> tuple[float, float]:
+def searched_range(constant: FreeConstant, run: Trajectory) -> tuple[float, float]:
     """Its bounds. In place of one that is generous or missing, a few sizes from its value on these curves."""
     value, size = constant.value, size_of(run, constant.name)
     lower = constant.lower if value - constant.lower < _GENEROUS * size else value - _REACH * size

@@ -71,18 +71,14 @@ class GaussScheme(Scheme):
             first_mesh(optimiser, start, self.steps, self.tol or _TOL_OF_GRADING), self.memory_tol
         )
 
-    def search_grid(self, optimiser: Optimiser) -> Grid:
-        grid = self.grid(optimiser, optimiser.first_start)
-        while self.steps is None and grid.node_count < _NEARLY * SEARCH_NODES:
-            grid = GaussGrid(meshes.halved(grid.mesh), self.memory_tol)
-        return grid
-
     def descend(self, optimiser: Optimiser, start: StartingPoint, mesh: Array | None = None) -> Estimate:
         mesh = self.grid(optimiser, start).mesh if mesh is None else mesh
         return Refinement(optimiser, self.memory_tol, self.tol).solve(start, mesh)
 
     def descend_nearby(self, optimiser: Optimiser, start: StartingPoint) -> Estimate:
-        grid = self.search_grid(optimiser)
+        grid = self.grid(optimiser, optimiser.first_start)
+        while self.steps is None and grid.node_count < _NEARLY * SEARCH_NODES:
+            grid = GaussGrid(meshes.halved(grid.mesh), self.memory_tol)
         return self.descend(optimiser, optimiser.nearest_optimum(grid, start).as_start, grid.mesh)
 
     def descend_again(self, optimiser: Optimiser, start: StartingPoint, mesh: Array) -> Estimate:

@@ -66,16 +66,6 @@ class L1Scheme(Scheme):
     def grid(self, optimiser: Optimiser, start: StartingPoint) -> Grid:
         return self.grid_with(self.steps, optimiser.breakpoints)
 
-    def coarsest_grid(self, optimiser: Optimiser) -> Grid:
-        """The first of the sequence that ends at `steps`."""
-        return self.grid_with(
-            min(resolving_steps(self.steps, optimiser, optimiser.first_start)), optimiser.breakpoints
-        )
-
-    def search_grid(self, optimiser: Optimiser) -> Grid:
-        coarsest = min(resolving_steps(DEFAULT_STEPS, optimiser, optimiser.first_start))
-        return self.grid_with(min(self.steps, max(SEARCH_NODES, coarsest)), optimiser.breakpoints)
-
     def descend(self, optimiser: Optimiser, start: StartingPoint, mesh: Array | None = None) -> Estimate:
         sequence = GridSequence(optimiser, self._grids_for(optimiser), start)
         return sequence.solve(resolving_steps(self.steps, optimiser, start), self.tol)
