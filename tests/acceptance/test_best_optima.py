@@ -56,7 +56,7 @@ def test_standing(cost, peak, verdict):
 
 
 @pytest.mark.parametrize(
-    "index", [24, *(pytest.param(index, marks=pytest.mark.slow) for index in (1, 9, 11))]
+    "index", [24, *(pytest.param(index, marks=pytest.mark.slow) for index in (1, 4, 9, 13, 35))]
 )
 def test_the_default_finds_the_best_optimum(index):
     drawn = draw(index)

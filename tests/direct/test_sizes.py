@@ -10,6 +10,7 @@ from moved import as_table
 from scipy.optimize import minimize_scalar
 
 import tbnlp
+from tbnlp.direct.search.first_constants import within_generous_ranges
 from tbnlp.model.problem import values_of
 from tbnlp.results.scales import size_of
 
@@ -158,6 +159,12 @@ def dated(start, cost, **parameters):
 def test_a_free_day_starts_inside_the_horizon(start, cost, ranges, guesses):
     chosen = values_of(dated(start, cost, **ranges)).chosen
     assert [day - start for day in chosen.values()] == pytest.approx(guesses)
+
+
+def test_a_free_day_starts_inside_a_generous_horizon():
+    stated = dated(2025, "integral(x^2*step(t - day)) + horizon", day={}).replace(horizon={"max": 1e9})
+    chosen = within_generous_ranges(values_of(stated)).chosen
+    assert 2025 < chosen["day"] < chosen["horizon"] < 2200
 
 
 def test_a_length_or_a_phase_is_no_day_of_the_calendar():

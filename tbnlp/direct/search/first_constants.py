@@ -30,10 +30,19 @@ _ROUGH = 1e-3
 def within_generous_ranges(values: ProblemValues) -> ProblemValues:
     """The values with each such constant at the least power of 10 that does as well as any other."""
     ladders = {constant.name: rungs for constant in values.free if (rungs := _rungs(values, constant))}
-    values = values.with_chosen({name: rungs[0] for name, rungs in ladders.items()})
+    chosen = {name: rungs[0] for name, rungs in ladders.items()}
     for name, rungs in ladders.items():
-        values = values.with_chosen({name: _best_rung(values, name, rungs)})
-    return values
+        chosen[name] = _best_rung(values, chosen, name, rungs)
+    return _with_chosen(values, chosen)
+
+
+def _with_chosen(values: ProblemValues, chosen: dict[str, float]) -> ProblemValues:
+    """A date without a guess keeps its share of a horizon that would else end before it."""
+    moved, stated = values.with_chosen(chosen), values.model.statement.free
+    share = moved.duration / values.duration
+    dates = (each for each in values.free if each.is_date and stated[each.name].guess is None)
+    late = (date for date in dates if date.value - date.origin > moved.duration)
+    return moved.with_chosen({date.name: date.origin + share * (date.value - date.origin) for date in late})
 
 
 def _rungs(values: ProblemValues, constant: FreeConstant) -> list[float]:
@@ -50,10 +59,10 @@ def _rungs(values: ProblemValues, constant: FreeConstant) -> list[float]:
     return [nearest + math.copysign(first * 10**decade, middle) for decade in range(count)]
 
 
-def _best_rung(values: ProblemValues, name: str, rungs: list[float]) -> float:
+def _best_rung(values: ProblemValues, others: dict[str, float], name: str, rungs: list[float]) -> float:
     chosen, best = rungs[0], None
     for rung in rungs:
-        moved = values.with_chosen({name: rung})
+        moved = _with_chosen(values, others | {name: rung})
         try:
             check(moved)
         except ProblemError:
