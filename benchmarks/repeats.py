@@ -73,6 +73,7 @@ def pairs():
         "The same at order 0.9": (simulating(0.9), lsoda(peers.by_odeint)),
         "`simulate` at order 1, over LSODA by `solve_ivp`": (simulating(1), lsoda(peers.by_solve_ivp)),
         **of_draws(),
+        **of_search(),
         "A ring of 50 patches at `tol=1e-6`, over a ring of 5": (
             solving(_ring(50), "beta", tol=1e-6),
             solving(_ring(5), "beta", tol=1e-6),
@@ -88,6 +89,20 @@ def of_draws():
             draws(best),
             lambda factor: tbnlp.simulate(ROSA.set(beta=factor * peers.BETA), best),
         ),
+    }
+
+
+def of_search():
+    def solving_with(problem, **options):
+        return lambda factor: tbnlp.solve(problem.set(order=0.9 * factor), **options)
+
+    return {
+        f"`{name}` {words}, over the same with `starts=1`": (
+            solving_with(problem, **options),
+            solving_with(problem, starts=1, **options),
+        )
+        for name, problem in ((name, tbnlp.load(name)) for name in ("rosa-torres", "yildiz", "elhia", "shi"))
+        for words, options in (("by default", {}), ("at `tol=1e-6`", {"tol": 1e-6}))
     }
 
 
