@@ -10,9 +10,10 @@ known of the sizes of their basins. The survey stops once that is below w + 1/2,
     n > 2 w^2 + 3 w + 2:     after 8 starts for one optimum, 17 for two, and 30 for three.
 """
 
+from bisect import bisect_right
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,14 +21,16 @@ from tbnlp.arrays import TINY, Array
 from tbnlp.direct.accuracy.gauss import meshes
 from tbnlp.direct.accuracy.gauss.first_mesh import first_mesh, known_breaks
 from tbnlp.direct.answers import Answer
+from tbnlp.direct.nlp.footprint import Footprint
 from tbnlp.direct.nlp.iterate import Iterate
 from tbnlp.direct.nlp.starting_point import Manner, Remedy, StartingPoint
 from tbnlp.direct.search.budget import WORK
+from tbnlp.direct.search.growth import STEPS_PER_GROWTH
 from tbnlp.direct.search.optimiser import Optimiser
 from tbnlp.direct.search.shapes import Shapes
 from tbnlp.model.values import ProblemValues
 from tbnlp.results.trajectory import Trajectory
-from tbnlp.schemes.gauss import GaussGrid
+from tbnlp.schemes.gauss import NODES_PER_ELEMENT, GaussGrid
 from tbnlp.schemes.grid import Grid
 from tbnlp.schemes.l1 import l1_grid
 
@@ -39,17 +42,17 @@ _MOST_FAILURES = 4
 """In a row. The coarse grid then cannot hold this problem, and each failure takes as long as five optima."""
 _MOST_WORK = WORK / 4
 """Some seconds, on a small model."""
-_FEW_STATES, _COST_OF_MEMORY = 4, 3
-"""An iteration takes longer in proportion to the states beyond so many, and by this factor with a memory."""
+_SMALL_FOOTPRINT = 12e3
+"""Bytes for each node, with four states at order 1. An iteration's time is in proportion to its bytes."""
 _MILD_GROWTH = 4
 """With time for fewer e-fold growths no outbreak comes and goes, and the states respond nearly linearly."""
 
-_FEWEST_IF_MILD, _FEWEST_ELEMENTS = 6, 24
-"""The first have only to show that a start leads back to the answer. Fewer than the second merge optima."""
+_FEWEST_ELEMENTS, _USUAL_ELEMENTS = 6, 24
+"""The first can show that a start leads back to the answer. Fewer than the second merge some optima."""
+_USUAL_FOOTPRINT, _MOST_FOOTPRINT = 8e6, 64e6
+"""A large model gets fewer elements, so that an iteration takes some 0.03 s, and at most 0.3 s."""
 _GROWTHS_PER_ELEMENT, _MOST_ELEMENTS = 3, 120
 """Equal elements serve wherever a wave moves. Past the last, each start gets a mesh that follows its own."""
-_L1_STEPS = 500
-"""Between more breakpoints than that, L1's steps are short anyway, and have a quarter of Gauss's nodes."""
 _TOL = 1e-3
 """For the grading of the mesh, and its square for the memory. Optima that differ by less are as good."""
 
@@ -82,7 +85,7 @@ class Survey:
         """From so many starts, or else from as many as the problem calls for."""
         budget = self.optimiser.budget
         shapes = Shapes(self.optimiser.starts, self._best_curves, seed)
-        last_work = budget.work + _MOST_WORK / effort_of(self.optimiser.values)
+        last_work = budget.work + _MOST_WORK / effort_of(self.optimiser.values, self._usual_elements)
         for tried in range(count or _MOST_STARTS):
             if not count and tried >= _FEWEST_STARTS and (budget.work > last_work or self._is_done(tried)):
                 break
@@ -99,9 +102,8 @@ class Survey:
                 self._others.append(min([optimum, *same], key=lambda each: each.cost))
 
     def _is_done(self, tried: int) -> bool:
-        if (self._is_mild and not self._others) or (
-            self._known and self._failures_in_a_row >= _MOST_FAILURES
-        ):
+        keeps_failing = self._known and self._failures_in_a_row >= _MOST_FAILURES
+        if keeps_failing or (self._is_mild and not self._others):
             return True
         found = [*self._others, *([self._known_on_grid or self._known.iterate] if self._known else [])]
         costs = np.sort([each.cost for each in found])
@@ -124,19 +126,26 @@ class Survey:
         return iterate if iterate.converged and not iterate.held_denominators else None
 
     def _grid_for(self, start: StartingPoint) -> Grid:
+        """L1 serves where Gauss cannot have an element between any two breakpoints."""
         optimiser, values = self.optimiser, self.optimiser.values
-        most = min(_MOST_ELEMENTS, meshes.most_elements(values) // 2)
+        most = _fitting(values, min(_MOST_ELEMENTS, meshes.most_elements(values) // 2), _MOST_FOOTPRINT)
         if len(known_breaks(values)) > most:
-            return l1_grid(max(_L1_STEPS, len(optimiser.breakpoints)), _TOL**2, optimiser.breakpoints)
-        elements = max(
-            _FEWEST_IF_MILD if self._is_mild else _FEWEST_ELEMENTS, int(self._growths / _GROWTHS_PER_ELEMENT)
-        )
+            usual = NODES_PER_ELEMENT * _fitting(values, most, _USUAL_FOOTPRINT)
+            steps = max(usual, len(optimiser.breakpoints), int(STEPS_PER_GROWTH * self._growths))
+            return l1_grid(steps, _TOL**2, optimiser.breakpoints)
+        elements = max(self._usual_elements, int(self._growths / _GROWTHS_PER_ELEMENT))
         mesh = first_mesh(optimiser, start, elements if elements <= most else None, _TOL)
         return GaussGrid(mesh, _TOL**2, damps_chatter=True)
 
+    @cached_property
+    def _usual_elements(self) -> int:
+        if self._is_mild:
+            return _FEWEST_ELEMENTS
+        return _fitting(self.optimiser.values, _USUAL_ELEMENTS, _USUAL_FOOTPRINT)
+
     def _is_known(self, optimum: Iterate) -> bool:
         """The answer is solved for on our grid only where its own curves do not show that."""
-        if self._known is None or wastes(self._known, optimum):
+        if self._known is None or (isinstance(optimum.grid, GaussGrid) and wastes(self._known, optimum)):
             return False
         if _is_same(optimum, self._known.iterate):
             return True
@@ -163,10 +172,19 @@ def wastes(answer: Answer, optimum: Iterate) -> bool:
     )
 
 
-def effort_of(values: ProblemValues) -> float:
+def effort_of(values: ProblemValues, elements: int = _USUAL_ELEMENTS) -> float:
     """About how much longer the same work takes than on a small model without memory."""
-    of_memory = _COST_OF_MEMORY if values.operators.any_memory else 1
-    return of_memory * max(1, len(values.model.states) / _FEW_STATES)
+    return max(1, _footprint(values, elements) / (NODES_PER_ELEMENT * elements * _SMALL_FOOTPRINT))
+
+
+def _fitting(values: ProblemValues, elements: int, footprint: float) -> int:
+    """So many elements, or the most that have this footprint."""
+    fitting = bisect_right(range(1, elements + 1), footprint, key=partial(_footprint, values))
+    return max(fitting, _FEWEST_ELEMENTS)
+
+
+def _footprint(values: ProblemValues, elements: int) -> float:
+    return Footprint(values, is_factorised=True).bytes_on(NODES_PER_ELEMENT * elements)
 
 
 def _is_nearly_convex(values: ProblemValues) -> bool:
