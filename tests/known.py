@@ -38,7 +38,7 @@ EPIDEMICS = {
     "hard/fast-seiar-isolation": 5093616.7,
     "hard/fast-seir-fractional": 5.55762e7,
     "hard/single-case-vaccination": 6173027.4457,
-    "hard/seasonal-influenza": 10333657,
+    "hard/seasonal-influenza": 10331686.9,  # The best of 40 starts of ours; theirs is 10333657.
     "hard/undivided-seir-treatment": 8552179.78,
     "hard/bed-cap-waning": 21.008236,
     "hard/bed-cap-called-infeasible": 15.072429,

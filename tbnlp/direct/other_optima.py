@@ -17,6 +17,7 @@ from tbnlp.direct.task import Task
 from tbnlp.schemes.gauss import GaussGrid
 
 NO_SEARCH = "The optimum is local, and no search for others was made."
+FAILED_SEARCH = "The optimum is local, and the search for others has failed."
 
 _REFINED = 3
 """So many other optima are refined, since each takes as long as a solve. With `starts`, all are."""
@@ -37,7 +38,9 @@ def other_optima(task: Task, best: Answer | None) -> Answer:
     dearer = [each for each in optima[1:] if each.iterate.cost > first.iterate.cost]
     dearer = [each for each in dearer if not any(plateaus_of(each.iterate))]
     minima = tuple(each.iterate.objective for each in [first, *dearer])
-    return replace(first, minima=minima, search=sentence_on(survey.count + 1, len(minima)))
+    has_failed = survey.count == survey.failures > 0
+    search = FAILED_SEARCH if has_failed else sentence_on(survey.count + 1, len(minima))
+    return replace(first, minima=minima, search=search)
 
 
 def sentence_on(starts: int, optima: int) -> str:

@@ -18,7 +18,7 @@ from tbnlp.direct.accuracy.scheme import Scheme
 from tbnlp.direct.answers import DEFAULT_TOL, ONE_DIGIT, TWO_DIGITS, Answer, best_of
 from tbnlp.direct.nlp.footprint import WouldNotFitError
 from tbnlp.direct.nlp.starting_point import Manner, StartingPoint
-from tbnlp.direct.other_optima import NO_SEARCH, other_optima
+from tbnlp.direct.other_optima import FAILED_SEARCH, other_optima
 from tbnlp.direct.search.budget import WORK, GaveUpError, log, may_fail
 from tbnlp.direct.search.optimiser import Optimiser
 from tbnlp.direct.task import Task
@@ -85,7 +85,7 @@ def _searched(task: Task, best: Answer) -> Answer:
     log.info("Trying other_optima, since the problem is not known to be convex.")
     with suppress(WouldNotFitError), may_fail():
         return _logged(other_optima, task, best)
-    return replace(best, search=NO_SEARCH)
+    return replace(best, search=FAILED_SEARCH)
 
 
 def _logged(strategy: Strategy, task: Task, best: Answer | None) -> Answer:

@@ -63,16 +63,17 @@ _SAME_POLICY, _PARTS = 0.1, 8
 
 
 class Survey:
-    """The optima besides a `known` one, if there is one. `count` is that of the starts that were tried."""
+    """The optima besides a `known` one, if any. Of a `count` of starts, the `failures` have led to none."""
 
     def __init__(self, optimiser: Optimiser, known: Answer | None) -> None:
-        self._growths = optimiser.growth.at_worst
+        self._growths = max(optimiser.growth.at_worst, optimiser.growth.through_delays)
         self._is_mild = (
             known is not None and self._growths < _MILD_GROWTH and _is_nearly_convex(optimiser.values)
         )
         self.optimiser = optimiser if self._is_mild else optimiser.in_logarithms or optimiser
         self.count = 0
         self._known = known
+        self.failures = 0
         self._failures_in_a_row = 0
         self._others: list[Iterate] = []
 
@@ -95,6 +96,7 @@ class Survey:
         for start in self.optimiser.adopted(starts):
             self.count += 1
             optimum = self._optimum_from(start)
+            self.failures += optimum is None
             self._failures_in_a_row = 0 if optimum else self._failures_in_a_row + 1
             if optimum and not self._is_known(optimum):
                 same = [other for other in self._others if _is_same(optimum, other)]
@@ -103,7 +105,7 @@ class Survey:
 
     def _is_done(self, tried: int) -> bool:
         keeps_failing = self._known and self._failures_in_a_row >= _MOST_FAILURES
-        if keeps_failing or (self._is_mild and not self._others):
+        if keeps_failing or (self._is_mild and not (self._others or self.failures)):
             return True
         found = [*self._others, *([self._known_on_grid or self._known.iterate] if self._known else [])]
         costs = np.sort([each.cost for each in found])

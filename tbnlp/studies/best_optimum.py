@@ -7,7 +7,7 @@ since two optima can differ by less than the subject's error. It counts only if 
 from dataclasses import replace
 from typing import NamedTuple
 
-from tbnlp.direct.other_optima import NO_SEARCH
+from tbnlp.direct.other_optima import FAILED_SEARCH, NO_SEARCH
 from tbnlp.direct.solve import Solver
 from tbnlp.errors import Error
 from tbnlp.pmp.checks.subject import Subject
@@ -44,6 +44,6 @@ def search_beyond(subject: Subject, own: Solution | None) -> SearchResult:
             check = cost_check(compared, rival.examination)
             if check.ok is False and rival.is_admissible:
                 return SearchResult(replace(check, name=OTHER_OPTIMA, detail="a cheaper one was found"), best)
-    if best.search == NO_SEARCH:
+    if best.search in (NO_SEARCH, FAILED_SEARCH):
         return SearchResult(Check(OTHER_OPTIMA, detail="no search could be made"))
     return SearchResult(Check(OTHER_OPTIMA, gap=0, tolerance=0, detail="a search found no cheaper one"))

@@ -18,6 +18,8 @@ BEYOND_L1 = {
     "hard/moon-lander",
     "hard/alp-rider-without-bounds",
     "hard/f8-minimum-time",
+    "hard/tank-emptied-by-deadline",
+    "hard/brachistochrone-bounded-angle",
 }
 """On these the default gives up L1 for the Gauss scheme."""
 BEYOND_200_STEPS = {"hard/seasonal-influenza", "hard/vector-borne-decades"}

@@ -11,6 +11,7 @@ from known import HERE, problem, solved
 from scipy.optimize import minimize_scalar
 
 import tbnlp
+from benchmarks.epidemics import draw
 
 BEST_KNOWN = {
     "ride-the-cap": 304.18715,
@@ -189,6 +190,13 @@ def test_a_parameter_whose_best_is_a_plateau_has_that_as_its_error():
         horizon=1, parameters={"k": {"min": 0, "max": 100}}, minimize="integral(x^2 + u^2) + exp(-k)", **keys
     )
     assert tbnlp.solve(saturated, tol=1e-7).errors["k"] > 20
+
+
+@pytest.mark.slow
+def test_waves_that_grow_through_a_delay_are_searched():
+    """A single start ends at 4,617,664. Without I(t - tau), the rates show no growth at all."""
+    solution = tbnlp.solve(draw(102).problem())
+    assert solution.replayed < 2e6
 
 
 def test_the_search_covers_a_free_parameter():

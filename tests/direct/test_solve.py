@@ -194,7 +194,7 @@ def test_starts_find_the_lower_of_two_minima():
     solution = tbnlp.solve(problem("shi:1").set(umax=2), starts=20, tol=1e-7)
     assert solution.minima[:2] == pytest.approx([787564, 788055], abs=1)
     assert solution.objective == solution.minima[0]
-    by_l1 = tbnlp.solve(problem("shi:1").set(umax=2), starts=20)
+    by_l1 = tbnlp.solve(problem("shi:1").set(umax=2), starts=20, scheme="l1")
     assert abs(by_l1.objective - 787564) <= 1.5 * by_l1.error < 788055 - 787564
     assert "local optima" in repr(by_l1)
 

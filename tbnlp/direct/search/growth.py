@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import Array, finite_or_zero
 from tbnlp.direct.nlp.starting_point import StartingPoint
 from tbnlp.direct.search.starts import Starts
-from tbnlp.model.linearised import affordable, largest_real_parts, linearised_rates
+from tbnlp.model.linearised import affordable, largest_real_parts, linearised_in_inputs, linearised_rates
 from tbnlp.results.trajectory import Trajectory
 
 STEPS_PER_GROWTH = 1.5
@@ -34,9 +34,18 @@ class Growth:
     @cached_property
     def at_worst(self) -> float:
         """How many growths the horizon has room for, under the worst of a few constant controls."""
+        return _growths(self._first.trajectory, self._levels)
+
+    @cached_property
+    def through_delays(self) -> float:
+        """The same with each delayed state taken as present. Such growth spoils no step, but makes waves."""
+        run = self._first.trajectory
+        return _growths(run, self._levels, with_lags=True) if run.values.longest_delay else self.at_worst
+
+    @cached_property
+    def _levels(self) -> Array:
         low, high = self._starts.values.control_box
-        levels = self._starts.fixed.imposed_on(np.array([low, high, (low + high) / 2]))
-        return _growths(self._first.trajectory, levels)
+        return self._starts.fixed.imposed_on(np.array([low, high, (low + high) / 2]))
 
     @cached_property
     def at_start(self) -> float:
@@ -61,11 +70,16 @@ class Growth:
         return float(np.nanmax(ranges))
 
 
-def _growths(run: Trajectory, levels: Array) -> float:
+def _growths(run: Trajectory, levels: Array, *, with_lags: bool = False) -> float:
     """The horizon over the shortest time of growth along a trajectory, under any row of constant controls."""
     values = run.values
     horizon = run.t[-1]
-    jacobians = values.model.derived(linearised_rates)(_points_under(run, levels), values.p).jacobian
+    model, points = values.model, _points_under(run, levels)
+    if with_lags:
+        is_owner = model.columns.owners[:, None] == np.arange(len(model.states))
+        jacobians = finite_or_zero(model.derived(linearised_in_inputs)(points, values.p).jacobian) @ is_owner
+    else:
+        jacobians = model.derived(linearised_rates)(points, values.p).jacobian
     with np.errstate(over="ignore"):
         return horizon * values.operators.growth_rates(largest_real_parts(jacobians).max()).max()
 
