@@ -299,10 +299,11 @@ class ControlCost:
         lower, upper = box
         for bound, inward in ((box.lower, 1), (box.upper, -1)):
             # Where the cost falls from u all the way to a finite bound, the bracket closes on that.
+            # A logarithm has a slope even where it has no value.
             is_finite = np.isfinite(bound)
             here, there = self.along(control, u), self.along(control, np.where(is_finite, bound, u))
             rises_inward = (inward * there.slope >= 0) & (inward * here.slope >= 0)
-            settles = is_finite & rises_inward & ~(there.cost > here.cost)
+            settles = is_finite & rises_inward & ~np.isnan(there.cost) & ~(there.cost > here.cost)
             u, lower, upper = (np.where(settles, bound, each) for each in (u, lower, upper))
 
         last_step = upper - lower

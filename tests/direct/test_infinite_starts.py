@@ -22,3 +22,15 @@ import tbnlp
 def test_the_optimum_is_found_in_silence(keys, optimum):
     solution = tbnlp.solve(problem("optima/log-of-unbounded-control").replace(**keys))
     assert solution.objective == pytest.approx(optimum, rel=1e-6)
+
+
+@pytest.mark.parametrize("rate", [0, 0.5])
+def test_a_logarithm_leaves_the_errors_of_the_control_and_price_small(rate):
+    """The control is exp(-rate t), scaled to spend all. Its logarithm has a slope below 0, but no value."""
+    spend = problem("optima/log-of-unbounded-control").replace(maximize=f"integral(exp(-{rate}*t)*log(c))")
+    solution = tbnlp.solve(spend)
+    price = (1 - math.exp(-5 * rate)) / rate / 10 if rate else 0.5
+    assert solution.shadow_prices["end"] == pytest.approx(-price, rel=1e-4)
+    assert solution.errors["c"] < 1e-3
+    assert solution.errors["shadow price of end"] < 1e-3
+    assert solution.steps < 100
