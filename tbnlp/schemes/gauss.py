@@ -35,7 +35,8 @@ _BLOCK = 6 * NODES_PER_ELEMENT
 """Nodes in a block of time. A longer one has a larger full matrix, and a shorter one more memory unknowns."""
 _DENSE_UP_TO = 4 * _BLOCK
 """On so few nodes, the memory unknowns would cost more than the full matrix."""
-
+_BYTES_PER_WEIGHT = 75
+"""As measured while the matrices of a memory are built at two orders."""
 
 _NODES_AND_EDGES = np.r_[0, POINTS, 1]
 
@@ -116,6 +117,9 @@ class GaussGrid(Grid):
         rates = np.linalg.solve(integral.to_nodes + weight * np.eye(len(y)), y)
         last_rate = _TO_RIGHT @ rates[-NODES_PER_ELEMENT:]
         return Differentiated(rates, end=float(integral.to_end @ rates + weight * last_rate))
+
+    def bytes_of_weights(self, form: UnitForm) -> float:
+        return _BYTES_PER_WEIGHT * self.node_count**2 * form.has_memory
 
     def on_mesh(self, mesh: Array) -> Grid:
         return GaussGrid(mesh, self.memory_tol)

@@ -236,6 +236,10 @@ class Grid(ABC):
         """`differentiate`, for any form."""
         return self._differentiate_instant(form, y) if form.instant_weight else self.differentiate(form, y)
 
+    def bytes_of_weights(self, form: UnitForm) -> float:
+        """What `uncompressed` needs for a full matrix, if it has one."""
+        return 0
+
     def shift(self, lag: Lag) -> LagMatrices:
         """The projection (1/w_i) * integral of l_i(t) (S x)(t) dt, for a lag S. It need not fit the mesh."""
         if lag not in self._shifts:

@@ -10,6 +10,8 @@ from known import problem, solved
 from slopes import assert_slopes, schemes, steered
 
 import tbnlp
+from tbnlp import limits
+from tbnlp.schemes import gauss
 
 
 @schemes
@@ -82,6 +84,17 @@ def test_closed_forms(name, options):
     solution = tbnlp.solve(make(), **options)
     as_written = {key.replace(" ", ""): key for key in solution.sensitivity()}
     assert_slopes(solution, {as_written[key]: slope for key, slope in right.items()})
+
+
+def test_the_slope_in_the_order_comes_from_a_smaller_mesh_where_a_memory_would_not_fit(monkeypatch):
+    plain = steered("u - x", "integral(x^2 + u^2)", x=1)
+    expected = tbnlp.solve(plain, scheme="gauss", steps=100).sensitivity()["order"]
+    solution = tbnlp.solve(plain, scheme="gauss", steps=600)
+    sizes, projected = [], gauss.projected
+    monkeypatch.setattr(limits, "MEMORY_BYTES", 5e7)
+    monkeypatch.setattr(gauss, "projected", lambda a, mesh: sizes.append(len(mesh)) or projected(a, mesh))
+    assert solution.sensitivity()["order"] == pytest.approx(expected, rel=1e-3)
+    assert 0 < max(sizes) < 300
 
 
 def test_an_infinite_slope_is_not_made_finite():

@@ -17,6 +17,7 @@ import numpy as np
 from tbnlp.arrays import Array, finite_or_zero, joined
 from tbnlp.direct.nlp.anchors import MeshAnchors
 from tbnlp.direct.nlp.discrete import LAST, NODES, DiscreteSolution
+from tbnlp.direct.nlp.footprint import allowed_bytes
 from tbnlp.direct.nlp.lagrangian import Lagrangian, product, weighted
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.operators import UnitForm
@@ -93,6 +94,8 @@ class Differences:
     def slope(self, move: Move) -> Slope:
         """The step shrinks until two agree, since the number may have a finer scale in some formula."""
         step = self._first_step(move, _SHRINKING * DIFFERENCE_STEP)
+        if not self._fits(move.by(-step)):
+            return Slope(math.nan, math.inf, better_at=(self._iterate.values,))
         better_at, of_defects = self._better_at(move, step), self._of_defects(move, step)
         longer = self._quotient(move, step)
         best = Slope(longer.mean, math.inf)
@@ -107,6 +110,11 @@ class Differences:
                 break
             longer = shorter
         return Slope(best.value, math.inf if better_at else best.error + of_defects, better_at)
+
+    def _fits(self, values: ProblemValues) -> bool:
+        """A step down from order 1 gives a memory to a mesh that may be far too large for one."""
+        forms = values.unit_forms if _is_defined(values) else ()
+        return all(self._iterate.grid.bytes_of_weights(form) <= allowed_bytes() for form in forms)
 
     def _of_defects(self, move: Move, step: float) -> float:
         """The error from cells that change their length, and in which y misses its equation.
