@@ -46,4 +46,5 @@ def search_beyond(subject: Subject, own: Solution | None) -> SearchResult:
                 return SearchResult(replace(check, name=OTHER_OPTIMA, detail="a cheaper one was found"), best)
     if best.search in (NO_SEARCH, FAILED_SEARCH):
         return SearchResult(Check(OTHER_OPTIMA, detail="no search could be made"))
-    return SearchResult(Check(OTHER_OPTIMA, gap=0, tolerance=0, detail="a search found no cheaper one"))
+    found = "none cheaper than the finer optimum" if own else "no cheaper one"
+    return SearchResult(Check(OTHER_OPTIMA, gap=0, tolerance=0, detail=f"a search found {found}"))

@@ -48,6 +48,8 @@ from tbnlp.simulation.trapezoid.mesh import trapezoid_weights
 
 _CLEARLY = 1e-4
 """A solver's answer that costs this share more than another is not the optimum by any printed table."""
+_NEVER_EXCUSED = 0.5
+"""Controls that truly cost this share more are no rough optimum, however large an error they came with."""
 _TOL = 1e-7
 """The objective is flat, so this gives the controls a few digits more than the tolerance of a curve."""
 _FINER = 100
@@ -91,12 +93,16 @@ def cost_check(subject: Subject, rival: Examination) -> Check:
     own = subject.solution
     other = rival.subject.solution
     share = _CLEARLY if subject.tol is None else min(subject.tol, COARSE_CEILING)
-    allowed = max(
-        share * magnitude_of(other.objective, other.trajectory),
-        cost_of_moving(other.trajectory, rival.extents, share),
-    )
+    magnitude = magnitude_of(other.objective, other.trajectory)
+    allowed = max(share * magnitude, cost_of_moving(other.trajectory, rival.extents, share))
     allowed += SAFETY * (own.error + other.error)
     excess = subject.model.sense * (own.objective - other.objective)
+    if excess <= allowed and own.replayed is not None:
+        true_excess = subject.model.sense * (own.replayed - other.objective)
+        most = _NEVER_EXCUSED * magnitude + SAFETY * other.error
+        # A share of an optimum that is near 0 means nothing.
+        if true_excess > most and magnitude > cost_of_moving(other.trajectory, rival.extents, CEILING):
+            excess, allowed = true_excess, most
     return judged("cost", max(excess, 0), allowed, ceiling=math.inf, detail="against admissible controls")
 
 

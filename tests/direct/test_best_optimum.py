@@ -91,6 +91,21 @@ def test_the_straight_way_between_two_wells_is_refuted(name):
     assert tbnlp.verify(tbnlp.simulate(problem(f"optima/{name}"), curves)).verdict == "refuted"
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::tbnlp.AccuracyWarning")
+def test_no_error_excuses_controls_that_cost_far_more():
+    rough = tbnlp.solve(problem("optima/two-wells-coarse"), scheme="gauss", steps=6, starts=1)
+    assert rough.objective - BEST_KNOWN["two-wells-coarse"] < 3 * rough.error
+    assert statuses(tbnlp.verify(rough))["cost"] == "failed"
+
+
+@pytest.mark.filterwarnings("ignore::tbnlp.AccuracyWarning")
+def test_a_rough_answer_is_not_refuted_by_a_share_of_an_optimum_of_zero():
+    rough = tbnlp.solve(problem("fractional-exact"), steps=5)
+    assert rough.replayed > 0.01
+    assert tbnlp.verify(rough).verdict == "undecided"
+
+
 @pytest.mark.parametrize("options", [{}, {"tol": 1e-7}, {"steps": 60}, {"scheme": "gauss", "steps": 3}])
 def test_every_scheme_leaves_the_basin_of_its_guess(options):
     solution = tbnlp.solve(tilted_wells(0.2), guess=in_poor_well(), **options)
