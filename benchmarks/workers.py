@@ -101,13 +101,15 @@ def parser_of_draws(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--count", type=int, default=200, help="the number of draws (200)")
-    parser.add_argument("--first", type=int, default=0, help="the index of the first draw (0)")
+    parser.add_argument("--count", type=int, default=200, help="the number of draws (%(default)s)")
+    parser.add_argument("--first", type=int, default=0, help="the index of the first draw (%(default)s)")
     parser.add_argument("--only", type=_indices, metavar="3,17,40", help="these draws, and no others")
-    parser.add_argument("--seed", type=int, default=0, help="another seed gives other draws (0)")
-    parser.add_argument("--jobs", type=int, default=1, help="the draws solved at once (1)")
+    parser.add_argument("--seed", type=int, default=0, help="another seed gives other draws (%(default)s)")
+    parser.add_argument("--jobs", type=int, default=1, help="the draws solved at once (%(default)s)")
     parser.add_argument("--tol", type=float, help="passed to solve; without it, solve gets no option")
-    parser.add_argument("--timeout", type=float, default=120, help="the seconds allowed for a solve (120)")
+    parser.add_argument(
+        "--timeout", type=float, default=120, help="the seconds allowed for a solve (%(default)s)"
+    )
     return parser
 
 
