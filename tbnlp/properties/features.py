@@ -103,6 +103,11 @@ class Features:
         """Whether there is more than single jumps and kinks."""
         return bool(len(self.steep) or len(self.pulses))
 
+    @property
+    def least_width(self) -> float:
+        """Of a steep place or a pulse."""
+        return float(np.vstack([self.steep, self.pulses])[:, 1].min(initial=np.inf))
+
     def rounding(self, values: ProblemValues) -> float:
         """The shares of the pulses that are lost in the last digit of a jump's time, added up."""
         if not len(self.jumps):

@@ -42,6 +42,12 @@ def assert_right(solution, key, most_error):
 
 
 @pytest.mark.slow
+def test_peaks_that_the_first_nodes_show_leave_work_for_seven_digits():
+    key = "hard/alp-rider-without-bounds"
+    assert_right(solved(key, tol=1e-7, starts=1), key, 1e-7)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("key", HARD)
 def test_right_by_default_and_with_a_tolerance(key):
     rough, fine = solved(key), solved(key, tol=1e-6)

@@ -22,6 +22,7 @@ from tbnlp.properties.features import features_of
 from tbnlp.properties.singular_ends import rungs
 from tbnlp.results.piecewise import nearest_points
 from tbnlp.schemes.gauss import GaussGrid, top_coefficients
+from tbnlp.schemes.projection import NODES_PER_ELEMENT
 from tbnlp.simulation.accuracy import least_sizes
 
 _FEWEST = 6
@@ -76,7 +77,9 @@ def first_mesh(optimiser: Optimiser, start: StartingPoint, elements: int | None,
     knots_fit = len(values.knots) <= meshes.most_elements(values) // 2
     if knots_fit and not values.freedom.stretches_time:
         mesh = merge(mesh, values.knots / values.duration)
-    mesh = with_features(mesh, values, longest=1 / count)
+    # What the nodes show is left to refinement, since a cold start is the slower the finer its mesh is.
+    if elements or features_of(values).least_width < values.duration / (count * NODES_PER_ELEMENT):
+        mesh = with_features(mesh, values, longest=1 / count)
     toward_ends = rungs(values, 1 / meshes.GRADING, reach=np.diff(mesh)[[0, -1]].max() / 2)
     if values.operators.any_memory:
         mesh = _graded(mesh, values.operators.roughest.kernel_order, tol)
