@@ -93,15 +93,13 @@ def of_draws():
 
 
 def of_search():
-    def solving_with(problem, **options):
-        return lambda factor: tbnlp.solve(problem.set(order=0.9 * factor), **options)
-
+    changed = {"rosa-torres": "Lambda", "yildiz": "p", "elhia": "N", "shi": "Lambda"}
     return {
         f"`{name}` {words}, over the same with `starts=1`": (
-            solving_with(problem, **options),
-            solving_with(problem, starts=1, **options),
+            solving(tbnlp.load(name), parameter, **options),
+            solving(tbnlp.load(name), parameter, starts=1, **options),
         )
-        for name, problem in ((name, tbnlp.load(name)) for name in ("rosa-torres", "yildiz", "elhia", "shi"))
+        for name, parameter in changed.items()
         for words, options in (("by default", {}), ("at `tol=1e-6`", {"tol": 1e-6}))
     }
 

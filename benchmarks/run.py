@@ -70,6 +70,13 @@ RATIOS = {
     },
     "NumPy sweep over L1, 5000 steps": (("sweep", 5000), yildiz("steps", 5000)),
     "NumPy sweep at 20000 steps over Gauss at 1e-6": (("sweep", 20000), yildiz("tol", 1e-6)),
+    **{
+        f"A ring of {size} patches by L1, over the same with `starts=1`": (
+            ("sized", "ring", size, "steps", 500),
+            ("sized", "ring", size, "starts", 1),
+        )
+        for size in (5, 50)
+    },
     "100 separate solves over one scan": (("weights", False), ("weights", True)),
 }
 
