@@ -112,7 +112,8 @@ def accuracy(path):
     figure = Figure(figsize=(11, 3.6), layout="constrained")
     styles = list(dict.fromkeys(tool for tools in SERIES.values() for tool in tools))
     row("Problem", "Tool", "Steps or tolerance", "Relative error", "Seconds", "MB")
-    for panel, ((problem, exact), tools) in zip(figure.subplots(1, len(SERIES)), SERIES.items(), strict=True):
+    panels = figure.subplots(1, len(SERIES), sharex=True)
+    for panel, ((problem, exact), tools) in zip(panels, SERIES.items(), strict=True):
         for tool, jobs in tools.items():
             if not installed(tool):
                 row(problem, tool, "not installed: it is in the extra 'peers'")
