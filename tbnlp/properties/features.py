@@ -106,7 +106,8 @@ class Features:
     @property
     def least_width(self) -> float:
         """Of a steep place or a pulse."""
-        return float(np.vstack([self.steep, self.pulses])[:, 1].min(initial=np.inf))
+        _, widths = np.vstack([self.steep, self.pulses]).T
+        return float(widths.min(initial=np.inf))
 
     def rounding(self, values: ProblemValues) -> float:
         """The shares of the pulses that are lost in the last digit of a jump's time, added up."""

@@ -49,7 +49,10 @@ from tbnlp.simulation.trapezoid.mesh import trapezoid_weights
 _CLEARLY = 1e-4
 """A solver's answer that costs this share more than another is not the optimum by any printed table."""
 _NEVER_EXCUSED = 0.5
-"""Controls that truly cost this share more are no rough optimum, however large an error they came with."""
+"""Controls that truly cost this share more are no rough optimum, however large an error they came with.
+
+It is five times the ceiling of one digit, so that a grid which is merely coarse stays undecided.
+"""
 _TOL = 1e-7
 """The objective is flat, so this gives the controls a few digits more than the tolerance of a curve."""
 _FINER = 100
@@ -97,13 +100,22 @@ def cost_check(subject: Subject, rival: Examination) -> Check:
     allowed = max(share * magnitude, cost_of_moving(other.trajectory, rival.extents, share))
     allowed += SAFETY * (own.error + other.error)
     excess = subject.model.sense * (own.objective - other.objective)
-    if excess <= allowed and own.replayed is not None:
-        true_excess = subject.model.sense * (own.replayed - other.objective)
-        most = _NEVER_EXCUSED * magnitude + SAFETY * other.error
-        # A share of an optimum that is near 0 means nothing.
-        if true_excess > most and magnitude > cost_of_moving(other.trajectory, rival.extents, CEILING):
-            excess, allowed = true_excess, most
+    as_stated = _judged_cost(excess, allowed)
+    if as_stated.ok is False or own.replayed is None:
+        return as_stated
+
+    true_excess = subject.model.sense * (own.replayed - other.objective)
+    as_replayed = _judged_cost(true_excess, _NEVER_EXCUSED * magnitude + SAFETY * other.error)
+    return as_replayed if as_replayed.ok is False and _is_clear_of_zero(magnitude, rival) else as_stated
+
+
+def _judged_cost(excess: float, allowed: float) -> Check:
     return judged("cost", max(excess, 0), allowed, ceiling=math.inf, detail="against admissible controls")
+
+
+def _is_clear_of_zero(magnitude: float, rival: Examination) -> bool:
+    """A share of an objective means nothing where curves with two digits could change it by as much."""
+    return magnitude > cost_of_moving(rival.subject.solution.trajectory, rival.extents, CEILING)
 
 
 def constant_rivals(subject: Subject) -> Iterator[Examination]:

@@ -77,8 +77,9 @@ def first_mesh(optimiser: Optimiser, start: StartingPoint, elements: int | None,
     knots_fit = len(values.knots) <= meshes.most_elements(values) // 2
     if knots_fit and not values.freedom.stretches_time:
         mesh = merge(mesh, values.knots / values.duration)
-    # What the nodes show is left to refinement, since a cold start is the slower the finer its mesh is.
-    if elements or features_of(values).least_width < values.duration / (count * NODES_PER_ELEMENT):
+    # Features that the nodes show are left to refinement, since a cold start is slow on a fine mesh.
+    mean_gap = values.duration / (count * NODES_PER_ELEMENT)
+    if elements or features_of(values).least_width < mean_gap:
         mesh = with_features(mesh, values, longest=1 / count)
     toward_ends = rungs(values, 1 / meshes.GRADING, reach=np.diff(mesh)[[0, -1]].max() / 2)
     if values.operators.any_memory:
