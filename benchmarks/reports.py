@@ -12,7 +12,7 @@ import sys
 from pathlib import Path
 
 import tbnlp
-from tbnlp.model.data.problem_file import bundled_names
+from tbnlp.model.data.problem_file import BUNDLED, bundled_names
 
 CASES = Path(__file__).parent.parent / "tests" / "cases"
 FAULT = re.compile(r"^(?:!|Missing character|Overfull).*", re.MULTILINE)
@@ -42,7 +42,8 @@ def main() -> None:
     parser.add_argument("--only", default="", help="take only the names with this word")
     arguments = parser.parse_args()
 
-    runs = [(command, name) for name in bundled_names() for command in ("report", "reproduce")]
+    runs = [("report", name) for name in bundled_names()]
+    runs += [("reproduce", path.stem) for path in sorted((BUNDLED / "published").glob("*.toml"))]
     runs += [("report", str(path)) for path in sorted(CASES.rglob("*.toml"))]
     runs = [
         (command, source) for command, source in runs if arguments.only in f"{command} {Path(source).stem}"

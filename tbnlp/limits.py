@@ -20,6 +20,10 @@ EXPANDED_DEPTH = 200
 
 VARIABLES = 500
 """States and controls together."""
+ENTRIES = 100_000
+"""Those of all tables, with their indices written out. A matrix of 300 members has 90,000."""
+INDEXED_SIZE = 1_000_000
+"""The terms of all formulas, with their indices written out."""
 STEPS = 1_000_000
 """The steps that a solve may be asked for."""
 PERIODS = 4000

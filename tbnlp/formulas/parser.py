@@ -8,7 +8,8 @@ The grammar, from what binds least to what binds most. {...} may repeat, and [..
     power      = operand ["^" signed operand | raised digits]
     operand    = number | name | name "(" sum {"," sum} ")" | "(" sum ")"
 
-"Signed" means after any number of + and -. Square and curly brackets may stand for round ones.
+"Signed" means after any number of + and -. Square and curly brackets may stand for round ones. In a problem
+with indices, square ones after a name hold its subscripts, and are part of that name.
 """
 
 import math
@@ -19,7 +20,7 @@ from tbnlp import limits
 from tbnlp.errors import ONE_POINT, ProblemError, comma_mend, mends_by_comma
 from tbnlp.formulas.arguments import NO_LIMITS
 from tbnlp.formulas.tokens import Token, tokens_of
-from tbnlp.formulas.tree import Node, NodeKind, Source, source_of
+from tbnlp.formulas.tree import Node, NodeKind, RewrittenText, Source, source_of
 
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 _COMPARISONS = ("<=", ">=", "==")
@@ -31,7 +32,12 @@ _KEPT_TREES = 4096
 
 def parse(formula: str | float, place: str) -> Node:
     """The tree of a formula or number that stands at `place`."""
-    return _tree(source_of(formula, place), _Parser.sum)
+    return _kept_tree(formula, place, _Parser.sum)
+
+
+def parse_either(text: str) -> Node:
+    """The tree of a formula or a comparison that has been read before."""
+    return _kept_tree(text, "", _Parser.comparison)
 
 
 def parse_table(table: Mapping[str, str | float], place: str) -> dict[str, Node]:
@@ -41,7 +47,7 @@ def parse_table(table: Mapping[str, str | float], place: str) -> dict[str, Node]
 
 def parse_comparison(text: str, place: str) -> Node:
     """The tree of `a <= b`, `a >= b`, `a == b` or `a <= x <= b`."""
-    node = _tree(source_of(text, place), _Parser.comparison)
+    node = _kept_tree(text, place, _Parser.comparison)
     if node.kind != "comparison":
         raise node.error("a constraint needs a comparison", "Write it with <=, >= or ==.")
     if len(node.parts) > 2 and node.signs not in _TWO_SIDED:
@@ -49,7 +55,13 @@ def parse_comparison(text: str, place: str) -> Node:
     return node
 
 
-@lru_cache(maxsize=_KEPT_TREES)
+def _kept_tree(formula: str | float, place: str, rule: Callable[["_Parser"], Node]) -> Node:
+    if not isinstance(formula, RewrittenText):
+        return _recent_tree(source_of(formula, place), rule)
+    formula.tree = formula.tree or _tree(formula.source, rule)
+    return formula.tree
+
+
 def _tree(source: Source, rule: Callable[["_Parser"], Node]) -> Node:
     """The whole text, as one rule of the grammar."""
     parser = _Parser(source)
@@ -58,11 +70,14 @@ def _tree(source: Source, rule: Callable[["_Parser"], Node]) -> Node:
     return node
 
 
+_recent_tree = lru_cache(maxsize=_KEPT_TREES)(_tree)
+
+
 class _Parser:
     """Recursive descent. Each rule of the grammar is a method that takes tokens and returns their tree."""
 
     def __init__(self, source: Source) -> None:
-        if len(source.text) > limits.FORMULA_LENGTH:
+        if len(source.text) > limits.FORMULA_LENGTH and not source.origins:
             raise ProblemError(
                 f"{source.place}: the formula has {len(source.text):,} characters, above the limit of "
                 f"{limits.FORMULA_LENGTH:,}. Split it into definitions."
@@ -126,6 +141,9 @@ class _Parser:
 
     def _call(self, name: Token) -> Node:
         opening = self._take()
+        if opening.kind == "[" and self._source.has_subscripts:
+            cause = "after a name, square brackets can hold only subscripts"
+            raise self._error(opening, cause, "Write round brackets around the arguments of a function.")
         arguments = [self.sum()]
         within_numbers = []
         while self._next.kind == ",":

@@ -34,13 +34,17 @@ NAME = re.compile(rf"{_LETTER}(?:{_LETTER}|[0-9{_ACCENTS}])*")
 
 _INVISIBLE = r"\u200b\u2060\ufeff"
 _MATLAB_LINE_BREAK = r"\.\.\.[ \t]*\n"
-_TOKEN = re.compile(
+_SUBSCRIPTS = r"\s*\[[^\[\]]*\]"
+ENTRY = re.compile(NAME.pattern + _SUBSCRIPTS)
+"""A name with subscripts, such as C[a, old]."""
+_ALL_BUT_NAMES = (
     rf"(?P<space>[\s{_INVISIBLE}]+|{_MATLAB_LINE_BREAK})"
     r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+−–]?[0-9]+)?)"
     rf"|(?P<raised>[⁺⁻]?[{_RAISED_DIGITS}]+)"
     rf"|(?P<sign>{'|'.join(map(re.escape, _LONGEST_FIRST))})"
-    rf"|(?P<name>{NAME.pattern})"
 )
+_TOKEN = re.compile(rf"{_ALL_BUT_NAMES}|(?P<name>{NAME.pattern})")
+_TOKEN_WITH_SUBSCRIPTS = re.compile(rf"{_ALL_BUT_NAMES}|(?P<name>{NAME.pattern}(?:{_SUBSCRIPTS})?)")
 _LOST_EXPONENT = re.compile(r"(?<=[0-9.])\s*[×·⋅]\s*10(?P<exponent>\s?[-−–][0-9]{1,2}|[1-9][0-9]?)(?![0-9.])")
 """A PDF's 3×10⁻⁵ and 2×10⁶ are pasted as 3×10−5 and 2×106."""
 
@@ -74,9 +78,10 @@ class Token(NamedTuple):
 def tokens_of(source: Source) -> Iterator[Token]:
     """The tokens of a formula, and last a token for its end."""
     _refuse_lost_exponent(source)
+    token = _TOKEN_WITH_SUBSCRIPTS if source.has_subscripts else _TOKEN
     position = 0
     while position < len(source.text):
-        match = _TOKEN.match(source.text, position)
+        match = token.match(source.text, position)
         if match is None:
             raise _unreadable(source, position)
         kind = match.lastgroup or ""

@@ -1,9 +1,11 @@
 """The syntax tree of a formula, and ways to walk it."""
 
 import operator
+import re
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 from tbnlp.errors import ProblemError
@@ -13,10 +15,14 @@ FUNCTIONALS = ("integral", "final", "initial", "peak")
 RESERVED = ("t", "order", "horizon", *FUNCTIONALS)
 """The names that a user cannot define. Any other name of the language gives way to a user's own."""
 CONSTANTS = ("pi", "π")
+SUM = "sum"
+"""Over an index. Only a problem with indices has it."""
 
 NodeKind = Literal["number", "name", "call", "power", "sum", "product", "comparison"]
 
 _OPERATIONS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+
+_SUBSCRIPTED = re.compile(r"(?P<stem>[^\[\]]*[^\[\]\s])\s*\[(?P<subscripts>[^\[\]]*)\]")
 
 _SHOWN_BEFORE = 50
 _MOST_UNDERLINED = 60
@@ -28,25 +34,33 @@ _SHOWN_AFTER = 30
 class Source:
     """A formula's text, and the place where the user wrote it, such as `dynamics.S`.
 
-    Where a rewrite has made the text, `original` is the user's own. `spans` then has, for each character of
-    the text, the start and the end of what it stands for in the original.
+    Where it `has_subscripts`, X[a] is one name, and not X with an argument. Where a rewrite has made the
+    text, `origins` say what each stretch of it stands for, and `where` tells this copy from the others.
     """
 
     text: str
     place: str
-    original: str | None = None
-    spans: tuple[tuple[int, int], ...] = ()
+    has_subscripts: bool = False
+    origins: tuple["Origin", ...] = ()
+    where: str = ""
 
-    def as_written(self, start: int, end: int) -> "Piece":
-        """The user's whole text, and the part of it for which text[start:end] stands."""
-        if self.original is None:
-            return Piece(self.text, start, end)
-        starts, ends = zip(*self.spans[start:end], strict=True)
-        return Piece(self.original, min(starts), max(ends))
+    def as_written(self, start: int, end: int) -> "Excerpt":
+        """The user's text for which text[start:end] stands. If that is in several formulas, the first."""
+        if not self.origins:
+            return Excerpt(self, start, end)
+        first = bisect_right(self.origins, start, key=lambda origin: origin.begin) - 1
+        after = bisect_left(self.origins, end, lo=first + 1, key=lambda origin: origin.begin)
+        old = self.origins[first].of.source
+        parts = [
+            origin.narrowed(start, end) for origin in self.origins[first:after] if origin.of.source is old
+        ]
+        source, start, end = old.as_written(min(p.start for p in parts), max(p.end for p in parts))
+        return Excerpt(replace(source, place=f"{source.place} {self.where}".strip()), start, end)
 
     def error(self, start: int, end: int, cause: str, mend: str = "") -> ProblemError:
         """An error that underlines text[start:end], as the user wrote it."""
-        text, start, end = self.as_written(start, end)
+        source, start, end = self.as_written(start, end)
+        text = source.text
         underlined = min(end - start, _MOST_UNDERLINED)
         left = max(0, start - _SHOWN_BEFORE)
         right = start + underlined + _SHOWN_AFTER
@@ -54,41 +68,83 @@ class Source:
         lead = "..." if left > 0 else ""
         tail = "..." if right < len(text) else ""
         marks = " " * (len(lead) + start - left) + "^" * max(1, underlined)
-        return ProblemError(f"{self.place}: {cause}\n    {lead}{shown}{tail}\n    {marks}\n{mend}".rstrip())
+        return ProblemError(f"{source.place}: {cause}\n    {lead}{shown}{tail}\n    {marks}\n{mend}".rstrip())
+
+
+class Excerpt(NamedTuple):
+    """The part source.text[start:end] of a formula."""
+
+    source: Source
+    start: int
+    end: int
 
 
 class Piece(NamedTuple):
-    """A text, with a `start` and an `end` in the formula that it belongs to or stands for."""
+    """A new text, and the `start` and `end` of what it stands for in the old one."""
 
     text: str
     start: int
     end: int
 
 
+class Origin(NamedTuple):
+    """A rewritten formula has this `text` from `begin` on, in the place `of` a part of an older one."""
+
+    begin: int
+    text: str
+    of: Excerpt
+
+    def narrowed(self, start: int, end: int) -> Excerpt:
+        """What new[start:end] stands for. That is all of it, unless the text was copied as it stood."""
+        source, first, last = self.of
+        if self.text != source.text[first:last]:
+            return self.of
+        return Excerpt(source, first + max(start - self.begin, 0), min(first + end - self.begin, last))
+
+
+class IndexedText(str):
+    """A formula or key of a problem that has indices. It serves as any text does."""
+
+
 class RewrittenText(str):
     """A formula that a rewrite has made. It serves as any text does, and its `source` leads to the user's."""
 
     source: Source
+    tree: "Node | None" = None
+    """Once it is parsed. A large model has too many formulas for the parser to remember."""
 
     @classmethod
-    def of(cls, old: Source, pieces: Sequence[Piece]) -> "RewrittenText":
+    def of(cls, old: Source, pieces: Iterable[Piece], *, where: str = "") -> "RewrittenText":
         """The pieces end to end. Each stands for old.text[start:end]."""
-        rewritten = cls("".join(piece.text for piece in pieces))
-        spans = [old.as_written(start, end)[1:] for text, start, end in pieces for _ in text]
-        rewritten.source = Source(str(rewritten), old.place, old.original or old.text, tuple(spans))
+        parts = [(text, Excerpt(old, start, end)) for text, start, end in pieces]
+        return cls.joined(parts, f"{old.place} {where}".strip(), where)
+
+    @classmethod
+    def joined(cls, parts: Sequence[tuple[str, Excerpt]], place: str, where: str = "") -> "RewrittenText":
+        """Texts end to end, each with what it stands for."""
+        origins, begin = [], 0
+        for text, excerpt in parts:
+            if text:
+                origins.append(Origin(begin, text, excerpt))
+                begin += len(text)
+        rewritten = cls("".join(origin.text for origin in origins))
+        has_subscripts = any(origin.of.source.has_subscripts for origin in origins)
+        rewritten.source = Source(str(rewritten), place, has_subscripts, tuple(origins), where)
         return rewritten
 
 
 def source_of(formula: str | float, place: str) -> Source:
     """The source of a formula or number at this place. A rewritten one knows its own."""
-    return formula.source if isinstance(formula, RewrittenText) else Source(str(formula), place)
+    if isinstance(formula, RewrittenText):
+        return formula.source
+    return Source(str(formula), place, has_subscripts=isinstance(formula, IndexedText))
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
     """One operation of a formula, which stands at source.text[start:end].
 
-    - A "number" or a "name" has its text as `label`.
+    - A "number" or a "name" has its text as `label`. That of an entry has its subscripts, as in X[a+1].
     - A "call" has the function as `label`, and the arguments as `parts`.
     - A "power" has the base and the exponent as `parts`.
     - A "sum", "product" or "comparison" is a chain of `parts`, and `signs` has the operator before each. So
@@ -112,8 +168,13 @@ class Node:
     @property
     def written(self) -> str:
         """The same as the user wrote it, before any rewrite. That is the one for messages."""
-        text, start, end = self.source.as_written(self.start, self.end)
-        return " ".join(text[start:end].split())
+        source, start, end = self.source.as_written(self.start, self.end)
+        return " ".join(source.text[start:end].split())
+
+    @property
+    def place(self) -> str:
+        """Where the user wrote it."""
+        return self.source.as_written(self.start, self.end).source.place
 
     def signed_parts(self) -> Iterator[tuple[str, "Node"]]:
         """Each part of a chain, after the operator that stands before it."""
@@ -138,7 +199,32 @@ class Node:
 
 def canonical(name: str) -> str:
     """The one spelling of names that look alike, such as the micro sign and the letter mu."""
-    return unicodedata.normalize("NFKC", name)
+    name = unicodedata.normalize("NFKC", name)
+    return subscripted(stem(name), map(member_spelling, subscripts(name))) if name.endswith("]") else name
+
+
+def member_spelling(written: str) -> str:
+    """The one spelling of a subscript, such as a+1 or 0-4."""
+    plain = re.sub("[−–‐‑]", "-", unicodedata.normalize("NFKC", written))
+    return re.sub(r" ?([-+]) ?", r"\1", " ".join(plain.split()))
+
+
+def stem(name: str) -> str:
+    """The X of X[a,b]. Any other name is its own."""
+    parts = _SUBSCRIPTED.fullmatch(name)
+    return parts["stem"] if parts else name
+
+
+def subscripts(name: str) -> list[str]:
+    """The a and b of X[a,b]. Any other name has none."""
+    parts = _SUBSCRIPTED.fullmatch(name)
+    return parts["subscripts"].split(",") if parts else []
+
+
+def subscripted(name: str, within: Iterable[str]) -> str:
+    """X[a,b], or X alone without subscripts."""
+    listed = list(within)
+    return f"{name}[{','.join(listed)}]" if listed else name
 
 
 def arithmetic(node: Node, value: Callable[[Node], Any]) -> Any:

@@ -2,7 +2,8 @@
 
 ranges          the range that a user gives for one of its numbers
 problem         `Problem`, which users hold
-formulation     the problem as a paper prints it, in the `lettering` of its names
+formulation     the problem as a paper prints it, in the `lettering` of its names. With indices, it has
+                `family_equations` and `member_tables`
 unread          the parameters that nothing reads
 values          its numbers, which `value_checks` checks, and its `fixed_controls`
 response        how its instant states follow a control, and the curvature that this gives H
@@ -16,5 +17,8 @@ data            from a file or keywords to a checked statement
 operators       the derivative of each state
 lags            what a formula reads of the past
 holds           the periods of each held control
+flows           what leaves one state and enters another
+reindexing      a formula with other indices in the place of its own, and its `sums`
 statement       `Statement`: all that a problem says, as typed data
+members         indices, and the entries of each family
 """

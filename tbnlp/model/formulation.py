@@ -1,22 +1,21 @@
 """A problem as a paper prints it: its equations, objective and constraints, and tables of its numbers."""
 
-import sys
 from collections.abc import Iterator, Sequence
+from typing import Any
 
-from tbnlp.formulas.parser import parse, parse_comparison
-from tbnlp.model.lettering import Lettering
-from tbnlp.model.operators import Operator
-from tbnlp.model.statement import START, Control, Formula, Free, Statement, Variable
+from tbnlp.formulas.parser import parse_either
+from tbnlp.formulas.tree import stem
+from tbnlp.model.family_equations import explicit_table, family_equations
+from tbnlp.model.lettering import Lettering, typed
+from tbnlp.model.member_tables import index_paragraphs, listed, member_tables, value_cell
+from tbnlp.model.reindexing import NoGeneralFormError
+from tbnlp.model.statement import START, Control, Formula, Free, PerMember, Statement, Variable, names_in
 from tbnlp.model.unread import names_with_effect
 from tbnlp.model.values import ProblemValues
 from tbnlp.typesetting.blocks import Block, Display, Equation, Paragraph, Tabular
 from tbnlp.typesetting.words import Math, Words, joined, number
 
 _MEANINGS = {"order": "order", START: "start", "horizon": "final time"}
-_DIGITS = 7
-"""Of a value that a formula gives. A number that was typed has all its own."""
-_NUDGE = 1e-3
-"""The change by which a free constant is tried. Any change serves that rounding does not swallow."""
 
 
 def formulation(statement: Statement, values: ProblemValues) -> list[Block]:
@@ -26,72 +25,104 @@ def formulation(statement: Statement, values: ProblemValues) -> list[Block]:
 
 
 class _Formulation:
-    def __init__(self, statement: Statement, values: ProblemValues) -> None:
-        self._statement = statement
+    """In the user's terms: a family has one equation and one row, and a member's own entry has its own."""
+
+    def __init__(self, plain: Statement, values: ProblemValues) -> None:
+        self._plain = plain
+        self._statement = plain.as_written
+        self._members = plain.members
         self._values = values
-        self._lettering = Lettering(statement)
+        self._lettering = Lettering(plain)
         self._names = self._lettering.names
 
     def dynamics(self) -> Iterator[Block]:
-        statement, operators = self._statement, self._values.operators
-        equations = [
-            Equation(self._derivative(state, operator), self._display(rate))
-            for (state, rate), operator in zip(statement.dynamics.items(), operators, strict=True)
-        ]
+        statement, reindexing = self._statement, self._lettering.reindexing
+        yield from index_paragraphs(statement, self._lettering)
+        try:
+            rates = family_equations(statement, reindexing)
+        except NoGeneralFormError:
+            rates = {state: typed(rate) for state, rate in self._plain.dynamics.items()}
+        equations = [Equation(self._derivative(key), self._display(rate)) for key, rate in rates.items()]
         span = Math(rf"{self._lettering.start} \leq t \leq {self._names['horizon']}", "start <= t <= horizon")
         unit = f" (in {statement.time_unit})" if statement.time_unit else ""
-        kinds = {operator.title for operator in operators if not operator.is_ordinary}
+        kinds = {operator.title for operator in self._values.operators if not operator.is_ordinary}
         derivative = "".join(f", with the {kind} derivative" for kind in kinds)
         yield Display(("For ", span, f"{unit}{derivative}, the states obey"), equations)
-        if named := statement.definitions.items():
-            yield Display("where", [Equation(self._names[name], self._display(f)) for name, f in named])
+        if named := explicit_table(statement.definitions, reindexing).items():
+            yield Display("where", [Equation(self._names[key], self._display(f)) for key, f in named])
+        if any(name in reindexing.conditions for name in names_in(rates)):
+            yield Paragraph(self._lettering.indicator_legend)
         for name, table in statement.inputs.items():
-            words = f" is given at {len(table.times)} times, and is joined by straight lines between them."
+            count = "listed" if isinstance(table.times, PerMember) else len(table.times)
+            words = f" is given at {count} times, and is joined by straight lines between them."
             yield Paragraph(("The input ", self._names.math(name), words))
 
     def objective(self) -> Iterator[Block]:
         statement = self._statement
         if statement.objective is not None:
-            equation = Equation(r"\mathcal{J}", self._display(statement.objective))
+            equation = Equation(
+                r"\mathcal{J}", self._lettering.latex(self._lettering.tree(statement.objective, ()))
+            )
             yield Display(f"The objective is to {statement.goal.replace('ize', 'ise')}", [equation])
-        comparisons = [parse_comparison(text, "constraints") for text in statement.constraints.values()]
-        if constraints := [Equation("", self._lettering.latex(each)) for each in comparisons]:
+        comparisons = explicit_table(statement.constraints, self._lettering.reindexing).values()
+        if constraints := [Equation("", self._display(text)) for text in comparisons]:
             yield Display("The constraints are", constraints)
 
     def tables(self) -> Iterator[Block]:
+        statement = self._statement
         yield self._parameters()
-        rows = [self._row(name, x, [x.initial, x.min, x.max]) for name, x in self._statement.states.items()]
+        yield from member_tables(self._plain, self._values, self._lettering)
+        rows = [self._row(key, x, [x.initial, x.min, x.max]) for key, x in statement.states.items()]
         header = ["State", "Meaning", "Initial value", "Min", "Max", "History"]
         yield Tabular(header, rows, "States.").without_empty_columns()
-        if self._statement.controls:
-            controls = self._statement.controls.items()
-            rows = [[*self._row(name, u, [u.min, u.max, u.baseline]), self._use(u)] for name, u in controls]
+        if statement.controls:
+            controls = statement.controls.items()
+            rows = [
+                [*self._row(key, u, [u.min, u.max, u.baseline]), self._use(key, u)] for key, u in controls
+            ]
             header = ["Control", "Meaning", "Min", "Max", "Baseline", "History", "Use"]
             caption = "Controls. Without control, each is at its baseline."
             yield Tabular(header, rows, caption).without_empty_columns()
-        if self._statement.measures:
-            rows = [[name, self._cell(f)] for name, f in self._statement.measures.items()]
+        if statement.measures:
+            rows = [[title, self._cell(f, title)] for title, f in statement.measures.items()]
             yield Tabular(["Measure", "Formula"], rows, "Measures.")
 
-    def _derivative(self, state: str, operator: Operator) -> str:
-        x = self._names[state]
-        own_order = self._statement.states[state].order
-        has_free_order = own_order is None and "order" in self._statement.free
-        if operator.is_ordinary and not has_free_order:
+    def _derivative(self, key: str) -> str:
+        """Where the members of a family differ in their orders, the order has their subscripts."""
+        x, states, model = self._names[key], self._members.named(key, key), self._values.model
+        operators = [
+            each for state, each in zip(model.states, self._values.operators, strict=True) if state in states
+        ]
+        own_orders = {self._plain.states[state].order for state in states}
+        has_free_order = None in own_orders and "order" in self._statement.free
+        if all(operator.is_ordinary for operator in operators) and not has_free_order:
             return rf"\frac{{d{x}}}{{dt}}"
-        order = self._names["order"] if own_order is None else self._cell(own_order).latex
-        return rf"{{}}_{{{self._lettering.start}}}^{{\mathrm{{{operator.mark}}}}}D_{{t}}^{{{order}}}{x}"
+        if len(own_orders) > 1:
+            order = rf"{{{self._names['order']}}}({x})"
+        else:
+            (own,) = own_orders
+            order = (
+                self._names["order"]
+                if own is None
+                else self._lettering.flat().latex(self._lettering.tree(own))
+            )
+        return rf"{{}}_{{{self._lettering.start}}}^{{\mathrm{{{operators[0].mark}}}}}D_{{t}}^{{{order}}}{x}"
 
-    def _display(self, formula: Formula) -> str:
-        return self._lettering.latex(parse(_typed(formula), "latex"))
+    def _display(self, explicit: Formula) -> str:
+        return self._lettering.latex(parse_either(typed(explicit)))
 
-    def _cell(self, formula: Formula) -> Math:
-        return self._lettering.flat().math(parse(_typed(formula), "latex"))
+    def _cell(self, given: Any, key: str = "") -> Words:
+        if isinstance(given, tuple):
+            return listed(given, lambda each: self._cell(each, key))
+        bound = None if key == given else self._members.bound_by(key)
+        return self._lettering.flat().math(self._lettering.tree(given, bound))
 
     def _parameters(self) -> Tabular:
         statement = self._statement
-        stated = dict(statement.parameters)
-        is_listed = self._names["order"] in (self._names[name] for name in stated)
+        stated = {
+            key: entry for key, entry in statement.parameters.items() if not isinstance(entry, PerMember)
+        }
+        is_listed = self._names["order"] in (self._names[name] for name in self._plain.parameters)
         read = names_with_effect(statement)
         if (statement.order != 1 or "order" in read) and not is_listed:
             stated["order"] = statement.order
@@ -108,37 +139,30 @@ class _Formulation:
         is_explained = name in _MEANINGS and not self._names.is_users(name) and name not in symbol.latex
         return (symbol, f" ({_MEANINGS[name]})") if is_explained else symbol
 
-    def _value(self, name: str, entry: Formula | Free) -> tuple[Words, Words]:
-        """The cells of a number's value and formula. What rests on a free constant has no value yet."""
+    def _value(self, key: str, entry: Formula | Free) -> tuple[Words, Words]:
+        """The cells of a number's value and formula. A family's values are in a table of their own."""
         if isinstance(entry, Free):
             ends = {"min ": entry.min, "max ": entry.max}.items()
-            return "", joined(["free", *((side, self._cell(end)) for side, end in ends if end is not None)])
+            return "", joined(
+                ["free", *((side, self._cell(end, key)) for side, end in ends if end is not None)]
+            )
         if not isinstance(entry, str):
-            return number(_typed(entry)), ""
-        value = self._values.value_of(name)
-        is_fixed = all(
-            self._values.moved(free, _NUDGE).value_of(name) == value for free in self._values.chosen
-        )
-        return number(f"{value:.{_DIGITS}g}") if is_fixed else "", self._cell(entry)
+            return number(typed(entry)), ""
+        names = self._members.named(key, key)
+        return value_cell(self._values, names[0]) if len(names) == 1 else "", self._cell(entry, key)
 
-    def _row(self, name: str, variable: Variable, formulas: Sequence[Formula | None]) -> list[Words]:
+    def _row(self, key: str, variable: Variable, formulas: Sequence[Any]) -> list[Words]:
         """Of a state or control. It ends in the history, if that is stated or a lag reads it."""
-        is_lagged = any(lag.variable == name for lag in self._values.model.lags)
+        is_lagged = any(stem(lag.variable) == stem(key) for lag in self._values.model.lags)
         history = variable.past if is_lagged else variable.history
-        cells = ["" if formula is None else self._cell(formula) for formula in (*formulas, history)]
-        return [self._names.math(name), variable.label, *cells]
+        cells = ["" if formula is None else self._cell(formula, key) for formula in (*formulas, history)]
+        label = listed(variable.label, str) if isinstance(variable.label, tuple) else variable.label
+        return [self._names.math(key), label, *cells]
 
-    def _use(self, control: Control) -> Words:
-        if not control.active:
-            return "not optimised"
+    def _use(self, key: str, control: Control) -> Words:
+        entries = self._members.named(key, key)
+        if idle := [name for name in entries if not self._plain.controls[name].active]:
+            return "not optimised" if idle == entries else ("not optimised: ", listed(idle, self._names.math))
         if isinstance(control.hold, tuple):
-            return ("changes only at ", joined(map(self._cell, control.hold)))
-        return "" if control.hold is None else ("held for periods of ", self._cell(control.hold))
-
-
-def _typed(formula: Formula) -> str:
-    """A number has all its digits but those of rounding, and an exponent only if that spares many zeros."""
-    if isinstance(formula, str):
-        return formula
-    short = f"{formula:g}"
-    return short if float(short) == formula else f"{formula:.{sys.float_info.dig}g}"
+            return ("changes only at ", self._cell(control.hold, key))
+        return "" if control.hold is None else ("held for periods of ", self._cell(control.hold, key))

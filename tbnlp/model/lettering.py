@@ -1,22 +1,28 @@
 """How one problem's names and formulas are set. Figures, tables and equations share it, and so agree."""
 
-from tbnlp.formulas.parser import parse
+import sys
+from collections.abc import Iterable
+
+from tbnlp.formulas.parser import parse, parse_either
 from tbnlp.formulas.tokens import NAME
-from tbnlp.model.statement import SHADOWED_START, START, Statement
+from tbnlp.formulas.tree import IndexedText, Node, stem, subscripts
+from tbnlp.model.reindexing import Reindexing
+from tbnlp.model.statement import SHADOWED_START, START, Formula, Statement
 from tbnlp.typesetting.formulas import Formulas
 from tbnlp.typesetting.names import Names
-from tbnlp.typesetting.words import Words
+from tbnlp.typesetting.words import Math, Words
 
 
 class Lettering(Formulas):
     """The symbols of one problem."""
 
     def __init__(self, statement: Statement) -> None:
+        self.reindexing = Reindexing(statement.as_written)
         # The name of a measure may be any text.
-        users = [name for name in (*statement.tables, *statement.costates) if NAME.fullmatch(name)]
+        users = filter(NAME.fullmatch, statement.as_written.taken_names)
         stated = statement.order
         order = stated if isinstance(stated, str) and stated in statement.parameters else None
-        names = Names(users, order=order)
+        names = Names(users, order=order, indicator=self.reindexing.when)
         self.order_name = order or "order"
         """What to change for another order. Rates may read a parameter that is the order, and must follow."""
         start = "0"
@@ -28,21 +34,47 @@ class Lettering(Formulas):
         super().__init__(names, start)
         self._statement = statement
 
+    def tree(self, formula: Formula, bound: Iterable[str] | None = None) -> Node:
+        """That of a formula or comparison as the user wrote it, under a key that binds these indices.
+
+        Each sum then names its indices. Without a key, those that stand outside the sums count as bound.
+        """
+        text = typed(formula)
+        if self._statement.indices:
+            text = self.reindexing.explicit(IndexedText(text), bound)
+        return parse_either(text)
+
+    @property
+    def indicator_legend(self) -> Words:
+        one = Math(r"\mathbf{1}", f"{self.reindexing.when}[...]")
+        return ("A term with the factor ", one, " counts only for the members that meet its condition.")
+
     def variable(self, name: str) -> Words:
-        """A state or control, after its label if it has one."""
-        label, symbol = self._statement.variables[name].label, self.names.math(name)
-        return (label, ", ", symbol) if label else symbol
+        """A state, a control or a family of them, after its label if it has one."""
+        members, variables = self._statement.members, self._statement.variables
+        labels = {variables[entry].label for entry in members.named(name, "show")}
+        symbol = self.names.math(members.key_for(name))
+        return (*labels, ", ", symbol) if len(labels) == 1 and all(labels) else symbol
 
     def quantity(self, formula: str) -> Words:
         """What an axis calls a state, a control or a formula of them."""
-        node = parse(formula, "show")
-        is_variable = node.kind == "name" and node.label in self._statement.variables
-        return self.variable(node.label) if is_variable else self.flat().math(node)
+        node = self.tree(formula)
+        is_variable = node.kind == "name" and stem(node.label) in map(stem, self._statement.variables)
+        is_neighbour = any(each.offset for each in self.reindexing.read(node.label))
+        return self.variable(node.label) if is_variable and not is_neighbour else self.flat().math(node)
 
     def heading(self, name: str) -> Words:
         """A number of the problem, or a variable, is mathematics. A measure, or other words, stay text."""
         is_apart_from_its_parameter = name == "order" and self.order_name != "order"
         if is_apart_from_its_parameter or name == SHADOWED_START or name in self._statement.measures:
             return name
-        is_symbol = self.names.is_users(name) or name in ("order", "horizon", START)
-        return self.names.math(name) if is_symbol else name
+        is_users = self.names.is_users(name) and (self._statement.indices or not subscripts(name))
+        return self.names.math(name) if is_users or name in ("order", "horizon", START) else name
+
+
+def typed(formula: Formula) -> str:
+    """A number has all its digits but those of rounding, and an exponent only if that spares many zeros."""
+    if isinstance(formula, str):
+        return formula
+    short = f"{formula:g}"
+    return short if float(short) == formula else f"{formula:.{sys.float_info.dig}g}"

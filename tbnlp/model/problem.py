@@ -9,25 +9,27 @@ from typing import Any
 import numpy as np
 
 from tbnlp.arrays import Indices
-from tbnlp.errors import ProblemError, suggest
+from tbnlp.errors import ProblemError
 from tbnlp.files.disk import PathLike, write_file
-from tbnlp.formulas.tree import canonical
+from tbnlp.formulas.tree import canonical, stem
 from tbnlp.model.data import problem_file, schema
-from tbnlp.model.data.misnamed import not_optimised, not_settable
-from tbnlp.model.data.readers import entries_of_list, scalar, unexpected
+from tbnlp.model.data.changes import replaced_data, with_active, with_values
+from tbnlp.model.data.readers import entries_of_list, unexpected
 from tbnlp.model.data.several import SeveralValuesError
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.formulation import formulation
-from tbnlp.model.operators import may_be_instant, spelt_as
+from tbnlp.model.operators import may_be_instant
 from tbnlp.model.rewrites import scenarios as scenario_rewrite
-from tbnlp.model.statement import CAPUTO, NAMED_TABLES, Statement, as_saved
+from tbnlp.model.rewrites.indices import in_users_line
+from tbnlp.model.rewrites.plain import plain_form, with_numbers_of
+from tbnlp.model.statement import CAPUTO, Statement, as_saved
 from tbnlp.model.symbolic import Model
 from tbnlp.model.unread import unread_warnings
 from tbnlp.model.value_checks import checked_values
 from tbnlp.model.values import ProblemValues
 from tbnlp.typesetting.latex import fragment
 
-_CLAIM_RESTS_ON = ("minimize", "maximize", "dynamics", "definitions", "constraints")
+_CLAIM_RESTS_ON = ("minimize", "maximize", "dynamics", "flows", "definitions", "constraints")
 """A printed optimality system belongs to these keys, and is dropped when `replace` changes one of them."""
 _USERS_LINE = 3
 """The level of the stack: `_warn_of_unread`, then the function that the user has called, then the user."""
@@ -48,6 +50,13 @@ class Problem:
         and `label`.
     dynamics : dict
         The right-hand side of each state's equation. A delayed value is written `I(t - tau)`.
+    flows : dict, optional
+        Rates that leave one state and enter another, under keys such as `"S -> I"`, `"-> S"` and `"I ->"`.
+        They add to the `dynamics`, which a state with flows need not have.
+    indices : dict, optional
+        For each index, its members' names, their count, the name of another index, or a dict of `names` or
+        `count` and of `ends`. A key such as `"S[a]"` then stands for an entry for each member. Its value is
+        one for all, or a list, an array, a frame or `{"file": ...}`.
     controls : dict, optional
         For each control, `[min, max]`, or a dict of `min`, `max`, `hold`, `baseline`, `active`, `history`,
         `guess` and `label`.
@@ -76,7 +85,8 @@ class Problem:
     functions : dict, optional
         Your own functions for use in formulas. Each is a `casadi.Function`, or a callable on CasADi symbols.
     epidemic : dict, optional
-        What `r0` needs: the list `infected`, the table `new_infections`, and optionally `disease_free`.
+        What `r0` needs: the list `infected`, the table `new_infections` unless the flows give that, and
+        optionally `disease_free`.
     claim : dict, optional
         The optimality system that a paper prints, for `audit`: `derivative`, `costates`, `adjoint`, and
         optionally `control` and `final`.
@@ -113,14 +123,17 @@ class Problem:
     """
 
     def __init__(self, /, **keys: Any) -> None:
-        self._build(schema.read_statement(keys), keys.get("functions"))
+        self._build(plain_form(schema.read_statement(keys)), keys.get("functions"))
         _warn_of_unread(self)
 
     def _build(self, statement: Statement, functions: Any, model: Model | None = None) -> None:
-        """From a checked statement. A `model` of the same structure brings all that it has compiled."""
+        """From a plain statement. A `model` of the same structure brings all that it has compiled."""
         self._statement = statement
         self._functions = _callables(statement.functions, functions)
-        self._values = checked_values(model or Model(statement, self._functions), statement)
+        try:
+            self._values = checked_values(model or Model(statement, self._functions), statement)
+        except ProblemError as error:
+            raise in_users_line(statement.as_written, error) from None
 
     @property
     def title(self) -> str:
@@ -164,7 +177,7 @@ class Problem:
 
     @property
     def states(self) -> tuple[str, ...]:
-        """The names of the states."""
+        """The names of the states. A family has one for each member, such as "I[old]"."""
         return tuple(self._statement.states)
 
     @property
@@ -174,7 +187,7 @@ class Problem:
 
     def to_dict(self) -> dict[str, Any]:
         """A copy of the problem's data, as its file holds it."""
-        return as_saved(self._statement)
+        return as_saved(self._statement.as_written)
 
     def set(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> "Problem":
         """A copy with other parameters, initial values, order, start, horizon, operator or normalization.
@@ -185,7 +198,8 @@ class Problem:
         ----------
         changes : dict, optional
             A number or a formula for each name. A state's name stands for its initial value. A number fixes
-            a free constant, and a dict of `min`, `max` and `guess` frees a fixed one.
+            a free constant, and a dict of `min`, `max` and `guess` frees a fixed one. `"N[old]"` is one entry
+            of a family, and `N` takes a value for all of them, or a list.
         **more
             Further changes, as keywords.
 
@@ -199,9 +213,9 @@ class Problem:
         if not isinstance(changes, Mapping | None):
             raise ProblemError(f"set: got {changes!r}, expected names and values, as in set(B=0.5).")
         named = {canonical(str(written)): value for written, value in {**(changes or {}), **more}.items()}
-        statement = _with_changes(self._statement, named)
+        statement = with_numbers_of(with_values(self._statement.as_written, named), self._statement)
         if _structure(statement) != _structure(self._statement):
-            return from_statement(statement, self._functions)
+            return from_statement(statement.as_written, self._functions)
         return _made(statement, self._functions, self._values.model)
 
     def replace(self, /, **keys: Any) -> "Problem":
@@ -211,8 +225,8 @@ class Problem:
         ----------
         **keys
             Any keywords of `Problem`. Tables merge by name, and `None` deletes an entry. `minimize` removes
-            `maximize`, and the other way round. A change of objective, dynamics, definitions or constraints
-            drops the `claim`.
+            `maximize`, and the other way round. A change of objective, dynamics, flows, definitions or
+            constraints drops the `claim`.
 
         Examples
         --------
@@ -221,23 +235,14 @@ class Problem:
         >>> capped.to_dict()["constraints"]
         {'cap': 'I <= 500'}
         """
-        old = self._statement
-        changes = _in_long_form(schema.respell(keys))
-        data = {**self.to_dict(), "functions": self._functions}
-        if changes.get("minimize") is not None or changes.get("maximize") is not None:
-            data.pop(old.goal, None)
-        if _turns_to_caputo(changes):
-            data.pop("normalization", None)
-        if "claim" not in changes:
-            data.pop("claim", None)
-        data = _merged(data, changes, place="")
+        old = self._statement.as_written
+        data = replaced_data(old, self._functions, keys)
         new = dataclasses.replace(schema.read_statement(data), families=old.families)
         keeps_claim = all(getattr(new, key) == getattr(old, key) for key in _CLAIM_RESTS_ON)
-        if old.claim and keeps_claim and "claim" not in changes:
+        if old.claim and keeps_claim and "claim" not in keys:
             new = dataclasses.replace(new, claim=old.claim)
-            schema.check(new)
-        changed = _made(new, data.get("functions"))
-        _warn_of_unread(changed, known=old.parameters)
+        changed = from_statement(new, data.get("functions"))
+        _warn_of_unread(changed, known=set(map(stem, old.parameters)))
         return changed
 
     def only(self, *names: str) -> "Problem":
@@ -246,19 +251,11 @@ class Problem:
         Parameters
         ----------
         *names : str
-            The controls to optimise. With none, the problem has no control left to choose.
+            The controls to optimise. With none, the problem has no control left to choose. The name of a
+            family stands for all its members.
         """
-        old = self._statement
         chosen = [canonical(str(name)) for entry in names for name in np.ravel(entry)]
-        for name in chosen:
-            if name not in old.controls:
-                raise ProblemError(f"only: {not_optimised(old, name)}")
-        controls = {name: dataclasses.replace(u, active=name in chosen) for name, u in old.controls.items()}
-        claim = old.claim
-        if claim:
-            laws = {name: law for name, law in claim.control.items() if name in chosen}
-            claim = dataclasses.replace(claim, control=laws)
-        return from_statement(dataclasses.replace(old, controls=controls, claim=claim), self._functions)
+        return from_statement(with_active(self._statement.as_written, chosen), self._functions)
 
     def across(
         self,
@@ -296,13 +293,13 @@ class Problem:
         each = []
         for number, scenario in enumerate(listed, start=1):
             try:
-                each.append(statement_of(self.set(scenario)))
+                each.append(statement_of(self.set(scenario)).as_written)
             except SeveralValuesError as error:
                 mend = "Give each value a scenario of its own, as by repeating --across."
                 raise ProblemError(f"across, scenario {number}, {error.cause} {mend}") from None
             except ProblemError as error:
                 raise ProblemError(f"across, scenario {number}, {error}") from None
-        named = {canonical(str(name)) for scenario in listed for name in scenario}
+        named = {stem(canonical(str(name))) for scenario in listed for name in scenario}
         return from_statement(scenario_rewrite.joined(each, named, shares), self._functions)
 
     def latex(self) -> str:
@@ -328,14 +325,18 @@ class Problem:
         return hash((frozenset(self.states), self.order, self.horizon))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return from_statement, (self._statement, self._functions)
+        return from_statement, (self._statement.as_written, self._functions)
 
     def __repr__(self) -> str:
         horizon = "free" if "horizon" in self._statement.free else f"{self.horizon:g}"
         operator = "" if self.operator == CAPUTO else f"{self.operator} "
+        written = self._statement.as_written
+        states, controls = (", ".join(written.general_keys(table)) for table in ("states", "controls"))
+        sizes = "".join(
+            f"{index} of {len(axis.members)}; " for index, axis in written.members.indices.items()
+        )
         return (
-            f"<Problem {self.title!r}: states {', '.join(self.states)}; "
-            f"controls {', '.join(self.controls) or 'none'}; "
+            f"<Problem {self.title!r}: states {states}; controls {controls or 'none'}; {sizes}"
             f"{operator}order {self.order:g}; horizon {horizon}>"
         )
 
@@ -369,29 +370,32 @@ def load(source: PathLike, *, functions: Mapping[str, Any] | None = None) -> Pro
     >>> tbnlp.load(problem.save("mine.toml")) == problem
     True
     """
-    data = problem_file.read(problem_file.locate(source))
+    path = problem_file.locate(source)
+    data = problem_file.read(path)
     try:
-        problem = from_dict(data, functions)
+        problem = from_dict(data, functions, path.parent)
     except ProblemError as error:
         raise ProblemError(f"{source}, {error}") from None
     _warn_of_unread(problem, lead=f"{source}, ")
     return problem
 
 
-def from_dict(data: Mapping[str, Any], functions: Mapping[str, Any] | None) -> Problem:
-    """The problem of saved data, in which functions have only their names. It gives no warning."""
+def from_dict(data: Mapping[str, Any], functions: Mapping[str, Any] | None, folder: Path = Path()) -> Problem:
+    """The problem of saved data, in which functions have only their names. It gives no warning.
+
+    The files that it names lie in the `folder`.
+    """
     names = data.get("functions")
     if functions and isinstance(names, list | None):
         # A name that is not given back keeps a stand-in that cannot be called, and is then refused by name.
         stand_ins = {str(name): ... for name in names or ()}
         data = {**data, "functions": {**stand_ins, **functions}}
-    return _made(schema.read_statement(data), data.get("functions"))
+    return from_statement(schema.read_statement(data, folder), data.get("functions"))
 
 
-def from_statement(statement: Statement, functions: Mapping[str, Any]) -> Problem:
-    """The problem of a statement that tbnlp has changed. It is checked, and gives no warning."""
-    schema.check(statement)
-    return _made(statement, functions)
+def from_statement(statement: Statement, functions: Any) -> Problem:
+    """The problem of a statement that tbnlp has read or changed. It is checked, and gives no warning."""
+    return _made(plain_form(statement), functions)
 
 
 def _made(statement: Statement, functions: Any, model: Model | None = None) -> Problem:
@@ -401,7 +405,7 @@ def _made(statement: Statement, functions: Any, model: Model | None = None) -> P
 
 
 def statement_of(problem: Problem) -> Statement:
-    """What the problem says, with its own numbers. That of its model may have those from before a `set`."""
+    """The plain statement, with the problem's own numbers. Its model's may have those from before a `set`."""
     return _checked(problem)._statement
 
 
@@ -448,67 +452,7 @@ def _callables(names: Sequence[str], given: Any) -> dict[str, Any]:
     return found
 
 
-def _turns_to_caputo(changes: Mapping[str, Any]) -> bool:
-    """Caputo's derivative has no normalization, so a change to it takes the old one along."""
-    return "operator" in changes and (changes["operator"] is None or spelt_as(changes["operator"]) == CAPUTO)
-
-
-def _with_changes(statement: Statement, changes: Mapping[str, Any]) -> Statement:
-    """The statement after the changes of `set`."""
-    parameters, states = dict(statement.parameters), dict(statement.states)
-    keys: dict[str, Any] = {}
-    if _turns_to_caputo(changes) and not statement.is_taken("operator"):
-        keys["normalization"] = None
-    for name, value in changes.items():
-        if name in states:
-            states[name] = dataclasses.replace(states[name], initial=scalar(value, f"states.{name}"))
-        elif name in parameters:
-            parameters[name] = schema.number_or_range(value, f"parameters.{name}")
-        elif name in statement.settable:
-            keys[name] = schema.KEYS[name](value, name)
-        else:
-            raise ProblemError(f"set: {not_settable(statement, name, value)}")
-    changed = dataclasses.replace(statement, parameters=parameters, states=states, **keys)
-    return schema.without_infinite_bounds(changed)
-
-
 def _structure(statement: Statement) -> tuple[object, ...]:
     """What decides the model, of all that `set` can change. A plain number does not."""
     slots = {name: None if isinstance(given, float) else given for name, given in statement.slots.items()}
     return slots, statement.operator, statement.normalization, may_be_instant(statement)
-
-
-def _in_long_form(changes: Mapping[str, Any]) -> dict[str, Any]:
-    """The changes with each state and control as a table, so that S = 0.9 merges and keeps S's label."""
-    expanded = dict(changes)
-    for key, expand in (("states", schema.expand_state), ("controls", schema.expand_control)):
-        table = changes.get(key)
-        if isinstance(table, Mapping):
-            expanded[key] = {
-                name: None if entry is None else expand(entry, f"{key}.{name}")
-                for name, entry in table.items()
-            }
-    return expanded
-
-
-def _merged(old: Mapping[str, Any], new: Mapping[str, Any], place: str) -> dict[str, Any]:
-    """Tables merge at every depth, and None deletes. The top level has the place "".
-
-    Below the top level an empty table takes the place of an entry, so u = {} drops u's bounds.
-    """
-    is_top_level = not place
-    merged = dict(old)
-    for written, value in new.items():
-        key = canonical(written) if isinstance(written, str) and written not in old else written
-        if value is None:
-            if key not in old and place in NAMED_TABLES:
-                nearest = suggest(str(key), old)
-                raise ProblemError(f"{place}.{key}: there is no such entry to delete. {nearest}")
-            merged.pop(key, None)
-        elif isinstance(value, Mapping) and (value or is_top_level):
-            old_table = old[key] if isinstance(old.get(key), dict) else {}
-            merged[key] = _merged(old_table, value, place=f"{place}.{key}".lstrip("."))
-        else:
-            # A new name stays as it was written, since that of a measure or constraint may be any text.
-            merged[key if key in old else written] = value
-    return merged

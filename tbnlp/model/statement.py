@@ -10,16 +10,20 @@ start. All formulas read p as symbols, so a change of numbers needs no new model
 - One that is given a formula holds a shift of 0, which is added to the formula. So the derivative with
   respect to any slot is total.
 - One that is `Free` holds what the optimiser chooses.
+
+A statement *as written* may have indices and flows. Its keys are then such as "X[a]", and a value under one
+may be `PerMember`. A model is made from the *plain* statement, in which X[old] is a name like any other.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from tbnlp.formulas.tokens import tokens_of
-from tbnlp.formulas.tree import Source
+from tbnlp.formulas.tree import source_of, stem, subscripts
+from tbnlp.model.members import Axis, Members
 
 T = TypeVar("T")
 
@@ -33,6 +37,8 @@ SHADOWED_START = "the start"
 
 NAMED_TABLES = ("parameters", "states", "controls", "definitions", "inputs", "functions", "measures")
 """The tables whose keys are names that formulas can use."""
+TITLED_TABLES = ("constraints", "measures")
+"""Those whose keys may be any text."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +54,25 @@ class Entry:
         """All that may hold formulas, by its key."""
         keys = (each.name for each in fields(self) if each.compare and each.name not in self.words)
         return {key: getattr(self, key) for key in keys}
+
+
+class PerMember(tuple):
+    """A value for each member of a key's first index. Under a further index, each of those is one too."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Index(Entry):
+    """The members that have these `names`, or those from 1 to `count`. `ends` is what lies past them."""
+
+    names: tuple[str, ...] | None = None
+    count: int | None = None
+    ends: str | None = None
+
+    words = ("names", "count", "ends")
+
+    @property
+    def axis(self) -> Axis:
+        return Axis(self.names or tuple(map(str, range(1, (self.count or 0) + 1))), self.ends)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,6 +115,13 @@ class State(Variable):
 
 
 @dataclass(frozen=True, kw_only=True)
+class StateUnderIndex(State):
+    """That under a key with subscripts, which may leave its initial value to a more general one."""
+
+    initial: Any = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Control(Variable):
     """A variable that is chosen. `hold` is the length of a period, or the times at which it may change."""
 
@@ -112,10 +144,10 @@ class Input(Entry):
 
 @dataclass(frozen=True, kw_only=True)
 class Epidemic(Entry):
-    """What R0 needs. Both tables are by state."""
+    """What R0 needs. Both tables are by state. Flows can give the new infections."""
 
     infected: tuple[str, ...]
-    new_infections: Mapping[str, Formula]
+    new_infections: Mapping[str, Formula] = field(default_factory=dict)
     disease_free: Mapping[str, Formula] = field(default_factory=dict)
 
     words = ("infected",)
@@ -148,7 +180,10 @@ class Stated(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Statement(Entry):
-    """A whole problem. `dynamics` is in the order of `states`, and `functions` has only their names."""
+    """A whole problem. `dynamics` is in the order of `states`, and `functions` has only their names.
+
+    An index that is a text is a second one over the members of that one.
+    """
 
     title: str = ""
     source: str = ""
@@ -161,12 +196,14 @@ class Statement(Entry):
     minimize: Formula | None = None
     maximize: Formula | None = None
     functions: tuple[str, ...] = ()
+    indices: Mapping[str, Index | str] = field(default_factory=dict)
     parameters: Mapping[str, Formula | Free] = field(default_factory=dict)
     states: Mapping[str, State]
     controls: Mapping[str, Control] = field(default_factory=dict)
     definitions: Mapping[str, Formula] = field(default_factory=dict)
     inputs: Mapping[str, Input] = field(default_factory=dict)
-    dynamics: Mapping[str, Formula]
+    dynamics: Mapping[str, Formula] = field(default_factory=dict)
+    flows: Mapping[str, Formula | tuple[Formula, ...]] = field(default_factory=dict)
     constraints: Mapping[str, str] = field(default_factory=dict)
     measures: Mapping[str, Formula] = field(default_factory=dict)
     epidemic: Epidemic | None = None
@@ -174,8 +211,15 @@ class Statement(Entry):
 
     families: Mapping[str, tuple[str, ...]] = field(default_factory=dict, compare=False)
     """For each name of the user's that a rewrite has replaced, the names here. It is not saved."""
+    origin: "Statement | None" = field(default=None, compare=False, repr=False)
+    """The one with indices or flows, of which this is the plain form."""
 
-    words = ("title", "source", "time_unit", "operator", "functions")
+    words = ("title", "source", "time_unit", "operator", "functions", "indices")
+
+    @property
+    def as_written(self) -> "Statement":
+        """What the user stated, and a file holds."""
+        return self.origin or self
 
     @property
     def goal(self) -> str:
@@ -213,15 +257,40 @@ class Statement(Entry):
         """What the claim calls them."""
         return list(self.claim.costates.values()) if self.claim else []
 
+    @cached_property
+    def members(self) -> Members:
+        """The indices, and the entries of each family."""
+        if self.origin is not None:
+            return self.origin.members
+        keys = {f"{table}.{name}": name for table in NAMED_TABLES for name in self.keys_of(table)}
+        keys |= {f"claim.costates.{name}": name for name in self.costates}
+        return Members(axes_of(self.indices), keys if self.indices else {})
+
+    def keys_of(self, table: str) -> list[str]:
+        """Those of a table, but for the titles that just repeat their formula."""
+        entries = getattr(self, table)
+        return [key for key in entries if table not in TITLED_TABLES or key != entries[key]]
+
+    def general_keys(self, table: str) -> list[str]:
+        """One for each family of a table, and for each other name."""
+        families = self.members.families
+        keys = getattr(self, table)
+        return list(dict.fromkeys(self.members.key_for(stem(k)) if stem(k) in families else k for k in keys))
+
+    @cached_property
+    def taken_names(self) -> frozenset[str]:
+        """All that the user has given to something."""
+        names = {*self.tables, *self.costates, *self.indices}
+        return frozenset(names | set(map(stem, names)) if self.indices else names)
+
     def is_taken(self, name: str) -> bool:
-        """Whether the user has given this name to something."""
-        return name in self.tables or name in self.costates
+        return name in self.taken_names
 
     def untaken(self, name: str) -> str:
         """`own_name` among all the names of this problem."""
-        return own_name(name, {*self.tables, *self.costates})
+        return own_name(name, self.taken_names)
 
-    def members(self, name: str) -> list[str]:
+    def successors(self, name: str) -> list[str]:
         """The names that a rewrite has put in the place of this one, if any."""
         listed = () if self.is_taken(name) else self.families.get(name, ())
         return list(filter(self.is_taken, listed))
@@ -256,6 +325,12 @@ class Statement(Entry):
         return START if slot == SHADOWED_START else slot
 
 
+def axes_of(indices: Mapping[str, Index | str]) -> dict[str, Axis]:
+    """The members of each index."""
+    own = {name: index.axis for name, index in indices.items() if isinstance(index, Index)}
+    return {name: own[index if isinstance(index, str) else name] for name, index in indices.items()}
+
+
 def own_name(name: str, taken: Container[str]) -> str:
     """A name for something of tbnlp's own. It gains underscores while a user has taken it."""
     while name in taken:
@@ -278,7 +353,7 @@ def with_formulas(part: T, change: Callable[[str, str], str], place: str = "") -
         case str():
             result = change(part, place)
         case tuple():
-            result = tuple(with_formulas(each, change, place) for each in part)
+            result = type(part)(with_formulas(each, change, place) for each in part)
         case Mapping():
             result = changed(part)
         case Entry():
@@ -286,11 +361,23 @@ def with_formulas(part: T, change: Callable[[str, str], str], place: str = "") -
     return result
 
 
+def value_for(part: Any, places: Sequence[int]) -> Any:
+    """The part with one member's value in the stead of each `PerMember`: that at these places."""
+    if isinstance(part, PerMember):
+        return value_for(part[places[0]], places[1:])
+    if isinstance(part, Entry):
+        return replace(
+            part, **{key: value_for(value, places) for key, value in part.formula_fields().items()}
+        )
+    return part
+
+
 def names_in(part: object) -> set[str]:
-    """The names that the formulas of a part read."""
+    """The names that the formulas of a part read. With an entry, that is its family's too."""
     match part:
         case str():
-            return {token.text for token in tokens_of(Source(part, place="")) if token.kind == "name"}
+            names = {token.text for token in tokens_of(source_of(part, "")) if token.kind == "name"}
+            return names | set(map(stem, names))
         case tuple() | list():
             return set().union(*map(names_in, part))
         case Mapping():
@@ -311,21 +398,20 @@ def reached(first: Iterable[str], links: Mapping[str, Iterable[str]]) -> set[str
     return found
 
 
-def as_saved(part: object) -> Any:
-    """A part as a file holds it, in dicts and lists. A key at its default is left out, unless written."""
+def as_saved(part: object, key: str = "") -> Any:
+    """The part under this key as a file holds it. What is at its default is left out, unless written."""
     match part:
         case str():
             return str(part)
         case tuple():
             return [as_saved(each) for each in part]
         case Mapping():
-            return {key: as_saved(value) for key, value in part.items()}
+            return {str(key): as_saved(value, key) for key, value in part.items()}
         case Entry():
             own = [each for each in fields(part) if each.compare]
             telling = [each.name for each in own if getattr(part, each.name) not in (each.default, {})]
-            values = {key: getattr(part, key) for key in (*part.written, *telling)}
-            # No file says `active = true`, nor has a key without a value.
-            return {
-                k: as_saved(value) for k, value in values.items() if value is not None and value is not True
-            }
+            values = {name: getattr(part, name) for name in (*part.written, *telling)}
+            if values.get("active") is True and not subscripts(key):  # Only a member's entry needs to say so.
+                del values["active"]
+            return {name: as_saved(value) for name, value in values.items() if value is not None}
     return part

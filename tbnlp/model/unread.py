@@ -7,6 +7,7 @@ import re
 from dataclasses import replace
 
 from tbnlp.errors import ProblemWarning
+from tbnlp.formulas.tree import stem
 from tbnlp.model.data.misnamed import ORDER_NAME
 from tbnlp.model.statement import START, Statement, names_in, reached
 from tbnlp.model.values import ProblemValues
@@ -25,15 +26,17 @@ _INITIAL_NAME = re.compile(r"(?!R_?0)(?P<state>\w+?)_?(?:0|init)")
 """R0 is the reproduction number, even beside a state R."""
 
 
-def names_with_effect(statement: Statement) -> set[str]:
+def names_with_effect(written: Statement) -> set[str]:
     """All that the problem's formulas read, directly or through parameters and definitions."""
-    return reached(names_in(replace(statement, parameters={}, definitions={})), _reads(statement))
+    return reached(names_in(replace(written, parameters={}, definitions={})), _reads(written))
 
 
-def unread_warnings(statement: Statement, values: ProblemValues, lead: str = "") -> dict[str, ProblemWarning]:
-    """One for each parameter that nothing reads, in their order. Each message begins with `lead`."""
+def unread_warnings(plain: Statement, values: ProblemValues, lead: str = "") -> dict[str, ProblemWarning]:
+    """One for each parameter or family that nothing reads, in their order. Each begins with `lead`."""
+    statement = plain.as_written
     with_effect = names_with_effect(statement)
-    if with_effect.issuperset(statement.parameters):
+    keys = {stem(key): key for key in statement.general_keys("parameters")}
+    if with_effect.issuperset(keys):
         return {}
     reads = _reads(statement)
     readers: dict[str, list[str]] = {name: [] for name in reads if name not in with_effect}
@@ -49,17 +52,21 @@ def unread_warnings(statement: Statement, values: ProblemValues, lead: str = "")
         if readers[name]:
             cause = f"it is read only by {', '.join(readers[name])}, which the problem does not use"
             mend = "Use or remove them together."
-        if not_fixed.isdisjoint(reached([name], reads)) and (role := _likely_role(statement, values, name)):
+        is_number = name in statement.parameters and not_fixed.isdisjoint(reached([name], reads))
+        if is_number and (role := _likely_role(statement, values, name)):
             mend = f"If it is meant as the {role} Otherwise use it or remove it."
-        message = f"{lead}parameters.{name}: {cause}, so it has no effect. {mend}"
+        message = f"{lead}parameters.{keys[name]}: {cause}, so it has no effect. {mend}"
         return ProblemWarning(message, names=reached([name], readers))
 
-    return {name: warning(name) for name in statement.parameters if name in readers}
+    return {name: warning(name) for name in keys if name in readers}
 
 
 def _reads(statement: Statement) -> dict[str, set[str]]:
     """The names in each parameter and definition. Those have an effect only through what reads them."""
-    return {name: names_in(part) for name, part in {**statement.parameters, **statement.definitions}.items()}
+    reads: dict[str, set[str]] = {}
+    for key, part in {**statement.parameters, **statement.definitions}.items():
+        reads.setdefault(stem(key), set()).update(names_in(part))
+    return reads
 
 
 def _likely_role(statement: Statement, values: ProblemValues, name: str) -> str | None:

@@ -53,7 +53,7 @@ def explain_not_finite(values: ProblemValues, points: Array, *, slopes: bool = F
     ]
     if shown:
         where += f", where {', '.join(shown)}"
-    return f"{culprit.source.place}: {culprit.written[:QUOTED]} {what} {where}."
+    return f"{culprit.place}: {culprit.written[:QUOTED]} {what} {where}."
 
 
 def _evaluated(values: ProblemValues, node: Node, points: Array, *, slopes: bool = False) -> Array:

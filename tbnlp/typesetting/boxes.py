@@ -12,8 +12,8 @@ from tbnlp.typesetting import greek
 from tbnlp.typesetting.prose import text_width
 
 _TOKEN = re.compile(
-    r"\\math(?:rm|it|tt|cal)\{[^{}]*\}|\\(?:left|right)(?:\\lfloor |\\rfloor|.)|\\sqrt\[3\]|\\[A-Za-z]+|\\."
-    r"|(?: \\,)? |[0-9.]+|."
+    r"\\math(?:rm|it|tt|bf|cal)\{[^{}]*\}|\\(?:left|right)(?:\\lfloor |\\rfloor|.)|\\sqrt\[3\]|\\[A-Za-z]+"
+    r"|\\.|(?: \\,)? |[0-9.]+|."
 )
 
 _THIN_SPACE = 0.17
@@ -24,7 +24,8 @@ _WIDTHS = {
     **dict.fromkeys("MW", 1.1),
     **{f"\\{name}": 0.84 if name[0].isupper() else 0.67 for name in greek.PRINTED},
     **dict.fromkeys(["+", "-", r"\pm", r"\times"], 1.23),
-    **dict.fromkeys(["=", r"\leq", r"\geq", r"\uparrow"], 1.34),
+    **dict.fromkeys(["=", r"\leq", r"\geq", r"\uparrow", r"\neq", r"\in", r"\notin"], 1.34),
+    r"\sum": 1.8,
     **{r"\cdot": 0.73, ",": 0.45, "/": 0.5, "'": 0.3, r"\int": 1.2, r"\partial": 0.6, r"\%": 0.84},
     **{" ": 0, r"\,": _THIN_SPACE, r" \, ": _THIN_SPACE},
 }

@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 
 from tbnlp.formulas.functions import FUNCTIONS
-from tbnlp.formulas.tree import FUNCTIONALS, Node
+from tbnlp.formulas.tree import FUNCTIONALS, SUM, Node
 from tbnlp.typesetting.names import Names, in_font
 from tbnlp.typesetting.words import Math, number_latex
 
@@ -26,9 +26,9 @@ _SIGNS_AROUND = {
     "abs": r"\left|%s\right|",
     "floor": r"\left\lfloor %s\right\rfloor",
 }
-_OPEN_ENDED = ("exp", "sqrt", "cbrt", "integral", "peak", "final", "initial")
+_OPEN_ENDED = ("exp", "sqrt", "cbrt", "integral", "peak", "final", "initial", SUM)
 """A power of one of these needs brackets."""
-_TALL = re.compile(r"\\(?:frac|int|left|max_|sqrt)")
+_TALL = re.compile(r"\\(?:frac|int|left|max_|sqrt|sum)")
 _LONGEST_EXPONENT = 30
 """In characters of LaTeX. With a longer one, exp is easier to read than a power of e."""
 _WORD = re.compile(r"\\math(?:rm|tt)|\\(?:" + "|".join(name[1:] for name in _COMMANDS.values()) + ")")
@@ -88,12 +88,12 @@ class Formulas:
         factors = list(zip(node.signs, [*first.parts, *rest] if is_negated else node.parts, strict=True))
         last_divisor = max((k for k, (sign, _) in enumerate(factors) if sign == "/"), default=None)
         if last_divisor is None:
-            line = side_by_side([self.factor(factor) for _, factor in factors])
+            line = side_by_side(self._factors([factor for _, factor in factors]))
         else:
             end = len(factors) if self._is_flat else last_divisor + 1
             above = [factor for sign, factor in factors[:end] if sign != "/"]
             below = [factor for sign, factor in factors[:end] if sign == "/"]
-            line = side_by_side([self._fraction(above, below), *(self.factor(f) for _, f in factors[end:])])
+            line = side_by_side([self._fraction(above, below), *self._factors([f for _, f in factors[end:]])])
         return f"-{line}" if is_negated else line
 
     def _fraction(self, above: Sequence[Node], below: Sequence[Node]) -> str:
@@ -101,12 +101,21 @@ class Formulas:
             return rf"\frac{{{self._side(above)}}}{{{self._side(below)}}}"
         divisor = self._side(below)
         is_one_thing = len(below) == 1 and self._is_atom(below[0], divisor)
-        dividend = side_by_side([self.factor(factor) for factor in above])
+        dividend = side_by_side(self._factors(above, is_followed=True))
         return f"{dividend}/{divisor if is_one_thing else bracketed(divisor)}"
 
     def _side(self, factors: Sequence[Node]) -> str:
         """Of a fraction, whose bar groups it."""
-        return self.latex(factors[0]) if len(factors) == 1 else side_by_side([*map(self.factor, factors)])
+        return self.latex(factors[0]) if len(factors) == 1 else side_by_side(self._factors(factors))
+
+    def _factors(self, factors: Sequence[Node], *, is_followed: bool = False) -> list[str]:
+        """A sum sign would reach over the factors after it."""
+        followed = factors if is_followed else factors[:-1]
+        lines = [(self.factor(each), each in followed and self._is_sum(each)) for each in factors]
+        return [bracketed(line) if is_open else line for line, is_open in lines]
+
+    def _is_sum(self, node: Node) -> bool:
+        return node.kind == "call" and node.label == SUM and not self.names.is_users(SUM)
 
     def factor(self, node: Node) -> str:
         """In brackets, if it needs them within a product."""
@@ -126,6 +135,10 @@ class Formulas:
 
     def _call(self, node: Node) -> str:
         name = node.label
+        if self._is_sum(node):
+            body, *indices = node.parts
+            below = f"_{{{','.join(map(self.latex, indices))}}}" if indices else "{}"
+            return rf"\sum{below}{self.factor(body)}"
         is_builtin = (name in FUNCTIONS or name in FUNCTIONALS) and not self.names.is_users(name)
         if is_builtin and (own_form := self._own_form(name, node.parts[0])):
             return own_form

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+from tbnlp.formulas.tree import stem, subscripts
 from tbnlp.typesetting import greek
 from tbnlp.typesetting.words import Math
 
@@ -19,6 +20,9 @@ _SUBSCRIPTED = (
     re.compile(rf"(?P<stem>{_GREEK_WORD}|[^\W\d_])(?P<index>[0-9]+_?[^\W\d_])"),
 )
 """As in lambda_I_R, beta1, umax, betaH, dI, Sh and beta1h. A longer word stays whole, as total_cost does."""
+_NEIGHBOUR = re.compile(r"(?P<index>[^\W\d]\w*)(?P<offset>[-+][0-9]+)")
+_CONDITION = re.compile(r"(?P<index>\w+) (?P<sign>[<>=]|!=|in|not in) ?(?P<members>.*)")
+_RELATIONS = {"!=": r"\neq", "in": r"\in", "not in": r"\notin"}
 
 
 class Names:
@@ -26,28 +30,41 @@ class Names:
 
     Of two that would be, such as b_1 and b1, the second is set as it was typed, in typewriter letters. The
     `users` names have the first choice, and any other has its own when it is first asked for. `order` is the
-    user's name for the order, if there is one.
+    user's name for the order, if there is one. The subscripts of an entry join those of its family's name.
+    An entry of the name `indicator`, such as when[a > 1], is 1 where its condition holds and else 0.
     """
 
-    def __init__(self, users: Iterable[str], *, order: str | None = None) -> None:
+    def __init__(self, users: Iterable[str], *, order: str | None = None, indicator: str = "") -> None:
+        self._indicator = indicator
         self._users = frozenset(users)
         self._latex: dict[str, str] = {}
         self._taken: set[str] = set()
         for name in sorted(self._users, key=lambda name: (name.isascii(), "_" not in name, name)):
             self._assign(name, _usual(name), _as_typed(name))
         if order is not None:
-            self._latex["order"] = self._latex[order]
+            self._latex["order"] = self[order]
         for name, symbol in _OF_LANGUAGE.items():
             if name not in self._latex:
                 self._assign(name, symbol, _word(name))
 
     def __getitem__(self, name: str) -> str:
         if name not in self._latex:
-            self._assign(name, _usual(name), _as_typed(name))
+            self._assign(name, self._entry(name) if subscripts(name) else _usual(name), _as_typed(name))
         return self._latex[name]
 
+    def _entry(self, name: str) -> str:
+        within = subscripts(name)
+        if stem(name) == self._indicator and (condition := _CONDITION.fullmatch(",".join(within))):
+            members = ",".join(map(member, condition["members"].split(",")))
+            shown = f"({members})" if "," in members else members
+            sign = _RELATIONS.get(condition["sign"], condition["sign"])
+            return rf"\mathbf{{1}}_{{{self[condition['index']]}{sign}{{{shown}}}}}"
+        own = ",".join(map(member, within))
+        symbol, _, lower = self[stem(name)].partition("_{")
+        return f"{symbol}_{{{lower[:-1]},{own}}}" if lower else f"{symbol}_{{{own}}}"
+
     def is_users(self, name: str) -> bool:
-        return name in self._users
+        return stem(name) in self._users
 
     def math(self, name: str) -> Math:
         return Math(self[name], name)
@@ -55,6 +72,15 @@ class Names:
     def _assign(self, name: str, first_choice: str, otherwise: str) -> None:
         self._latex[name] = otherwise if first_choice in self._taken else first_choice
         self._taken.add(self._latex[name])
+
+
+def member(subscript: str) -> str:
+    """A member, an index, or an index with an offset. The dash of 0-4 and a blank are those of text."""
+    if neighbour := _NEIGHBOUR.fullmatch(subscript):
+        return _usual(neighbour["index"]) + neighbour["offset"]
+    if re.fullmatch(r"\w+", subscript):
+        return _usual(subscript) if subscript.isalpha() else _word(subscript)
+    return in_font("mathrm", subscript.translate(str.maketrans("- '", "–\xa0’")))
 
 
 def _usual(name: str) -> str:

@@ -10,7 +10,7 @@ LQ = HERE / "cases" / "fractional-lq.toml"
 
 
 def test_list_and_show(cli):
-    assert set(json.loads(cli("list", "--json").stdout)["problems"]) == set(PAPERS)
+    assert set(json.loads(cli("list", "--json").stdout)["problems"]) == {*PAPERS, "diffusion", "tb-ages"}
     Path("mine.toml").write_text(cli("show", "yildiz").stdout, encoding="utf-8")
     assert tbnlp.load("mine.toml") == problem("yildiz")
 

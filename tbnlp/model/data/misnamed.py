@@ -25,7 +25,7 @@ def suggest_among(statement: Statement, name: str, known: Collection[str]) -> st
 
 def name_a_member(statement: Statement, name: str) -> str:
     """The mend for a name that a rewrite has replaced. It is empty for any other."""
-    members = statement.members(name)
+    members = statement.successors(name)
     return f"'{name}' stands for several here. {choices(members)}" if members else ""
 
 

@@ -15,10 +15,10 @@ import numpy as np
 
 from tbnlp.errors import ProblemError, suggest
 from tbnlp.formulas.parser import parse, parse_comparison
-from tbnlp.formulas.tokens import NAME
-from tbnlp.formulas.tree import canonical
+from tbnlp.formulas.tokens import ENTRY, NAME
+from tbnlp.formulas.tree import IndexedText, canonical
 from tbnlp.model.data.several import is_list, refuse_several
-from tbnlp.model.statement import Entry, Formula
+from tbnlp.model.statement import Entry, Formula, PerMember
 
 Reader = Callable[[Any, str], Any]
 
@@ -39,7 +39,7 @@ def scalar(value: Any, place: str) -> Formula:
         raise ProblemError(f"{place}: {value!s:.30} is not a finite number. Give a finite value.")
     if not isinstance(value, str):
         return float(value)
-    formula = str(value).strip()
+    formula = _stripped(value)
     try:
         tree = parse(formula, place)
     except ProblemError:
@@ -48,6 +48,10 @@ def scalar(value: Any, place: str) -> Formula:
     if tree.signs == ("-",) and tree.parts[0].kind == "number":
         return -float(tree.parts[0].label)
     return float(tree.label) if tree.kind == "number" else formula
+
+
+def _stripped(value: str) -> str:
+    return IndexedText(value.strip()) if isinstance(value, IndexedText) else str(value).strip()
 
 
 def _is_finite(value: Any) -> bool:
@@ -86,21 +90,28 @@ def one_of(*choices: str) -> Reader:
     def read(value: Any, place: str) -> str:
         if value not in choices:
             raise unexpected(value, place, expected=" or ".join(f'"{choice}"' for choice in choices))
-        return value
+        return str(value)
 
     return read
 
 
 def comparison(value: Any, place: str) -> str:
     """The text of a constraint that parses."""
-    constraint = text(value, place).strip()
+    text(value, place)
+    constraint = _stripped(value)
     parse_comparison(constraint, place)
     return constraint
 
 
 def name(value: Any, place: str) -> str:
-    """A name that formulas can use, in its one spelling."""
-    if not NAME.fullmatch(text(value, place)):
+    """A name that formulas can use, in its one spelling. In a problem with indices it may have subscripts."""
+    if ENTRY.fullmatch(text(value, place)):
+        if not isinstance(value, IndexedText):
+            raise ProblemError(
+                f"{place}: {value[:60]!r} has subscripts, but there are no [indices]. Add them."
+            )
+        return IndexedText(canonical(value))
+    if not NAME.fullmatch(value):
         mend = "A name starts with a letter, and has only letters, digits and underscores."
         raise ProblemError(f"{place}: {value[:60]!r} cannot be a name. {mend}")
     return canonical(value)
@@ -110,7 +121,15 @@ def title(value: Any, place: str) -> str:
     """The name of a measure or constraint, which may be any text."""
     if not text(value, place).strip():
         raise ProblemError(f"{place}: a name is empty. Give it one.")
-    return canonical(value) if NAME.fullmatch(value) else value
+    is_name = NAME.fullmatch(value) or (isinstance(value, IndexedText) and ENTRY.fullmatch(value))
+    return canonical(value) if is_name else str(value)
+
+
+def for_each_member(read: Reader, value: Any, place: str) -> Any:
+    """What a reader makes of a value, or of each member's own."""
+    if isinstance(value, PerMember):
+        return PerMember(for_each_member(read, each, place) for each in value)
+    return read(value, place)
 
 
 def entries_of_list(value: Any, place: str) -> list[Any]:
@@ -140,7 +159,7 @@ def table_of(read_entry: Reader, *, read_key: Reader = name) -> Reader:
             key = read_key(written, place)
             if key in table:
                 raise ProblemError(f"{place}.{key}: this name is used twice, in two spellings. Remove one.")
-            table[key] = read_entry(entry, f"{place}.{key}")
+            table[key] = for_each_member(read_entry, entry, f"{place}.{key}")
         return table
 
     return read
@@ -155,7 +174,7 @@ def fields(readers: Mapping[str, Reader], value: Any, place: str) -> dict[str, A
     for key, entry in value.items():
         if key not in readers:
             raise ProblemError(f"{prefix}{key}: unknown key '{key}'. {suggest(str(key), readers)}")
-        table[key] = None if entry is None else readers[key](entry, prefix + key)
+        table[key] = None if entry is None else for_each_member(readers[key], entry, prefix + key)
     return {key: entry for key, entry in table.items() if entry is not None}
 
 
@@ -170,6 +189,6 @@ def entry_of(kind: type[Entry], **readers: Reader) -> Reader:
         for key in required:
             if key not in table:
                 raise ProblemError(f"{place}: the key '{key}' is missing. Add it.")
-        return kind(**table, written=tuple(table))
+        return kind(**table, written=tuple(map(str, table)))
 
     return read

@@ -44,7 +44,17 @@ def named_formulas(statement: Statement) -> dict[str, Node]:
 
 def known_names(statement: Statement) -> Collection[str]:
     """Every name that a formula of this problem may use."""
-    return dict.fromkeys([*statement.tables, *RESERVED, *CONSTANTS, *FUNCTIONS, START])
+    return dict.fromkeys(
+        [
+            *statement.tables,
+            *statement.indices,
+            *statement.members.families,
+            *RESERVED,
+            *CONSTANTS,
+            *FUNCTIONS,
+            START,
+        ]
+    )
 
 
 def check_references(statement: Statement) -> None:
@@ -53,6 +63,10 @@ def check_references(statement: Statement) -> None:
     known = known_names(statement)
     known_to_claim = dict.fromkeys([*known, *statement.costates])
     extents: dict[str, _Extent] = {}
+    # A total over all members, read by each of them, is no runaway.
+    most = limits.EXPANDED_SIZE * max(
+        (len(axis.members) for axis in statement.members.indices.values()), default=1
+    )
 
     def checked_extent(formula: Node) -> _Extent:
         allowed = known_to_claim if formula.source.place.startswith("claim") else known
@@ -60,10 +74,10 @@ def check_references(statement: Statement) -> None:
             if node.label not in allowed:
                 raise unknown_name(statement, node, allowed)
         extent = _extent_of(formula, extents)
-        if extent.size > limits.EXPANDED_SIZE or extent.depth > limits.EXPANDED_DEPTH:
+        if extent.size > most or extent.depth > limits.EXPANDED_DEPTH:
             raise ProblemError(
                 f"{formula.source.place}: with its definitions written out, this formula has {extent.size:,} "
-                f"terms in {extent.depth} levels; the limits are {limits.EXPANDED_SIZE:,} and "
+                f"terms in {extent.depth} levels; the limits are {most:,} and "
                 f"{limits.EXPANDED_DEPTH}. Simplify it."
             )
         return extent

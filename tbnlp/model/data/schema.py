@@ -1,4 +1,4 @@
-"""Read a problem's keys, from a file or from keywords, into a checked `Statement`.
+"""Read a problem's keys, from a file or from keywords, into a `Statement`, and check that.
 
 Short forms and spellings end here, so two ways to write one problem give equal statements. To add a key, give
 it a field in `tbnlp.model.statement` and a reader in this module.
@@ -7,18 +7,21 @@ it a field in `tbnlp.model.statement` and a reader in this module.
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from itertools import repeat
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tbnlp import limits
 from tbnlp.errors import ProblemError
-from tbnlp.formulas.tree import RESERVED
-from tbnlp.model.data import readers
+from tbnlp.formulas.tree import RESERVED, stem, subscripts
+from tbnlp.model.data import indexed, readers
 from tbnlp.model.data.misnamed import ORDER_NAME, suggest_among
 from tbnlp.model.data.readers import Reader, entry_of, list_of, scalar, table_of
 from tbnlp.model.data.references import check_references
-from tbnlp.model.data.several import refuse_several
+from tbnlp.model.data.several import is_list, refuse_several
+from tbnlp.model.flows import key_of, sides_of
 from tbnlp.model.operators import KINDS, spelt_as
 from tbnlp.model.statement import (
     CAPUTO,
@@ -28,9 +31,11 @@ from tbnlp.model.statement import (
     Formula,
     Free,
     Input,
+    PerMember,
     PrintedSystem,
     State,
     Statement,
+    StateUnderIndex,
 )
 
 _AMERICAN = {"minimise": "minimize", "maximise": "maximize", "normalisation": "normalization"}
@@ -42,20 +47,20 @@ _PROSE_AT_TOP = ("title", "time_unit", "source")
 """These may also be a user's own names, so only a value of plain words shows that one is misplaced."""
 
 
-def read_statement(raw: Mapping[str, Any]) -> Statement:
-    """The checked statement of a problem given as keywords or read from a file."""
+def read_statement(raw: Mapping[str, Any], folder: Path = Path()) -> Statement:
+    """That of a problem given as keywords, or read from a file in this folder. Each key is checked alone."""
     given = respell(raw)
     _refuse_misplaced(given)
     for key in given:
         if key not in KEYS and ORDER_NAME.fullmatch(str(key)):
             raise ProblemError(f"{key}: unknown key '{key}'. Did you mean 'order'?")
-    read: dict[str, Any] = {"order": 1.0, "dynamics": {}} | readers.fields(KEYS, given, "")
+    if given.get("indices"):
+        given = indexed.with_members(given, folder)
+    read: dict[str, Any] = {"order": 1.0} | readers.fields(KEYS, given, "")
     for key, example in _REQUIRED.items():
         if read.get(key, {}) == {}:
             raise ProblemError(f"{key}: this key is missing. Add {example}.")
-    statement = without_infinite_bounds(Statement(**read))
-    check(statement)
-    return replace(statement, dynamics={state: statement.dynamics[state] for state in statement.states})
+    return Statement(**read)
 
 
 def without_infinite_bounds(statement: Statement) -> Statement:
@@ -83,7 +88,7 @@ def without_infinite_bounds(statement: Statement) -> Statement:
 
 
 def check(statement: Statement) -> None:
-    """Refuse what no reader of one key can see. A statement that tbnlp has changed is checked again."""
+    """Refuse what no reader of one key can see, in a plain statement."""
     if statement.operator == CAPUTO and statement.normalization is not None:
         others = " or ".join(f'"{name}"' for name in KINDS if name != CAPUTO)
         raise ProblemError(
@@ -93,7 +98,6 @@ def check(statement: Statement) -> None:
         raise ProblemError("minimize, maximize: a problem has one objective. Remove one of the two.")
     if len(statement.states) + len(statement.controls) > limits.VARIABLES:
         raise ProblemError(f"states: with the controls there are more than the limit of {limits.VARIABLES}.")
-    _refuse_names_used_twice(statement)
     _match_equations(statement)
     check_references(statement)
 
@@ -111,7 +115,9 @@ def respell(raw: Mapping[str, Any]) -> dict[str, Any]:
 
 def expand_state(value: Any, place: str) -> Any:
     """The table for a state that is given by its initial value alone."""
-    return value if isinstance(value, Mapping) else {"initial": scalar(value, place)}
+    if isinstance(value, Mapping):
+        return {"initial": value} if "file" in value else value
+    return {"initial": value if subscripts(place) else scalar(value, place)}
 
 
 def expand_control(value: Any, place: str) -> Any:
@@ -142,7 +148,7 @@ def _hold(value: Any, place: str) -> Formula | tuple[Formula, ...]:
 _FORMULAS = table_of(scalar)
 _BOUNDS = {"min": readers.bound(absent=-math.inf), "max": readers.bound(absent=math.inf)}
 _OF_ANY_VARIABLE = {**_BOUNDS, "history": scalar, "guess": scalar, "label": readers.text}
-_STATE = entry_of(State, initial=scalar, order=scalar, **_OF_ANY_VARIABLE)
+_OF_STATE = {"initial": scalar, "order": scalar, **_OF_ANY_VARIABLE}
 _CONTROL = entry_of(Control, **_OF_ANY_VARIABLE, baseline=scalar, active=readers.flag, hold=_hold)
 _FREE = entry_of(Free, **_BOUNDS, guess=scalar)
 _INPUT = entry_of(Input, times=list_of(scalar), values=list_of(scalar))
@@ -155,7 +161,7 @@ def _state(value: Any, place: str) -> State:
             f"{place}.initial: an initial value takes no range. To optimise it, name a free parameter: "
             'initial = "x0", with x0 = { min = ..., max = ... } under [parameters].'
         )
-    return _STATE(table, place)
+    return entry_of(StateUnderIndex if subscripts(place) else State, **_OF_STATE)(table, place)
 
 
 def number_or_range(value: Any, place: str) -> Formula | Free:
@@ -165,12 +171,40 @@ def number_or_range(value: Any, place: str) -> Formula | Free:
 
 def _input(value: Any, place: str) -> Input:
     table = _INPUT(value, place)
-    if len(table.times) != len(table.values) or len(table.times) < 2:
+    _match_lengths(table.times, table.values, place)
+    return table
+
+
+def _match_lengths(times: tuple[Any, ...], values: tuple[Any, ...], place: str) -> None:
+    if isinstance(times, PerMember) or isinstance(values, PerMember):
+        lists = (each if isinstance(each, PerMember) else repeat(each) for each in (times, values))
+        for own_times, own_values in zip(*lists, strict=False):
+            _match_lengths(own_times, own_values, place)
+    elif len(times) != len(values) or len(times) < 2:
         raise ProblemError(
-            f"{place}: there are {len(table.times)} times and {len(table.values)} values. "
+            f"{place}: there are {len(times)} times and {len(values)} values. "
             "Give two or more times and one value for each, with decimal points."
         )
-    return table
+
+
+def _flow_key(value: Any, place: str) -> str:
+    sides = [side and readers.name(type(value)(side), place) for side in sides_of(value, place)]
+    if sides[0] == sides[1]:
+        raise ProblemError(
+            f"{place}.{value}: this flow ends where it begins, and so has no effect. Remove it."
+        )
+    return key_of(*sides)
+
+
+def _rates(value: Any, place: str) -> Formula | tuple[Formula, ...]:
+    """A list gives several flows between the same two states."""
+    rates = list_of(scalar)(value, place) if is_list(value) else scalar(value, place)
+    if isinstance(rates, tuple) and "[" in place and all(isinstance(rate, float) for rate in rates):
+        raise ProblemError(
+            f"{place}: a list here gives several flows for every member. For a number for each member, "
+            "name a parameter that has the list."
+        )
+    return rates
 
 
 def operator_name(value: Any, place: str) -> str:
@@ -210,12 +244,14 @@ KEYS: dict[str, Reader] = {
     "minimize": scalar,
     "maximize": scalar,
     "functions": _function_names,
+    "indices": indexed.read_indices,
     "parameters": table_of(number_or_range),
     "states": table_of(_state),
     "controls": table_of(lambda value, place: _CONTROL(expand_control(value, place), place)),
     "definitions": _FORMULAS,
     "inputs": table_of(_input),
     "dynamics": _FORMULAS,
+    "flows": table_of(_rates, read_key=_flow_key),
     "constraints": table_of(readers.comparison, read_key=readers.title),
     "measures": table_of(scalar, read_key=readers.title),
     "epidemic": entry_of(
@@ -257,12 +293,18 @@ def _tables_in(table: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
     return {key: value for key, value in table.items() if isinstance(value, Mapping)}
 
 
-def _refuse_names_used_twice(statement: Statement) -> None:
-    names_by_table = {table: getattr(statement, table) for table in NAMED_TABLES}
-    names_by_table["claim.costates"] = statement.costates
+def check_names(written: Statement) -> None:
+    """Refuse a name that is reserved or used twice. All the keys of a family count as one."""
+    members = written.members
+    keys_by_table = {table: getattr(written, table) for table in ("indices", *NAMED_TABLES)}
+    keys_by_table["claim.costates"] = written.costates
     first_seen_in: dict[str, str] = {}
-    for table, names in names_by_table.items():
-        for name in names:
+    for table, keys in keys_by_table.items():
+        of_families = dict.fromkeys(key for key in keys if stem(key) in members.families and subscripts(key))
+        for name in [
+            *(key for key in keys if key not in of_families),
+            *dict.fromkeys(map(stem, of_families)),
+        ]:
             if name in RESERVED:
                 raise ProblemError(f"{table}.{name}: the name '{name}' is reserved. Choose another.")
             if name in first_seen_in:
@@ -284,9 +326,10 @@ def _match_equations(statement: Statement) -> None:
                 raise ProblemError(f"{place}.{name}: there is no {kind} '{name}'. {nearest}")
         for name in names:
             if needs and name not in table:
-                raise ProblemError(
-                    f"{place}: the {kind} '{name}' has no {needs}. Add {name} = \"...\" there."
-                )
+                if stem(name) in statement.members.families and stem(name) not in map(stem, table):
+                    name = statement.members.key_for(stem(name))
+                key = f'"{name}"' if subscripts(name) else name
+                raise ProblemError(f"{place}: the {kind} '{name}' has no {needs}. Add {key} = \"...\" there.")
 
     states = statement.states
     match("dynamics", statement.dynamics, "state", states, needs="equation")
@@ -299,3 +342,8 @@ def _match_equations(statement: Statement) -> None:
         match("epidemic.infected", epidemic.infected, "state", states)
         match("epidemic.disease_free", epidemic.disease_free, "state", states)
         match("epidemic.new_infections", epidemic.new_infections, "infected state", epidemic.infected)
+        if not epidemic.new_infections and "new_infections" not in epidemic.written:
+            cause = "the key 'new_infections' is missing"
+            if statement.as_written.flows:
+                cause += ", and no flow leads from another state into an infected one"
+            raise ProblemError(f"epidemic: {cause}. Add it.")

@@ -5,5 +5,6 @@ The new statement carries the way back to the user's terms:
 - For messages, each changed formula remembers what the user wrote, and where. `renaming` makes such formulas.
 - For results, `Statement.families` has the new names for each of the user's.
 
-`scenarios` is the rewrite behind `Problem.across`. docs/extending.md shows how to add another.
+`plain` puts every problem through two of them: `indices`, which fills the templates of `subscripts`, and then
+`flows`. `scenarios` is the one behind `Problem.across`. docs/extending.md shows how to add another.
 """

@@ -1,11 +1,10 @@
 """Give the things of a statement other names."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import TypeVar
 
 from tbnlp.formulas.tokens import tokens_of
-from tbnlp.formulas.tree import Piece, RewrittenText, source_of
+from tbnlp.formulas.tree import Piece, RewrittenText, source_of, stem
 from tbnlp.model.statement import with_formulas
 
 T = TypeVar("T")
@@ -22,10 +21,17 @@ def renamed(part: T, new_names: Mapping[str, str], place: str = "", *, where: st
         pieces, done = [], 0
         for token in tokens_of(source):
             old = text[token.start : token.end]
-            new = new_names.get(token.text, old) if token.kind == "name" else old
+            new = renamed_key(token.text, new_names) if token.kind == "name" else old
+            new = old if new == token.text else new
             pieces += [Piece(text[done : token.start], done, token.start), Piece(new, token.start, token.end)]
             done = token.end
-        rewritten = RewrittenText.of(replace(source, place=f"{source.place} {where}".strip()), pieces)
+        rewritten = RewrittenText.of(source, pieces, where=where)
         return text if rewritten == text else rewritten
 
     return with_formulas(part, change, place)
+
+
+def renamed_key(name: str, new_names: Mapping[str, str]) -> str:
+    """A name, or a key such as I[a], whose family may have a new one."""
+    family = stem(name)
+    return new_names[family] + name[len(family) :] if family in new_names else new_names.get(name, name)

@@ -7,7 +7,8 @@ With the objective J_k and the weight w_k of scenario k, the joint objective is
 
 The worst is a free parameter that bounds each J_k: see `tbnlp.model.epigraph`.
 
-Whatever differs among the scenarios gets a copy for each, such as I_1 and I_2. All else is shared.
+Whatever differs among the scenarios gets a copy for each, such as I_1 and I_2, or I_1[a] and I_2[a]. All
+else is shared.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -16,9 +17,11 @@ from itertools import product
 from typing import Any, NamedTuple, TypeVar
 
 from tbnlp.errors import ProblemError
+from tbnlp.formulas.tree import stem, subscripted, subscripts
 from tbnlp.model.data import readers
-from tbnlp.model.rewrites.renaming import renamed
-from tbnlp.model.statement import Entry, Epidemic, Formula, Free, Statement, names_in, own_name
+from tbnlp.model.flows import key_of, sides_of
+from tbnlp.model.rewrites.renaming import renamed, renamed_key
+from tbnlp.model.statement import Entry, Epidemic, Formula, Free, State, Statement, names_in, own_name
 
 T = TypeVar("T")
 
@@ -53,6 +56,7 @@ def joined(scenarios: Sequence[Statement], named: Collection[str], weights: list
         **{key: copies.table(key) for key in _COPIED_TABLES},
         controls={name: copies.shared(each, f"controls.{name}") for name, each in first.controls.items()},
         dynamics=copies.of_states(first.dynamics, "dynamics"),
+        flows=copies.flows(),
         constraints=copies.constraints(),
         epidemic=first.epidemic and copies.epidemic(first.epidemic),
         claim=None,
@@ -97,6 +101,9 @@ class _Scenario(NamedTuple):
     def copy(self, part: T, place: str) -> T:
         return renamed(part, self.names, place, where=self.where)
 
+    def key(self, key: str) -> str:
+        return renamed_key(key, self.names)
+
 
 class _Copies:
     """Finds what differs among the scenarios, and writes each part of the joint problem."""
@@ -106,7 +113,9 @@ class _Copies:
         self._copied = copied = _what_differs(first, named)
         numbers = range(1, len(scenarios) + 1)
         link = "_"
-        while any(f"{name}{link}{k}" in first.tables for name, k in product([*copied, "objective"], numbers)):
+        while any(
+            f"{name}{link}{k}" in first.taken_names for name, k in product([*copied, "objective"], numbers)
+        ):
             link += "_"
         self.each = [
             _Scenario(scenario, f"in scenario {k}", f"{link}{k}", {n: f"{n}{link}{k}" for n in copied})
@@ -126,11 +135,22 @@ class _Copies:
     def table(self, key: str) -> Any:
         """The shared entries, and then the copies of each scenario."""
         entries = getattr(self._first, key)
-        table = {n: self.shared(entry, f"{key}.{n}") for n, entry in entries.items() if n not in self._copied}
-        for each, name in product(self.each, [name for name in entries if name in self._copied]):
-            own = getattr(each.statement, key)[name]
-            table[each.names[name]] = each.copy(_fixed(own, name), f"{key}.{name}")
+        table = {
+            n: self.shared(entry, f"{key}.{n}") for n, entry in entries.items() if not self._is_copied(n)
+        }
+        for each in self.each:
+            own = getattr(each.statement, key)
+            for name in filter(self._is_copied, own):
+                copy = each.copy(_fixed(own[name], name), f"{key}.{name}")
+                table[str(copy) if self._binds_by_formula(name, own[name]) else each.key(name)] = copy
         return table
+
+    def _is_copied(self, key: str) -> bool:
+        return _family(self._first, key) in self._copied
+
+    def _binds_by_formula(self, title: str, formula: object) -> bool:
+        """A title that repeats its formula binds the indices of that, and must go on repeating it."""
+        return bool(self._first.indices) and title == formula
 
     def shared(self, part: T, place: str) -> T:
         """A control or a constant. Its bounds hold in every scenario, and its guess is that of the first."""
@@ -150,9 +170,16 @@ class _Copies:
     def of_states(self, table: Mapping[str, Formula], place: str) -> dict[str, Formula]:
         """From a table with a formula for some states."""
         return {
-            each.names[state]: formula
+            each.key(state): formula
             for each in self.each
             for state, formula in each.copy(table, place).items()
+        }
+
+    def flows(self) -> dict[str, Any]:
+        return {
+            key_of(*map(each.key, sides_of(key))): rates
+            for each in self.each
+            for key, rates in each.copy(self._first.flows, "flows").items()
         }
 
     def constraints(self) -> dict[str, str]:
@@ -160,16 +187,19 @@ class _Copies:
         stated = self._first.constraints
         constraints = {name: text for name, text in stated.items() if not names_in(text) & self._copied}
         for name, each in product([name for name in stated if name not in constraints], self.each):
-            copy = f"{name} {each.where}"
-            while copy in constraints:
-                copy += "'"
-            constraints[copy] = each.copy(stated[name], f"constraints.{name}")
+            text = each.copy(stated[name], f"constraints.{name}")
+            within = subscripts(name) if self._first.members.is_indexed(name) else []
+            title = f"{stem(name) if within else name} {each.where}"
+            while subscripted(title, within) in constraints:
+                title += "'"
+            is_repeat = self._binds_by_formula(name, stated[name])
+            constraints[str(text) if is_repeat else subscripted(title, within)] = text
         return constraints
 
     def epidemic(self, stated: Epidemic) -> Epidemic:
         """The joint R0 is then the largest of the scenarios'."""
         return Epidemic(
-            infected=tuple(each.names[state] for each in self.each for state in stated.infected),
+            infected=tuple(each.key(state) for each in self.each for state in stated.infected),
             new_infections=self.of_states(stated.new_infections, "epidemic.new_infections"),
             disease_free=self.of_states(stated.disease_free, "epidemic.disease_free"),
             written=("infected", *stated.written),
@@ -183,21 +213,37 @@ class _Copies:
         for each in self.each:
             order = each.names["order"]
             parameters[order] = each.copy(_fixed(each.statement.order, "order"), "order")
-            for name in (each.names[state] for state in each.statement.states):
-                if states[name].order is None:
-                    states[name] = replace(states[name], order=order)
+            for name in map(each.key, each.statement.states):
+                # A member without an order of its own has that of its family's general key.
+                if states[name].order is None and not _has_general_order(states, name):
+                    states[name] = replace(
+                        states[name], order=order, written=(*states[name].written, "order")
+                    )
         return replace(joint, order=self.each[0].names["order"], parameters=parameters, states=states)
 
 
 def _what_differs(first: Statement, named: Collection[str]) -> set[str]:
     """The states, the parameters and the order that a scenario sets, and all that reads any of those."""
-    entries = {name: entry for table in _COPIED_TABLES for name, entry in getattr(first, table).items()}
-    entries["order"] = first.order
-    differing = {*first.states, *(name for name in named if name in entries)}
-    reads = {name: names_in(entry) for name, entry in entries.items() if not isinstance(entry, Free)}
+    entries: dict[str, list[Any]] = {"order": [first.order]}
+    for table in _COPIED_TABLES:
+        for key, entry in getattr(first, table).items():
+            entries.setdefault(_family(first, key), []).append(entry)
+    differing = {*map(stem, first.states), *(name for name in named if name in entries)}
+    reads = {
+        name: names_in([each for each in own if not isinstance(each, Free)]) for name, own in entries.items()
+    }
     while more := {name for name in reads.keys() - differing if reads[name] & differing}:
         differing |= more
     return differing
+
+
+def _family(statement: Statement, key: str) -> str:
+    """The name that formulas have for a key. The title of a measure is its own."""
+    return stem(key) if stem(key) in statement.members.families else key
+
+
+def _has_general_order(states: Mapping[str, State], key: str) -> bool:
+    return any(stem(other) == stem(key) and "order" in state.written for other, state in states.items())
 
 
 def _fixed(entry: T, name: str) -> T:
