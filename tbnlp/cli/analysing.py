@@ -9,7 +9,7 @@ import tbnlp
 from tbnlp.cli.options import Control, Json, Out, assignments, option, ranges
 from tbnlp.cli.output import Output
 from tbnlp.errors import warnings_as_notes
-from tbnlp.files.text import aligned
+from tbnlp.files.text import indented
 
 if TYPE_CHECKING:
     from tbnlp.epidemic.equilibria import Equilibrium
@@ -80,7 +80,7 @@ def _of_r0(problem: "tbnlp.Problem", controls: dict[str, str]) -> tuple[list[str
     if r0 != 0:  # An index divides by R0.
         data["indices"] = indices = tbnlp.r0_indices(problem, controls)
         lines.append("Sensitivity indices of R0, where not 0")
-        lines.append(aligned(("", name, f"{index:+.6g}") for name, index in indices.items() if index))
+        lines.append(indented((name, f"{index:+.6g}") for name, index in indices.items() if index))
     return lines, data
 
 

@@ -17,7 +17,7 @@ from typing import Annotated, Any
 import typer
 
 import tbnlp
-from tbnlp.cli.options import Control, Source, assignments, numbers, open_problem, option, split
+from tbnlp.cli.options import Control, Source, assignments, numbers, open_problem, option, split, with_lists
 from tbnlp.cli.output import say
 from tbnlp.cli.workers import workers
 from tbnlp.errors import ProblemError
@@ -31,8 +31,9 @@ FigureOptions = dict[str, Any]
 Controls = Path | dict[str, str] | None
 """What a command gets as `controls`: those that `simulate` takes, if any were given."""
 
-_BEFORE_ASSIGNMENT = re.compile(r",(?=\s*\w+\s*=)")
+_BEFORE_ASSIGNMENT = re.compile(r",(?=\s*\w+\s*(?:\[[^\[\]]*\]\s*)?=)")
 """A comma between two NAME=VALUE. One within a formula is none."""
+_CONTROL_NAME = re.compile(r"[^\s,\[]+(?:\[[^\]]*\])?")
 
 
 def changes(
@@ -67,16 +68,18 @@ def changes(
 
     def apply(problem: tbnlp.Problem) -> tbnlp.Problem:
         if set_:
-            problem = problem.set(assignments("--set", set_))
+            problem = problem.set(with_lists(problem, assignments("--set", set_)))
         if replaced:
             problem = problem.replace(**replaced)
         if only is not None:
-            names = " ".join(only).replace(",", " ").split()
+            names = _CONTROL_NAME.findall(" ".join(only))
             # "none" stands for no control, unless one has that name.
             problem = problem.only(*(name for name in names if name != "none" or name in problem.controls))
         if scenarios:
             shares: Any = weights and weights.split(",")  # `across` reads numbers in text.
-            problem = problem.across(scenarios, risk=risk or "mean", weights=shares)
+            problem = problem.across(
+                [with_lists(problem, each) for each in scenarios], risk=risk or "mean", weights=shares
+            )
         return problem
 
     return apply

@@ -1,6 +1,7 @@
 """The options that commands share, and how their texts are read."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any
 
 import typer
@@ -9,6 +10,9 @@ import tbnlp
 from tbnlp.errors import ProblemError
 from tbnlp.files.disk import is_binary_table, is_json
 from tbnlp.formulas.tree import canonical
+
+_FILE_NAME = re.compile(r".*\.[A-Za-z]{3,4}")
+"""No formula ends so."""
 
 
 def option(metavar: str, text: str, *flags: str) -> Any:
@@ -65,6 +69,23 @@ def assignments(flag: str, texts: Iterable[str] | None, *, of_cells: bool = Fals
             raise ProblemError(f"{flag}: the name '{name}' is used twice. Remove one.")
         found[canonical(name)] = value
     return found
+
+
+def with_lists(problem: "tbnlp.Problem", given: Mapping[str, str]) -> dict[str, Any]:
+    """A family's values, as in harm=1,1,2 or C=[[9,5],[2,8]], as lists. C=contacts.csv names their file."""
+    from tbnlp.model.problem import statement_of
+
+    def listed(text: str) -> Any:
+        is_bracketed = text.startswith("[") and text.endswith("]") and len(split(text)) == 1
+        entries = split(text[1:-1] if is_bracketed else text)
+        return list(map(listed, entries)) if is_bracketed or len(entries) > 1 else text
+
+    def of_family(text: str) -> Any:
+        return {"file": text} if _FILE_NAME.fullmatch(text) else listed(text)
+
+    members = statement_of(problem).members
+    is_family = {name: name in members.families or members.bound_by(canonical(name)) for name in given}
+    return {name: of_family(text) if is_family[name] else text for name, text in given.items()}
 
 
 def ranges(flag: str, texts: Iterable[str] | None) -> dict[str, list[str]]:

@@ -12,7 +12,7 @@ from tbnlp.cli.option_groups import Controls, SolveOptions
 from tbnlp.cli.options import Json, Out, Source, open_problem, option
 from tbnlp.cli.output import Output, Writer, progress, say
 from tbnlp.files.disk import read_text
-from tbnlp.files.text import aligned, with_error
+from tbnlp.files.text import aligned, indented, with_error
 
 SOLUTION_FILES = ("solution.json", "trajectory.csv", "plot.png")
 
@@ -80,7 +80,8 @@ def _report(output: Output, solution: "tbnlp.Solution", *, with_sensitivities: b
     from tbnlp.results.methods import METHODS
     from tbnlp.results.schedule import schedules
 
-    final_states = {name: float(solution[name][-1]) for name in solution.problem.states}
+    at_horizon = solution.at(solution.horizon)
+    final_states = {name: float(at_horizon[name]) for name in solution.problem.states}
     data: dict[str, Any] = {
         "objective": solution.objective,
         "error": solution.error,
@@ -102,15 +103,12 @@ def _report(output: Output, solution: "tbnlp.Solution", *, with_sensitivities: b
     }
     lines = [str(solution)]
     if not METHODS[solution.method].optimises:
-        lines += [
-            "At the horizon",
-            aligned(("", name, f"{value:.7g}") for name, value in final_states.items()),
-        ]
+        lines += ["At the horizon", indented((name, f"{value:.7g}") for name, value in final_states.items())]
     if with_sensitivities:
         slopes, errors = solution.sensitivity(), solution.sensitivity_errors()
         data |= {"sensitivity": slopes, "sensitivity_errors": errors}
-        rows = (("", name, with_error(slope, errors[name])) for name, slope in slopes.items())
-        lines += ["d objective / d", aligned(rows)]
+        rows = ((name, with_error(slope, errors[name])) for name, slope in slopes.items())
+        lines += ["d objective / d", indented(rows)]
     output.finish("\n".join(lines), data, writers_of(solution))
 
 

@@ -15,8 +15,10 @@ from tbnlp.epidemic.reproduction_number import ReproductionNumber
 from tbnlp.epidemic.steady import SteadySystem, constant_controls
 from tbnlp.errors import AccuracyWarning, ProblemError
 from tbnlp.files.disk import PathLike
+from tbnlp.formulas.tree import subscripts
 from tbnlp.model.lettering import Lettering
 from tbnlp.model.problem import Problem, values_of
+from tbnlp.model.values import ProblemValues
 from tbnlp.results.frame import Frame, Width
 from tbnlp.typesetting.words import R0, Words
 
@@ -27,6 +29,8 @@ _STEP = 1e-5
 """The share by which q is moved. A central difference errs by about its square, and by rounding over it."""
 _DECIMALS = 9
 """Further decimals are the errors of that difference. Without them, an index of 0 or 1 is exact."""
+_MOST_BARS = 40
+"""They fill a page."""
 
 
 def r0(problem: Problem, controls: Mapping[str, Any] | None = None) -> float:
@@ -84,7 +88,7 @@ class Indices(dict[str, float]):
         self._labels = labels or {}
 
     def plot(self, path: PathLike | None = None, *, width: Width = None, title: str = "") -> "Figure":
-        """Draw a bar for each index that is not 0, the largest first.
+        """Draw a bar for each index that is not 0, the largest first. Of many, a family has just its own.
 
         Parameters
         ----------
@@ -102,6 +106,8 @@ class Indices(dict[str, float]):
         from tbnlp.reports import bars  # Matplotlib is slow to load.
 
         names = [name for name, index in self.items() if index != 0]
+        if len(names) > _MOST_BARS:
+            names = [name for name in names if not subscripts(name)]
         names.sort(key=lambda name: -abs(self[name]))
         made = bars.panels({"index": ("Sensitivity index of ", R0)}, len(names), Frame.of(title, width))
         labels = [self._labels.get(name, name) for name in names]
@@ -113,7 +119,8 @@ def r0_indices(problem: Problem, controls: Mapping[str, Any] | None = None) -> I
     """The sensitivity index of R0 for each parameter and control: its change in percent for a change of 1%.
 
     The index of q is `(q / R0) * dR0/dq`, and is good to about 1e-8. It is total: a parameter carries along
-    those that are defined from it, and a control whose baseline it is.
+    those that are defined from it, and a control whose baseline it is. That of a family, such as `C`, is for
+    the same change in all its entries, and theirs follow it.
 
     Parameters
     ----------
@@ -139,29 +146,45 @@ def r0_indices(problem: Problem, controls: Mapping[str, Any] | None = None) -> I
     >>> print(f"{indices['beta']:.4f}, {indices['mu']:.4f}")
     1.0000, -1.9322
     """
+    return indices_of(problem, controls, with_entries=True)
+
+
+def indices_of(problem: Problem, controls: Mapping[str, Any] | None, *, with_entries: bool) -> Indices:
+    """Without those of the entries, a family takes one difference however large it is."""
     values = values_of(problem)
+    members = values.model.statement.members
     given = constant_controls(problem, controls)
     system = SteadySystem(values, given)
-    number = _with_warnings(system)
+    number = _with_warnings(system, stacklevel=4)
     if number.value == 0:
         raise ProblemError("r0_indices: R0 is 0 here, so its relative change is not defined.")
 
-    def index(lowered: SteadySystem, raised: SteadySystem) -> float:
-        change = number.continued_to(raised) - number.continued_to(lowered)
+    def scaled(names: list[str], share: float) -> SteadySystem:
+        if names[0] in system.controls:
+            return SteadySystem(values, given | {name: system.controls[name] * (1 + share) for name in names})
+        p = values.p.copy()
+        p[[values.model.slots[name] for name in names]] += [share * values.value_of(name) for name in names]
+        return SteadySystem(ProblemValues.of(values.model, p), given)
+
+    def index(names: list[str]) -> float:
+        if names[0] in system.controls and not any(map(system.controls.get, names)):
+            return 0.0
+        change = number.continued_to(scaled(names, _STEP)) - number.continued_to(scaled(names, -_STEP))
         return round(change / (2 * _STEP * number.value), _DECIMALS) + 0.0  # This turns -0.0 into 0.0.
 
-    indices, steps = {}, (-_STEP, _STEP)
-    for name, value in problem.parameters.items():
-        indices[name] = index(*(SteadySystem(values.moved(name, step * value), given) for step in steps))
-    for name, level in system.controls.items():
-        indices[name] = index(*(SteadySystem(values, given | {name: level * (1 + step)}) for step in steps))
+    indices = {}
+    for name in members.gathered([*problem.parameters, *system.controls]):
+        entries = members.named(name, name)
+        indices[name] = index(entries)
+        if with_entries and name in members.families:
+            indices |= {entry: index([entry]) for entry in entries}
     lettering = Lettering(values.model.statement)
     return Indices(indices, {name: lettering.heading(name) for name in indices})
 
 
-def _with_warnings(system: SteadySystem) -> ReproductionNumber:
+def _with_warnings(system: SteadySystem, stacklevel: int = 3) -> ReproductionNumber:
     """They point at the line that called `r0` or `r0_indices`."""
     number = ReproductionNumber(system)
     for doubt in number.doubts():
-        warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+        warnings.warn(doubt, AccuracyWarning, stacklevel=stacklevel)
     return number

@@ -19,6 +19,7 @@ from tbnlp.epidemic.reproduction_number import ReproductionNumber
 from tbnlp.epidemic.steady import SteadySystem
 from tbnlp.errors import ProblemError
 from tbnlp.formulas.parser import parse
+from tbnlp.formulas.tree import IndexedText
 from tbnlp.model.lettering import Lettering
 from tbnlp.model.problem import Problem, statement_of
 from tbnlp.model.rewrites.renaming import renamed
@@ -94,7 +95,7 @@ def _found(problem: Problem, controls: Mapping[str, Any] | None) -> _Found | Non
         text = formula_text(formula)
         levels = dict(zip(system.values.model.states, number.state.tolist(), strict=True))
         in_numbers = {name: f"({value:.17g})" for name, value in (levels | system.controls).items()}
-        value = system.values.number(renamed(text, in_numbers), "R0")
+        value = system.values.number(renamed(IndexedText(text), in_numbers), "R0")
     except (_TooLong, ProblemError, BasePolynomialError, ValueError):  # SymPy's, on a kink or a 0/0.
         return None
     if len(text) > _LONGEST or not math.isclose(value, number.value, rel_tol=_SAME):

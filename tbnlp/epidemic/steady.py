@@ -27,6 +27,7 @@ from tbnlp.formulas.tree import canonical
 from tbnlp.model.data.misnamed import no_such_control
 from tbnlp.model.linearised import Linearised
 from tbnlp.model.problem import Problem, values_of
+from tbnlp.model.rewrites.asked import by_control
 from tbnlp.model.values import ProblemValues
 
 AT_REST = 1e-10
@@ -74,7 +75,7 @@ def constant_controls(problem: Problem, controls: Any) -> dict[str, float]:
     if not isinstance(controls, Mapping | None):
         raise ProblemError(f"controls: got {controls!r:.60}, expected constants such as {{'u': 0.5}}.")
     levels = {}
-    for written, level in (controls or {}).items():
+    for written, level in by_control(values.model.statement, controls or {}).items():
         name = canonical(str(written))
         if name not in problem.controls:
             raise ProblemError(f"controls: {no_such_control(values.model.statement, name, level)}")

@@ -82,7 +82,7 @@ def as_variables(rows: Rows) -> dict[str, Any]:
 def matlab_names(headings: Sequence[str]) -> list[str]:
     """A distinct name of a variable for each. One that is such a name already stays as it is."""
     taken = {heading for heading in headings if _as_matlab(heading) == heading}
-    names: list[str] = []
+    names: dict[str, None] = {}
     for heading in headings:
         name = _as_matlab(heading)
         longer = (name + "_" * k for k in range(_MATLAB_LIMIT - len(name) + 1))
@@ -91,8 +91,8 @@ def matlab_names(headings: Sequence[str]) -> list[str]:
         name = next(
             each for each in spellings if each not in names and (each == heading or each not in taken)
         )
-        names.append(name)
-    return names
+        names[name] = None
+    return list(names)
 
 
 def _as_matlab(heading: str) -> str:

@@ -6,7 +6,7 @@ import io
 import math
 import re
 from collections.abc import Iterable, Sequence
-from itertools import zip_longest
+from itertools import groupby, zip_longest
 from typing import Any
 
 MOST_DIGITS = 12
@@ -17,6 +17,8 @@ _LEAST_P_VALUE = 0.001
 """A smaller one rests on the far tail of a distribution that holds only roughly."""
 _STARTS_OF_FORMULAS = ("=", "+", "-", "@")
 """A spreadsheet runs a cell that starts with one of these."""
+_MOST_OF_FAMILY, _KEPT_OF_FAMILY = 24, 5
+"""Lines in a terminal. More than a screen of one family would hide all else."""
 
 
 def supported(value: float, error: float, most_digits: int = MOST_DIGITS) -> str:
@@ -123,3 +125,21 @@ def json_ready(value: Any) -> Any:
 def listed(names: Iterable[str]) -> str:
     """Names with commas between them, or "none" if there are none."""
     return ", ".join(names) or "none"
+
+
+def abridged(lines: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
+    """Labels with their texts. Of a long run of entries of one family, the first few and the last stay."""
+    kept = []
+    for (family, bracket), own in groupby(lines, key=lambda line: line[0].partition("[")[:2]):
+        run = list(own)
+        if bracket and len(run) > _MOST_OF_FAMILY:
+            run[_KEPT_OF_FAMILY:-1] = [
+                ("...", f"{len(run) - _KEPT_OF_FAMILY - 1} more of {family}; --json has all")
+            ]
+        kept += run
+    return kept
+
+
+def indented(lines: Iterable[tuple[str, str]]) -> str:
+    """Labels with their texts, `abridged`, to stand below a heading."""
+    return aligned(("", *line) for line in abridged(lines))

@@ -15,6 +15,7 @@ MendForSeveral = Callable[[str, str], str | None]
 _STRING = r'"(?:\\.|[^"\\\n])*"|' r"'[^'\n]*'"
 _LONG_STRING = r'"""(?:\\.|[^\\])*?"{3,5}|' r"'''.*?'{3,5}"
 _BLANK = r"[^\S\n]"
+_SUBSCRIPTS = r'\[[^\[\]"\\\n]*\]'
 _AFTER_KEY = rf"{_BLANK}*[=.]|\]{_BLANK}*(?:#|$)"
 """What follows a key: = or a dot, or the bracket that ends the line of a table's name."""
 _TABLE_HEADING = re.compile(r'\s*\[\s*(?P<table>[\w."]+)\s*\]\s*(?:#|$)')
@@ -33,7 +34,10 @@ _START_WITH_HASH = "Start a comment with #."
 def read_toml(
     path: Path, limit: int, *, names: re.Pattern[str], for_several: MendForSeveral
 ) -> dict[str, Any]:
-    """The tables of a file of at most `limit` bytes. Any of these `names` may be a key without quotes."""
+    """The tables of a file of at most `limit` bytes. Any of these `names` may be a key without quotes.
+
+    So may one with subscripts, and a flow between two.
+    """
     text = _strict(read_text(path, limit), names)
     try:
         return tomllib.loads(text)
@@ -45,8 +49,11 @@ def read_toml(
 
 def _strict(text: str, names: re.Pattern[str]) -> str:
     """Outside strings and comments, replace what TOML refuses but has only one reading."""
+    entry = f"{names.pattern}(?:{_SUBSCRIPTS})?"
+    flow = f"(?:{entry}{_BLANK}*)?(?:->|→)(?:{_BLANK}*{entry})?"
     pieces = re.compile(
         rf"(?P<kept>{_LONG_STRING}|{_STRING}|#[^\n]*)"
+        rf"|^{_BLANK}*(?P<bare_key>{flow}|{names.pattern}{_SUBSCRIPTS})(?={_BLANK}*=)"
         r"|[“„](?P<in_curly_quotes>[^“”\"\n]*)[”“]"
         rf"|(?P<name>{names.pattern})(?P<is_key>(?={_AFTER_KEY}))?"
         rf"|(?P<blank>{_BLANK}|[\u200b\ufeff])"
@@ -57,6 +64,8 @@ def _strict(text: str, names: re.Pattern[str]) -> str:
 
 
 def _strict_piece(piece: re.Match[str]) -> str:
+    if piece["bare_key"] is not None:
+        return f'"{piece["bare_key"]}"'
     if piece["in_curly_quotes"] is not None:
         return f'"{piece["in_curly_quotes"]}"'
     if piece["is_key"] is not None and not piece["name"].isascii():

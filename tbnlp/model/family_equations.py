@@ -8,10 +8,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from tbnlp.formulas.parser import parse_either
-from tbnlp.formulas.tree import SUM, IndexedText, stem, subscripted, subscripts
+from tbnlp.formulas.tree import SUM, IndexedText, stem
 from tbnlp.model.flows import Flow, stated_flows
 from tbnlp.model.lettering import typed
-from tbnlp.model.members import REFLECT, Subscript
+from tbnlp.model.members import REFLECT, Members, Subscript
 from tbnlp.model.reindexing import NEVER, Reindexing
 from tbnlp.model.statement import PerMember, Statement, value_for
 
@@ -25,11 +25,12 @@ def explicit_table(table: Mapping[str, Any], reindexing: Reindexing) -> dict[str
         elif not isinstance(value, PerMember):
             found[key] = reindexing.explicit(typed(value), None if key == value else members.bound_by(key))
         else:
-            for binding in members.bindings(members.bound_by(key)):
-                own = subscripted(stem(key), (binding.get(each, each) for each in subscripts(key)))
-                formula = reindexing.explicit(typed(value_for(value, members.places(binding))), binding)
-                by = {index: Subscript(member=member) for index, member in binding.items()}
-                found.setdefault(own, reindexing.substituted(formula, by, taken=()))
+            rivals = Members(members.indices, {each: each for each in table if stem(each) == stem(key)})
+            for entry, (*_, (winner, binding)) in rivals.entries(stem(key)).items():
+                if winner == key:
+                    formula = reindexing.explicit(typed(value_for(value, members.places(binding))), binding)
+                    by = {index: Subscript(member=member) for index, member in binding.items()}
+                    found[entry] = reindexing.substituted(formula, by, taken=())
     return found
 
 

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 
 from tbnlp.formulas.parser import parse, parse_either
 from tbnlp.formulas.tokens import NAME
-from tbnlp.formulas.tree import IndexedText, Node, stem, subscripts
+from tbnlp.formulas.tree import IndexedText, Node, canonical, stem, subscripts
 from tbnlp.model.reindexing import Reindexing
 from tbnlp.model.statement import SHADOWED_START, START, Formula, Statement
 from tbnlp.typesetting.formulas import Formulas
 from tbnlp.typesetting.names import Names
-from tbnlp.typesetting.words import Math, Words
+from tbnlp.typesetting.words import Math, Words, parts
 
 
 class Lettering(Formulas):
@@ -63,6 +63,21 @@ class Lettering(Formulas):
         is_neighbour = any(each.offset for each in self.reindexing.read(node.label))
         return self.variable(node.label) if is_variable and not is_neighbour else self.flat().math(node)
 
+    def indices_of(self, formula: str) -> list[str]:
+        """Those over which a formula runs. It has none unless it stands for a family."""
+        return self.reindexing.outer_indices(formula) if self._statement.indices else []
+
+    def overall(self, formula: str, *, is_total: bool | None = None) -> Words:
+        """What an axis calls one curve for a family. By default that is a total of states, or a mean."""
+        if not (indices := self.indices_of(formula)):
+            return self.quantity(formula)
+        *label, symbol = parts(self.quantity(formula))
+        assert isinstance(symbol, Math)
+        if not (is_of_states(self._statement, formula) if is_total is None else is_total):
+            return (*label, "mean of " if label else "Mean of ", symbol)
+        below = ",".join(self.names[index] for index in indices)
+        return (*label, Math(rf"\Sigma_{{{below}}}\,{symbol.latex}", f"sum({symbol.text})"))
+
     def heading(self, name: str) -> Words:
         """A number of the problem, or a variable, is mathematics. A measure, or other words, stay text."""
         is_apart_from_its_parameter = name == "order" and self.order_name != "order"
@@ -70,6 +85,11 @@ class Lettering(Formulas):
             return name
         is_users = self.names.is_users(name) and (self._statement.indices or not subscripts(name))
         return self.names.math(name) if is_users or name in ("order", "horizon", START) else name
+
+
+def is_of_states(statement: Statement, formula: str) -> bool:
+    """Whether it just names states. Those count people, and so their total has a meaning."""
+    return stem(canonical(formula.strip())) in map(stem, statement.states)
 
 
 def typed(formula: Formula) -> str:

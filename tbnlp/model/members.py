@@ -167,6 +167,10 @@ class Members:
             return list(self.entries(name))
         return list(self.uses({place: name})) if self.is_indexed(name) else [name]
 
+    def gathered(self, names: Iterable[str]) -> list[str]:
+        """These names, with that of its family in the place of each entry."""
+        return list(dict.fromkeys(stem(name) if stem(name) in self.families else name for name in names))
+
     def key_for(self, name: str) -> str:
         """The one key that stands for the same, as X[a] does for X, and X[old] for X[3]."""
         if name not in self.families:

@@ -198,8 +198,8 @@ class Problem:
         ----------
         changes : dict, optional
             A number or a formula for each name. A state's name stands for its initial value. A number fixes
-            a free constant, and a dict of `min`, `max` and `guess` frees a fixed one. `"N[old]"` is one entry
-            of a family, and `N` takes a value for all of them, or a list.
+            a free constant, and a dict of `min`, `max` and `guess` frees a fixed one. `"N[old]"` is one
+            entry of a family, and `N` takes a value for all, or a list. An index takes its count.
         **more
             Further changes, as keywords.
 
@@ -213,6 +213,9 @@ class Problem:
         if not isinstance(changes, Mapping | None):
             raise ProblemError(f"set: got {changes!r}, expected names and values, as in set(B=0.5).")
         named = {canonical(str(written)): value for written, value in {**(changes or {}), **more}.items()}
+        counts = {name: named.pop(name) for name in self._statement.indices.keys() & named.keys()}
+        if counts:
+            return self.replace(indices={name: {"count": count} for name, count in counts.items()}).set(named)
         statement = with_numbers_of(with_values(self._statement.as_written, named), self._statement)
         if _structure(statement) != _structure(self._statement):
             return from_statement(statement.as_written, self._functions)

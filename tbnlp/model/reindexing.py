@@ -17,7 +17,7 @@ from typing import NamedTuple, TypeAlias
 from tbnlp.formulas.parser import parse_either
 from tbnlp.formulas.tokens import tokens_of
 from tbnlp.formulas.tree import SUM, IndexedText, Node, canonical, source_of, stem, subscripted, subscripts
-from tbnlp.model.members import REFLECT, WRAP, Axis, Binding, Subscript
+from tbnlp.model.members import REFLECT, WRAP, Axis, Binding, FamilyKeys, Subscript
 from tbnlp.model.statement import Statement
 from tbnlp.model.sums import bare_families, free_indices, is_sum, summed_indices
 
@@ -56,7 +56,7 @@ class Reindexing:
         self._written = written
         self._indices = dict(written.members.indices)
         self.members = copy.copy(written.members)
-        self.members.indices = self._indices
+        self.members.indices, self.members.families = self._indices, dict(written.members.families)
         self.when = written.untaken("when")
         self.conditions: dict[str, MemberCondition] = {}
         """That of each indicator that was made."""
@@ -77,6 +77,12 @@ class Reindexing:
         """The subscripts of an entry. Any other name has none."""
         return self.members.read(name) if subscripts(name) and stem(name) in self.members.families else []
 
+    def declare(self, key: str) -> None:
+        """Make a further family, such as that of a costate. All subscripts of its key are indices."""
+        if subscripts(key):
+            axes = tuple(self._indices[index] for index in subscripts(key))
+            self.members.families.setdefault(stem(key), FamilyKeys(axes, (key,)))
+
     def indices_in(self, name: str) -> set[str]:
         """Those that an entry, an indicator or an index reads."""
         if name in self.conditions:
@@ -89,6 +95,13 @@ class Reindexing:
         outer = free_indices(self._written, tree, within_sums=False) if bound is None else list(bound)
         scope = self._with_bare(tree, _Scope({index: Subscript(index) for index in outer}, tuple(outer)))
         return IndexedText(self._explicit(tree, 0, len(formula), scope))
+
+    def outer_indices(self, formula: str) -> list[str]:
+        """Those outside the sums of a formula, or else those that `explicit` gives its families."""
+        tree = parse_either(IndexedText(formula))
+        return free_indices(self._written, tree, within_sums=False) or list(
+            self._with_bare(tree, _Scope({})).bare
+        )
 
     def _with_bare(self, node: Node, scope: _Scope) -> _Scope:
         first = next(bare_families(self._written, node), None)
@@ -153,10 +166,11 @@ class Reindexing:
             return self.indicator(by[index], members)
         if name in by:
             return self._number(by[name], self._indices[name])
-        within = [self._shifted(each, by) for each in self.read(name)]
+        within = [self.shifted(each, by) for each in self.read(name)]
         return subscripted(stem(name), map(str, within)) if all(within) else "0"
 
-    def _shifted(self, subscript: Subscript, by: Substitution) -> Subscript | None:
+    def shifted(self, subscript: Subscript, by: Substitution) -> Subscript | None:
+        """The same for one subscript. None past an end."""
         if subscript.index_name not in by:
             return subscript
         new, axis = by[subscript.index_name], self._indices[subscript.index_name]
@@ -214,6 +228,14 @@ class Reindexing:
         inside = [self.indicator(Subscript(index), own) for index, own in narrow.items()]
         return f"(1 - {'*'.join(inside)})" if inside else NEVER
 
+    def beside_own_entries(self, key: str, keys: Iterable[str]) -> str:
+        """The indicator of those members of a key that none of the narrower keys of its table takes."""
+        members = self.members
+        rivals = [each for each in keys if stem(each) == stem(key)]
+        uses = members.uses({each: each for each in rivals}).values() if len(rivals) > 1 else ()
+        lost = [use.binding for each in uses for use in each[:-1] if use.key == key]
+        return self.none_of(lost) if lost else ALWAYS
+
     def covering(self, key: str, target: Sequence[Subscript]) -> Iterator[tuple[Substitution, list[str]]]:
         """Each way in which the subscripts of a key or a flow's side can be these, with its indicators."""
         ways: list[tuple[dict[str, Subscript], list[str]]] = [({}, [])]
@@ -246,13 +268,15 @@ class Reindexing:
 
 def _in_words(axis: Axis, meeting: list[str]) -> str:
     """The shortest condition that just these members meet."""
-    others = [member for member in axis.members if member not in set(meeting)]
+    others = sorted(axis.numbers.keys() - meeting, key=axis.numbers.__getitem__)
     if len(meeting) == 1:
         return f"= {meeting[0]}"
+    if len(others) == 1 and not axis.is_count:
+        return f"!= {others[0]}"
     if tuple(meeting) == axis.members[: len(meeting)]:
-        return f"< {len(meeting) + 1}"
+        return f"< {others[0]}"
     if tuple(others) == axis.members[: len(others)]:
-        return f"> {len(others)}"
+        return f"> {others[-1]}"
     if len(others) == 1:
         return f"!= {others[0]}"
     return f"in {','.join(meeting)}" if len(meeting) <= len(others) else f"not in {','.join(others)}"

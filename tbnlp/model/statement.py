@@ -273,9 +273,7 @@ class Statement(Entry):
 
     def general_keys(self, table: str) -> list[str]:
         """One for each family of a table, and for each other name."""
-        families = self.members.families
-        keys = getattr(self, table)
-        return list(dict.fromkeys(self.members.key_for(stem(k)) if stem(k) in families else k for k in keys))
+        return list(map(self.members.key_for, self.members.gathered(getattr(self, table))))
 
     @cached_property
     def taken_names(self) -> frozenset[str]:
@@ -314,9 +312,10 @@ class Statement(Entry):
 
     @property
     def settable(self) -> list[str]:
-        """The names that `Problem.set` takes."""
+        """The names that `Problem.set` takes. It takes the entries of these families too."""
         keys = [key for key in (START, "operator", "normalization") if not self.is_taken(key)]
-        return [*self.parameters, *self.states, "order", "horizon", *keys]
+        counts = [name for name, index in self.indices.items() if getattr(index, "count", None)]
+        return [*self.members.gathered([*self.parameters, *self.states]), *counts, "order", "horizon", *keys]
 
     def place_of(self, slot: str) -> str:
         """Where the user wrote a slot's value, such as `parameters.beta`."""

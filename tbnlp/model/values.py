@@ -17,6 +17,7 @@ from tbnlp.model.lags import Lag
 from tbnlp.model.numbers import NumberFormulas, NumberGroups
 from tbnlp.model.operators import Operators, UnitForm
 from tbnlp.model.points import SAME_TIME, clock
+from tbnlp.model.rewrites.asked import plain_formula
 from tbnlp.model.symbolic import Model
 from tbnlp.model.translation.symbols import lags_of
 
@@ -278,7 +279,7 @@ class ProblemValues:
 
     def number(self, given: object, place: str) -> float:
         """A number, or the value of a formula of parameters."""
-        value = scalar(given, place)
+        value = plain_formula(self.model.statement, given, place)
         if isinstance(value, float):
             return value
         formula = self.model.translator.constant(value, place)

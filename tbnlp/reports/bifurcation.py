@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from tbnlp.epidemic.equilibria import STABILITY
 from tbnlp.epidemic.thresholds import Diagram
+from tbnlp.model.problem import statement_of
 from tbnlp.reports import charts, plots
 from tbnlp.results.frame import Frame
 from tbnlp.results.table_view import TableView
@@ -22,49 +23,59 @@ _THINNEST, _WIDTH_STEP = 0.6, 0.55
 
 
 def _panels(table: TableView, names: Sequence[str], frame: Frame) -> plots.Panels:
-    labels = {name: table.lettering.variable(name) for name in names} or {"": ""}
+    labels = {name: table.lettering.overall(name) for name in names} or {"": ""}
     return plots.panels(labels, charts.main_axis(table), frame)
 
 
 def of_branches(
     table: TableView, names: Sequence[str], diagrams: Mapping[Words, Diagram], frame: Frame
 ) -> plots.Panels:
-    """A panel for each of these states. `diagrams` are by their labels."""
+    """A panel for each of these states, or for the total of a family. `diagrams` are by their labels."""
     made = _panels(table, names, frame)
     for panel, name in zip(made.axes, names, strict=True):
+        states = statement_of(table.problem).members.named(name, "show")
         for index, (words, diagram) in enumerate(diagrams.items()):
             if len(diagrams) == 1:
-                _draw_diagram(made, panel, diagram, name)
+                _draw_diagram(made, panel, diagram, states)
             else:
                 colour, width = plots.line_style(index)["color"], _THINNEST + index * _WIDTH_STEP
-                _draw_diagram(made, panel, diagram, name, (", ", words), color=colour, linewidth=width)
+                _draw_diagram(made, panel, diagram, states, (", ", words), color=colour, linewidth=width)
     return made
 
 
 def _draw_diagram(
-    made: plots.Panels, panel: Axes, diagram: Diagram, state: str, suffix: Words = "", **own_style: Any
+    made: plots.Panels,
+    panel: Axes,
+    diagram: Diagram,
+    states: Sequence[str],
+    suffix: Words = "",
+    **own_style: Any,
 ) -> None:
+    def total(levels: Mapping[str, float]) -> float:
+        return sum(levels.get(state, np.nan) for state in states)
+
     for stretch in diagram.stretches:
         if len(stretch) < 2:  # An equilibrium that exists only at an end of the range.
             continue
         stable = stretch[len(stretch) // 2].stability.is_stable
         style: dict[str, Any] = {"color": _COLOURS[stable], "linewidth": plots.LINE_WIDTH} | own_style
-        levels = [point.system.by_name(point.x).get(state, np.nan) for point in stretch]
+        levels = [total(point.system.by_name(point.x)) for point in stretch]
         label = made.label((STABILITY[stable], suffix))
         panel.plot([point.value for point in stretch], levels, _DASHES[stable], label=label, **style)
     for threshold in diagram.thresholds:
-        level = threshold.state.get(state, np.nan)
+        level = total(threshold.state)
         label = made.label("Hopf" if threshold.kind == "hopf" else threshold.kind)
         marker = _MARKERS[threshold.kind]
         panel.plot(threshold.value, level, marker, color="k", markersize=3.5, label=label, zorder=3)
 
 
-def of_rows(table: TableView, columns: Mapping[str, str], frame: Frame) -> plots.Panels:
+def of_rows(table: TableView, columns: Mapping[str, Sequence[str]], frame: Frame) -> plots.Panels:
     """A marker for each equilibrium, which is filled if that is stable. `columns` are by their states."""
     made = _panels(table, list(columns), frame)
     stable = table.own_column("stable")
     values = table[table.main_input]
-    for panel, levels in zip(made.axes, map(table.__getitem__, columns.values()), strict=False):
+    for panel, headings in zip(made.axes, columns.values(), strict=False):
+        levels = np.sum([table[heading] for heading in headings], axis=0)
         for verdict, words in STABILITY.items():
             rows = [row for row, each in enumerate(stable) if each is verdict and np.isfinite(levels[row])]
             if rows:

@@ -1,4 +1,7 @@
-"""States, controls and formulas of them over time: a panel for each, with a line for each run."""
+"""States, controls and formulas of them over time: a panel for each, with a line for each run.
+
+A family has one panel too: see `tbnlp.reports.families`.
+"""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -14,10 +17,9 @@ from matplotlib.colors import ListedColormap, Normalize
 
 from tbnlp.arrays import Array
 from tbnlp.errors import ProblemError
-from tbnlp.formulas.parser import parse
 from tbnlp.model.fixed_controls import FixedControls
-from tbnlp.model.lettering import Lettering
-from tbnlp.reports import plots
+from tbnlp.model.rewrites.asked import member_formulas
+from tbnlp.reports import families, plots
 from tbnlp.results.frame import Frame
 from tbnlp.results.instant_notes import FirstJump, first_jumps
 from tbnlp.results.sampling import drawn_times, sampled
@@ -56,21 +58,33 @@ class Line(NamedTuple):
 def overlay(lines: Sequence[Line], show: Sequence[str] | Mapping[str, Words], frame: Frame) -> plots.Panels:
     """`show` has the formulas, perhaps with their labels. A run of another model may lack some."""
     knowing = {formula: _knowing(formula, lines) for formula in show}
-    if not isinstance(show, Mapping):
-        show = {formula: _lettering(own[0].run).quantity(formula) for formula, own in knowing.items()}
-    made = plots.panels(show, _time_axis([line.run for line in lines]), frame)
+    views = {
+        formula: families.view_of(formula, [line.run.values.model.statement for line in own])
+        for formula, own in knowing.items()
+    }
+    labels = {
+        formula: show[formula] if isinstance(show, Mapping) else view.words for formula, view in views.items()
+    }
+    made = families.panels(labels, views, _time_axis([line.run for line in lines]), frame)
+    styles = families.MemberStyles(made)
     for panel, (formula, own) in zip(made.axes, knowing.items(), strict=True):
+        view, drawn = views[formula], [line for line in own if formula not in line.skips]
         for line in own:
-            label = made.label(line.words)
-            if formula not in line.skips:
-                _draw(panel, line.run, formula, label=label, **line.style)
-        _draw_bounds(panel, [line.run for line in own], formula)
+            made.label(line.words)
+        if view.kind == families.HEAT_MAP:
+            families.draw_heat_map(made, panel, view, *_curve(own[0].run, formula), labels[formula])
+            continue
+        for line in drawn:
+            times, values = _curve(line.run, formula)
+            if view.kind == families.LINES:
+                styles.draw(panel, view, times, values, line.words, line.style if len(lines) > 1 else None)
+            else:
+                panel.plot(times, view.overall(values), label=made.label(line.words), **line.style)
+        panel.margins(x=0)
+        if view.kind != families.TOTAL:
+            _draw_bounds(panel, [line.run for line in own], formula)
         keep_constant_flat(panel)
     return made
-
-
-def _lettering(run: Trajectory) -> Lettering:
-    return Lettering(run.values.model.statement)
 
 
 def _knowing(formula: str, lines: Sequence[Line]) -> list[Line]:
@@ -96,17 +110,20 @@ def _time_axis(runs: Sequence[Trajectory]) -> plots.Quantity:
     return plots.time_axis(units[0] if units else "")
 
 
-def _draw(panel: Axes, run: Trajectory, formula: str, **style: Any) -> None:
-    """Over the user's time. A held control is drawn as stairs."""
+def _curve(run: Trajectory, formula: str) -> tuple[Array, Array]:
+    """The user's times, and the values there. A held control is drawn as stairs."""
     stated, read = drawn_times(run)
-    panel.plot(run.values.users_times(stated), sampled(run, formula, read, "show"), **style)
-    panel.margins(x=0)
+    return run.values.users_times(stated), sampled(run, formula, read, "show")
 
 
 def _draw_bounds(panel: Axes, runs: Sequence[Trajectory], formula: str) -> None:
     """Dotted lines at those bounds of a state or control that all runs share, and that squash no curve."""
-    node = parse(formula, "show")
-    bounds = [own for run in runs if node.kind == "name" and (own := _bounds(run, node.label))]
+    bounds = [
+        own
+        for run in runs
+        for node in member_formulas(run.values.model.statement, formula, "show").values()
+        if node.kind == "name" and (own := _bounds(run, node.label))
+    ]
     if not bounds or panel.get_yscale() == "log":
         return
     size = max(abs(panel.dataLim.ymin), abs(panel.dataLim.ymax))
@@ -118,7 +135,10 @@ def _draw_bounds(panel: Axes, runs: Sequence[Trajectory], formula: str) -> None:
 
 def _bounds(run: Trajectory, name: str) -> set[float]:
     """Those of a state or an active control. An inactive one stays at its baseline, whatever they are."""
-    if name not in (*run.values.model.states, *_active_controls(run)):
+    statement = run.values.model.statement
+    if name not in statement.variables or (
+        name in statement.controls and not statement.controls[name].active
+    ):
         return set()
     variable = run.values.model.variables.index(name)
     return {run.values.lower[variable], run.values.upper[variable]}
@@ -138,7 +158,7 @@ def keep_constant_flat(panel: Axes) -> None:
 def of_solution(run: Trajectory, show: Sequence[str], frame: Frame) -> plots.Panels:
     """By default the controls and then the states."""
     model = run.values.model
-    show = show or [*model.controls, *model.states]
+    show = show or model.statement.members.gathered([*model.controls, *model.states])
     made = overlay([Line(run, "", plots.line_style(0))], show, frame)
     jumps = first_jumps(run)
     for panel, name in zip(made.axes, show, strict=True):
@@ -163,16 +183,36 @@ def of_check(
     `called_for` has times, and the controls that minimise the Hamiltonian at each.
     """
     model = run.values.model
-    names = _active_controls(run) or model.controls or model.states[:1]
-    made = plots.panels({name: _lettering(run).variable(name) for name in names}, _time_axis([run]), frame)
-    for panel, name in zip(made.axes, names, strict=True):
-        _draw(panel, run, name, label=made.label(label), **plots.line_style(0))
-        if called_for is not None and name in model.controls:
+    members = model.statement.members
+    names = members.gathered(_active_controls(run) or model.controls or model.states[:1])
+    views = {name: families.view_of(name, [model.statement]) for name in names}
+    made = families.panels(
+        {name: view.words for name, view in views.items()}, views, _time_axis([run]), frame
+    )
+    styles = families.MemberStyles(made)
+    for panel, (name, view) in zip(made.axes, views.items(), strict=True):
+        entries = members.named(name, "show")
+        drawn = [(label, _curve(run, name), plots.line_style(0))]
+        if called_for is not None and entries[0] in model.controls:
             times, controls = called_for
-            best = controls[:, model.controls.index(name)]
-            panel.plot(run.values.start + times, best, label=made.label("PMP"), **_CALLED_FOR_STYLE)
+            best = controls[:, list(map(model.controls.index, entries))]
+            drawn.append(("PMP", (run.values.start + times, best), _CALLED_FOR_STYLE))
         if optimum is not None:
-            _draw(panel, optimum, name, label=made.label("Optimum (NLP)"), **_OPTIMUM_STYLE)
+            drawn.append(("Optimum (NLP)", _curve(optimum, name), _OPTIMUM_STYLE))
+        if view.kind == families.HEAT_MAP:
+            words, (times, values), _ = drawn[:2][-1]
+            if len(drawn) > 1:  # Two maps that are nearly alike could not be compared by eye.
+                own = sampled(run, name, np.clip(times - run.values.start, 0, run.duration), "show")
+                values = np.abs(own - values)
+            caption = (view.words, f": its gap to {words}") if len(drawn) > 1 else view.words
+            families.draw_heat_map(made, panel, view, times, values, caption)
+            continue
+        for words, (times, values), style in drawn:
+            if view.kind == families.LINES:
+                styles.draw(panel, view, times, values, words, style)
+            else:
+                panel.plot(times, values, label=made.label(words), **style)
+        panel.margins(x=0)
         _draw_bounds(panel, [run], name)
     return made
 

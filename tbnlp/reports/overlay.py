@@ -16,6 +16,7 @@ from tbnlp.results.frame import Frame, Names, Width, given_names
 from tbnlp.results.methods import METHODS
 from tbnlp.results.solution import Solution, load_solution
 from tbnlp.results.table import Table
+from tbnlp.studies.compare import combined_controls
 from tbnlp.typesetting.words import Words, assignment, joined, plain
 
 Run = Solution | PathLike
@@ -88,8 +89,8 @@ def panels_of(
 ) -> plots.Panels:
     """Each run comes after its label."""
     problems = [solution.problem for _, solution in runs]
-    controls = (name for problem in problems for name in problem.controls)
-    states = (name for problem in problems for name in problem.states)
+    controls = (name for each in problems for name in statement_of(each).members.gathered(each.controls))
+    states = (name for each in problems for name in statement_of(each).members.gathered(each.states))
     lines = [
         curves.Line(run.trajectory, words if run.converged else ("NOT CONVERGED ", words), style)
         for (words, run), style in zip(runs, styles or map(plots.line_style, range(len(runs))), strict=True)
@@ -156,5 +157,5 @@ def _controls_in_use(solution: Solution, lettering: Lettering) -> Words:
     active = [controls[k] for k in active_controls(solution.problem)]
     if not (METHODS[solution.method].optimises and active):
         return NO_CONTROL if np.all(run.controls.values == run.values.baseline) else "Given control"
-    named = joined(map(lettering.names.math, active))
+    named = joined(map(lettering.names.math, combined_controls(solution.problem)))
     return "Optimal" if len(active) == len(controls) else ("Optimal ", named)

@@ -271,10 +271,14 @@ def _write_out_numbers(axis: Axis) -> None:
     axis.set_major_formatter(formatter)
 
 
-def colour_bar(beside: Axes | list[Axes], colours: ScalarMappable, words: Words) -> Colorbar:
+def colour_bar(
+    beside: Axes | list[Axes], colours: ScalarMappable, words: Words, *, length: float = math.inf
+) -> Colorbar:
+    """Its label is broken to fit this `length`."""
     first = beside[0] if isinstance(beside, list) else beside
-    bar = first.figure.colorbar(colours, ax=beside, label=fonts.drawn(words))
-    _write_out_numbers(bar.ax.yaxis)
+    bar = first.figure.colorbar(colours, ax=beside, label=fonts.drawn(words, length))
+    if bar.ax.get_yscale() == "linear":
+        _write_out_numbers(bar.ax.yaxis)
     return bar
 
 

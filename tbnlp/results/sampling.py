@@ -6,10 +6,10 @@ import numpy as np
 
 from tbnlp.arrays import Array
 from tbnlp.errors import ProblemError
-from tbnlp.formulas.parser import parse
 from tbnlp.formulas.tree import Node
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.points import SAME_TIME
+from tbnlp.model.rewrites.asked import member_formulas
 from tbnlp.model.symbolic import Query
 from tbnlp.properties.breaks import state_jumps
 from tbnlp.results.piecewise import nearest_points
@@ -27,16 +27,27 @@ _WIDE_RATIO = 100
 
 
 def sampled(run: Trajectory, formula: str, times: Array, place: str = "solution") -> Array:
-    """At these times, which count from the start. `place` is what an error calls the formula."""
+    """At these times, which count from the start. A family has a column for each member.
+
+    `place` is what an error calls the formula.
+    """
     if not isinstance(formula, str):
         raise ProblemError(f"{place}: got {formula!r:.60}, expected a name or a formula in quotes.")
-    node = parse(formula, place)
     model = run.values.model
-    if node.kind == "name" and node.label in model.variables:
-        return run.variable(node.label, times)
-    # Queries take functionals, so the formula is wrapped in peak(...), whose one body it is.
-    wrapped = Node("call", node.source, start=0, end=len(node.source.text), label="peak", parts=(node,))
-    return run.bodies(Query(model, {"asked": wrapped}), times).ravel()
+    nodes = member_formulas(model.statement, formula, place)
+    places = {name: k for k, name in enumerate(model.variables)}
+    if all(node.kind == "name" and node.label in places for node in nodes.values()):
+        columns = run.as_stated(times)[:, [places[node.label] for node in nodes.values()]]
+    else:
+        # Queries take functionals, so each formula is wrapped in peak(...), whose one body it is.
+        wrapped = {
+            node.source.text: Node("call", node.source, 0, len(node.source.text), label="peak", parts=(node,))
+            for node in nodes.values()
+        }
+        query = Query(model, wrapped)
+        bodies = {atom.node.parts[0].text: k for k, atom in enumerate(query.atoms)}
+        columns = run.bodies(query, times)[:, [bodies[node.text] for node in nodes.values()]]
+    return columns[:, 0] if "" in nodes else columns
 
 
 class DrawnTimes(NamedTuple):

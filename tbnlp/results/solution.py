@@ -12,11 +12,11 @@ from tbnlp.arrays import Array
 from tbnlp.errors import ProblemError
 from tbnlp.files import text
 from tbnlp.files.disk import FIGURES, TABLES, PathLike, suffix_of
-from tbnlp.formulas.parser import parse
 from tbnlp.formulas.tree import canonical
 from tbnlp.model.data.misnamed import suggest_among
 from tbnlp.model.points import SAME_TIME
 from tbnlp.model.problem import Problem
+from tbnlp.model.rewrites.asked import member_formulas
 from tbnlp.model.statement import CAPUTO
 from tbnlp.model.symbolic import Model, Query
 from tbnlp.model.value_checks import check_inner_times
@@ -38,7 +38,8 @@ if TYPE_CHECKING:
 class Solution:
     """The curves that `solve`, `sweep` or `simulate` found, with their objective and estimated errors.
 
-    `solution["I"]` is a state, a control or any formula of them at the times `t`.
+    `solution["I"]` is a state, a control or any formula of them at the times `t`. For a family it has a
+    column for each member, and `solution["I[old]"]` is one of those.
 
     Attributes
     ----------
@@ -149,9 +150,10 @@ class Solution:
         return sampled(self.trajectory, formula, self.trajectory.t)
 
     def __contains__(self, name: object) -> bool:
-        """Whether it names a state, a control or a definition."""
-        model = self._values.model
-        return isinstance(name, str) and canonical(name) in (*model.variables, *model.statement.definitions)
+        """Whether it names a state, a control or a definition, or a family of them."""
+        statement = self._values.model.statement
+        names = [*statement.variables, *statement.definitions]
+        return isinstance(name, str) and canonical(name) in (*names, *statement.members.gathered(names))
 
     def sample(self, formula: str, times: ArrayLike) -> Array:
         """A curve at any times, from the method's own polynomials.
@@ -161,7 +163,7 @@ class Solution:
         formula : str
             A state, a control or any formula of them.
         times : float or array
-            Within the horizon. The result has their shape.
+            Within the horizon. The result has their shape, and for a family a last axis of its members.
         """
         asked = self._checked_times(times)
         return _shaped_like(asked, sampled(self.trajectory, formula, asked.ravel()))
@@ -174,7 +176,9 @@ class Solution:
         times : float or array
             Within the horizon. The result has their shape.
         """
-        return {name: self.sample(name, times) for name in self._values.model.variables}
+        asked = self._checked_times(times)
+        curves = zip(self._values.model.variables, self.trajectory.as_stated(asked.ravel()).T, strict=True)
+        return {name: _shaped_like(asked, curve) for name, curve in curves}
 
     def schedule(self, control: str) -> list[Period]:
         """A row `(start, end, value)` for each period of a held control.
@@ -192,22 +196,24 @@ class Solution:
         Parameters
         ----------
         state : str
-            Its name.
+            Its name. That of a family gives a column for each member.
         times : float or array, optional
             Within the horizon. The default is `t`.
         """
         asked = self.trajectory.t if times is None else self._checked_times(times)
         if self.trajectory.costates is None:
             raise ProblemError("costate: a simulation has no costates. Use solve or sweep.")
-        states = self.problem.states
-        name = canonical(str(state))
-        if name not in states:
-            mend = suggest_among(self._values.model.statement, name, states)
+        states, statement = self.problem.states, self._values.model.statement
+        name, members = canonical(str(state)), statement.members
+        entries = members.named(name, "costate")
+        if entries[0] not in states:
+            mend = suggest_among(statement, name, members.gathered(states))
             raise ProblemError(f"costate: there is no state '{state}'. {mend}")
-        costates = self.trajectory.costates(asked.ravel())
-        return _shaped_like(asked, costates[:, states.index(name)])
+        costates = self.trajectory.costates(asked.ravel())[:, [states.index(entry) for entry in entries]]
+        is_family = name in members.families or members.bound_by(name)
+        return _shaped_like(asked, costates if is_family else costates[:, 0])
 
-    def evaluate(self, functional: str) -> float:
+    def evaluate(self, functional: str) -> Any:
         """One number for the whole run, such as `integral(I)`.
 
         Parameters
@@ -215,13 +221,21 @@ class Solution:
         functional : str
             A formula of `integral`, `final`, `initial`, `peak`, values such as `I(10)`, measures and
             parameters.
+
+        Returns
+        -------
+        float or array
+            That of a family, such as `final(I)`, has a number for each member.
         """
         if functional in self.measures:
             return self.measures[functional]
-        query = Query(self._values.model, {"asked": parse(functional, "evaluate")})
+        query = Query(
+            self._values.model, member_formulas(self._values.model.statement, functional, "evaluate")
+        )
         times = self.trajectory.inner_times(query)
         check_inner_times(self._values, query.inner_atoms, times, latest=self.trajectory.duration)
-        return self.trajectory.evaluate(query)["asked"]
+        found = self.trajectory.evaluate(query)
+        return found[""] if "" in found else np.array(list(found.values()))
 
     def sensitivity(self) -> dict[str, float]:
         """d objective / d value, for each given parameter, initial value, delay, order, start and horizon."""
@@ -266,7 +280,7 @@ class Solution:
         log: Names | bool = None,
         title: str | None = None,
     ) -> "Figure":
-        """A Matplotlib figure with a panel for each control and state.
+        """A Matplotlib figure with a panel for each control and state, or for each family of them.
 
         Parameters
         ----------
@@ -345,7 +359,7 @@ class Solution:
             prices = [(price_key(name), price) for name, price in self.shadow_prices.items()]
             for name, value in [*values.chosen.items(), *self.measures.items(), *prices]:
                 lines.append((name, text.with_error(value, self.errors[name])))
-            lines += schedule_lines(self.trajectory, self.errors)
+            lines = text.abridged([*lines, *schedule_lines(self.trajectory, self.errors)])
         if len(self.minima) > 1:
             lines.append(("local optima", ", ".join(f"{value:.7g}" for value in self.minima)))
         return lines + [("note", note) for note in self.notes]
@@ -363,7 +377,7 @@ class Solution:
 
 def _shaped_like(times: Array, samples: Array) -> Array:
     """The samples in the shape of the times. For a single time, that is a plain number."""
-    return samples.reshape(times.shape)[()]
+    return samples.reshape(times.shape + samples.shape[1:])[()]
 
 
 def shadow_prices(model: Model, multipliers: Mapping[str, Array]) -> dict[str, float]:

@@ -1,12 +1,16 @@
 """The report of a check against Pontryagin's principle."""
 
 import math
-from dataclasses import dataclass
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from tbnlp.arrays import Array
 from tbnlp.files import text
 from tbnlp.files.disk import PathLike
+from tbnlp.model.problem import statement_of
 from tbnlp.results.frame import Frame, Width
 from tbnlp.results.methods import METHODS
 from tbnlp.results.solution import Solution
@@ -20,6 +24,9 @@ OTHER_OPTIMA = "other optima"
 _STATUSES = {True: "passed", False: "failed", None: "not checked"}
 _CLAIM_STATUSES = {True: "agrees", False: "differs", None: "not checked"}
 """A claimed law has other words, since it has no say in the verdict."""
+_SUBSCRIPTS = re.compile(r"\[[^\[\]]*\]")
+_MOST_NAMED = 3
+"""Of the members of one family, in a headline."""
 
 
 @dataclass(frozen=True)
@@ -176,11 +183,26 @@ def headline(verification: Verification) -> str:
         return f"Verified against Pontryagin's principle: {_kind_of_optimum(verification)}"
     failed = [check.name for check in verification.checks if check.ok is False]
     if failed:
-        return f"Refuted: {', '.join(failed)} failed"
+        return f"Refuted: {_listed(failed)} failed"
     unchecked = [check.name for check in verification.checks if check.decisive and not check.ok]
     if unchecked:
-        return f"Undecided: {', '.join(unchecked)} could not be checked"
+        return f"Undecided: {_listed(unchecked)} could not be checked"
     return "Undecided: no control is optimised. To decide it, make one active"
+
+
+def _by_family(names: Iterable[str]) -> dict[str, list[str]]:
+    """The names of checks, gathered under such ones as "state I[]"."""
+    families: dict[str, list[str]] = {}
+    for name in names:
+        families.setdefault(_SUBSCRIPTS.sub("[]", name), []).append(name)
+    return families
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(
+        ", ".join(own) if len(own) <= _MOST_NAMED else f"{family.replace('[]', '')} in {len(own)} members"
+        for family, own in _by_family(names).items()
+    )
 
 
 def _kind_of_optimum(verification: Verification) -> str:
@@ -191,12 +213,31 @@ def _kind_of_optimum(verification: Verification) -> str:
 
 
 def printed_checks(verification: Verification) -> list[tuple[str, ...]]:
-    """The cells under `COLUMNS`, for the checks and then for the claim."""
-    return [
-        (check.name, _two_digits(check.gap), _two_digits(check.tolerance), statuses[check.ok], check.detail)
-        for checks, statuses in ((verification.checks, _STATUSES), (verification.claim, _CLAIM_STATUSES))
-        for check in checks
-    ]
+    """The cells under `COLUMNS`, for the checks and then for the claim. A family shows its worst member."""
+    is_indexed = statement_of(verification.solution.problem).indices
+    rows: list[tuple[str, ...]] = []
+    for checks, statuses in ((verification.checks, _STATUSES), (verification.claim, _CLAIM_STATUSES)):
+        for check in _worst_of_each_family(checks) if is_indexed else checks:
+            numbers = _two_digits(check.gap), _two_digits(check.tolerance)
+            rows.append((check.name, *numbers, statuses[check.ok], check.detail))
+    return rows
+
+
+def _worst_of_each_family(checks: Sequence[Check]) -> Iterator[Check]:
+    def badness(check: Check) -> tuple[bool, bool, float]:
+        used = (check.gap or 0) / check.tolerance if check.tolerance else 0
+        return check.ok is False, check.ok is None and check.decisive, used
+
+    by_name = {check.name: check for check in checks}
+    for names in _by_family(by_name).values():
+        own = [by_name[name] for name in names]
+        worst = max(own, key=badness)
+        counts = Counter(check.status for check in own)
+        tally = ", ".join(f"{count} {status}" for status, count in counts.items())
+        words = f"the worst of {len(own)}" + (f" ({tally})" if len(counts) > 1 else "")
+        yield (
+            worst if len(own) == 1 else replace(worst, detail="; ".join(filter(None, [words, worst.detail])))
+        )
 
 
 def _two_digits(number: float | None) -> str:

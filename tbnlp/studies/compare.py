@@ -20,8 +20,8 @@ from tbnlp import limits
 from tbnlp.errors import Error, ProblemError
 from tbnlp.formulas.parser import parse
 from tbnlp.interrupts import interruptible
-from tbnlp.model.data.readers import scalar
 from tbnlp.model.problem import Problem, active_controls, statement_of, values_of
+from tbnlp.model.rewrites.asked import plain_formula
 from tbnlp.model.statement import own_name
 from tbnlp.model.symbolic import Query
 from tbnlp.results.frame import Frame
@@ -35,6 +35,8 @@ from tbnlp.studies.tabulate import Cell, RunTable, tabulate
 if TYPE_CHECKING:
     from tbnlp.reports.plots import Panels
 
+MOST_CONTROLS = 4
+"""Five would make 32 strategies: too many to read, and too long to wait for unasked."""
 _TIE = 1e-6
 """Costs or effects agree if they differ by less than this share of the largest of their kind.
 
@@ -77,6 +79,21 @@ class ComparisonTable(RunTable):
         return charts.with_plane(view, columns, strategies, frame)
 
 
+def combined_controls(problem: Problem) -> list[str]:
+    """What strategies are made of: the active controls or, where those are many, their families."""
+    members = statement_of(problem).members
+    active = [problem.controls[k] for k in active_controls(problem)]
+    if len(active) <= MOST_CONTROLS:
+        return active
+    named = {name: members.named(name, "compare") for name in members.gathered(active)}
+    is_whole = {name: set(active).issuperset(entries) for name, entries in named.items()}
+    return [
+        each
+        for name in named
+        for each in ([name] if is_whole[name] else filter(active.__contains__, named[name]))
+    ]
+
+
 def plane_name(problem: Problem) -> str:
     """That by which a user asks for the cost-effectiveness plane."""
     return statement_of(problem).untaken("plane")
@@ -97,7 +114,8 @@ def compare(
     Parameters
     ----------
     problem : Problem
-        A control that is left out of a set stays at its baseline.
+        A control that is left out of a set stays at its baseline. With more than four active controls, a
+        family counts as one.
     cost, burden : str, optional
         Two functionals or measures, such as `"integral(u^2)"` and `"integral(I)"`. They add the burden
         averted, the extra cost for each unit of it (ACER), and the same against the next cheaper strategy
@@ -128,7 +146,7 @@ def compare(
     >>> table["controls"], round(table["change"][1], 4)
     ([(), ('u',)], -0.2384)
     """
-    names = [problem.controls[k] for k in active_controls(problem)]
+    names = combined_controls(problem)
     if 2 ** len(names) > limits.ROWS:
         raise ProblemError(f"compare: {len(names)} controls make too many sets. Choose some with only.")
     sets = [WithControls(chosen) for size in range(len(names) + 1) for chosen in combinations(names, size)]
@@ -184,7 +202,7 @@ def economics_of(problem: Problem, cost: str | None, burden: str | None) -> _Eco
 
     def checked_formula(given: str, place: str) -> float | str:
         """A measure's name stands for its formula. A mistake is reported under the option's name."""
-        formula = scalar(users_measures.get(str(given), given), place)
+        formula = plain_formula(model.statement, users_measures.get(str(given), given), place)
         Query(model, {place: parse(formula, place)})
         return formula
 

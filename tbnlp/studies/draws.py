@@ -15,6 +15,8 @@ from tbnlp.errors import AccuracyWarning, ProblemError, SolveError, number_betwe
 from tbnlp.files import text
 from tbnlp.files.disk import PathLike
 from tbnlp.files.exports import write_table
+from tbnlp.model.lettering import is_of_states
+from tbnlp.model.problem import statement_of
 from tbnlp.results.frame import Frame
 from tbnlp.results.table import Table, refuse_others
 from tbnlp.results.table_view import TableView
@@ -111,11 +113,11 @@ class Draws(Table):
         Parameters
         ----------
         name : str
-            A state or a control.
+            A state or a control. A family of states stands for its total, and one of controls for its mean.
         share : float
             The share of the draws that the band holds at each time.
         """
-        refuse_others([name], self._variables)
+        refuse_others([name], self._drawable)
         band = self._band(name, number_between("share", share, 0, 1))
         self._warn_of_missing(len(self.rows) - self.failed, f"The band of {name}")
         return band
@@ -125,7 +127,7 @@ class Draws(Table):
         from tbnlp.reports.statistics import Fan, Tornado, of_draws
 
         view = self.view
-        refuse_others(names, [*view.results, *self._variables])
+        refuse_others(names, [*view.results, *self._drawable])
         main = [name for name in view.results if name in (view.own["objective"], view.own.get("R0"))]
         names = names or [*(main or view.results[:1]), *(self._drawn if self.failed < len(self.rows) else ())]
         tornadoes, fans = [], []
@@ -135,7 +137,7 @@ class Draws(Table):
                 tornadoes.append(Tornado(name, found, found.p_values, _labels(view)))
             else:
                 bands = {share: self._band(name, share) for share in (_OUTER, _INNER)}
-                fans.append(Fan(name, view.lettering.variable(name), bands))
+                fans.append(Fan(name, view.lettering.overall(name), bands))
         if frame.title or self.failed:  # Without a title it still says if draws have failed.
             frame = replace(frame, title=self._heading(frame.title))
         return of_draws(frame, tornadoes, fans, view.problem.time_unit)
@@ -150,6 +152,14 @@ class Draws(Table):
     def _variables(self) -> list[str]:
         return [*self.view.problem.states, *self.view.problem.controls]
 
+    @property
+    def _drawable(self) -> list[str]:
+        return list(
+            dict.fromkeys(
+                [*statement_of(self.view.problem).members.gathered(self._variables), *self._variables]
+            )
+        )
+
     def _band(self, name: str, share: float) -> Band:
         runs = [curves for curves in self._curves if curves is not None]
         if not runs:
@@ -157,8 +167,10 @@ class Draws(Table):
         times = np.linspace(
             max(run.start for run in runs), min(run.horizon for run in runs), len(runs[0].rows)
         )
-        place = self._variables.index(name)
-        samples = [np.interp(times, run.times, run.rows[:, place]) for run in runs]
+        statement = statement_of(self.view.problem)
+        places = list(map(self._variables.index, statement.members.named(name, "band")))
+        overall = np.sum if is_of_states(statement, name) else np.mean
+        samples = [np.interp(times, run.times, overall(run.rows[:, places], axis=1)) for run in runs]
         return Band(times, *np.quantile(samples, _levels(share), axis=0))
 
     def _warn_of_missing(self, count: int, what: str) -> None:

@@ -104,7 +104,11 @@ class Simulations(ChunkedJob):
         model = values_of(problem).model
         self.problem = problem
         if model.objective_formula is None and not model.measures.names:  # A row would have no number.
-            self.problem = problem.replace(measures={f"final({x})": f"final({x})" for x in model.states})
+            families = model.statement.members.families
+            totals = (
+                f"sum({x})" if x in families else x for x in model.statement.members.gathered(model.states)
+            )
+            self.problem = problem.replace(measures={f"final({x})": f"final({x})" for x in totals})
         self._controls = read_once(problem, controls)
         GivenControls(problem, self._controls)
         self._steps = None if steps is None else checked_steps(steps)

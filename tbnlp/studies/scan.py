@@ -15,12 +15,11 @@ from tbnlp.epidemic.steady import SAME_SHARE
 from tbnlp.epidemic.thresholds import Diagram, diagram
 from tbnlp.errors import ProblemError, suggest
 from tbnlp.files.disk import PathLike
-from tbnlp.formulas.tree import canonical
 from tbnlp.interrupts import interruptible
 from tbnlp.model.data.readers import one_of, scalar
 from tbnlp.model.data.schema import operator_name
 from tbnlp.model.problem import Problem, statement_of, values_of
-from tbnlp.model.ranges import refuse_unknown
+from tbnlp.model.ranges import settable_name
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import breakpoint_mesh
 from tbnlp.results.frame import Frame
@@ -116,8 +115,9 @@ def scan(
     if isinstance(work, Equilibria):
         return EquilibriumTable(problem, inputs, outcomes, work.controls)
     shows_states = job == "simulate" and any(outcome.curves for outcome in outcomes)
+    shown = statement_of(problem).members.gathered(problem.states)
     table = tabulate(work.problem, inputs, outcomes)
-    return RunTable(table, points, outcomes, shown=problem.states if shows_states else ())
+    return RunTable(table, points, outcomes, shown=shown if shows_states else ())
 
 
 def _checked_axes(problem: Problem, grid: object) -> Axes:
@@ -129,10 +129,9 @@ def _checked_axes(problem: Problem, grid: object) -> Axes:
 
     axes: Axes = {}
     for written, given in grid.items():
-        name = canonical(str(written))
+        name = settable_name(statement, written, "scan")
         if name in axes:
             raise ProblemError(f"scan: '{name}' is given twice. {suggest(name, statement.settable)}")
-        refuse_unknown(statement, name, "scan")
         entries = given if np.iterable(given) and not isinstance(given, str) else [given]
         axes[name] = list(dict.fromkeys(_read_axis(values, name, entries)))
 
@@ -241,7 +240,7 @@ class EquilibriumTable(Table):
         epidemic = statement_of(problem).epidemic
         infected = epidemic.infected if epidemic else ()
         curves = [name for name in states if name in infected] or [*states] or problem.states[:1]
-        super().__init__(replace(view, curves=curves))
+        super().__init__(replace(view, curves=statement_of(problem).members.gathered(curves)))
         self._controls = controls
         self._states = states
         """The heading of each. It differs from the name only where the state's initial value is scanned."""
@@ -250,12 +249,16 @@ class EquilibriumTable(Table):
         """The bifurcation diagram of the infected states, or of these. Stable branches are solid."""
         from tbnlp.reports import bifurcation
 
-        refuse_others(names, self.view.problem.states)
+        states, members = self.view.problem.states, statement_of(self.view.problem).members
+        refuse_others(names, [*members.gathered(states), *states])
         names = names or self.view.curves
         if diagrams := self._diagrams(self.view.main_input):
             return bifurcation.of_branches(self.view, names, diagrams, frame)
-        columns = {name: self._states[name] for name in names if name in self._states}
-        return bifurcation.of_rows(self.view, columns, frame)
+        columns = {
+            name: [self._states[entry] for entry in members.named(name, "show") if entry in self._states]
+            for name in names
+        }
+        return bifurcation.of_rows(self.view, {name: own for name, own in columns.items() if own}, frame)
 
     def _diagrams(self, across: str) -> dict[Words, Diagram]:
         """By the values of the other inputs. It is empty if those are too many, or leave no range to follow.
@@ -269,7 +272,13 @@ class EquilibriumTable(Table):
                 others = tuple((name, row[name]) for name in view.inputs if name != across)
                 values_by_others.setdefault(others, set()).add(row[across])
         has_ranges = all(len(values) > 1 for values in values_by_others.values())
-        if not has_ranges or view.is_words(across) or len(values_by_others) > _MOST_DIAGRAMS:
+        is_one_number = statement_of(view.problem).members.named(across, "scan") == [across]
+        is_one_number &= across not in statement_of(view.problem).indices
+        if (
+            not (has_ranges and is_one_number)
+            or view.is_words(across)
+            or len(values_by_others) > _MOST_DIAGRAMS
+        ):
             return {}
         diagrams = {}
         for others, values in values_by_others.items():

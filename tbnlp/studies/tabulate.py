@@ -72,7 +72,7 @@ def filled(
         inputs=inputs,
         results=results,
         own=own,
-        curves=[*problem.controls, *problem.states],
+        curves=statement_of(problem).members.gathered([*problem.controls, *problem.states]),
     )
 
 

@@ -114,7 +114,7 @@ def uncertainty(
     computed = {"R0": [outcome.r0_with_error for outcome in listed]} if has_r0 else {}
     view = tabulate(work.problem, [point.values for point in points], listed, computed).view
     view = replace(view, results=(*view.results, *(view.own[name] for name in computed)))
-    return Draws(view, [outcome.curves for outcome in listed], drawn)
+    return Draws(view, [outcome.curves for outcome in listed], statement_of(problem).members.gathered(drawn))
 
 
 def _quantiles(problem: Problem, name: str, entry: Any, shares: Array) -> Array:

@@ -54,7 +54,7 @@ class Names:
 
     def _entry(self, name: str) -> str:
         within = subscripts(name)
-        if stem(name) == self._indicator and (condition := _CONDITION.fullmatch(",".join(within))):
+        if self.is_indicator(name) and (condition := _CONDITION.fullmatch(",".join(within))):
             members = ",".join(map(member, condition["members"].split(",")))
             shown = f"({members})" if "," in members else members
             sign = _RELATIONS.get(condition["sign"], condition["sign"])
@@ -62,6 +62,9 @@ class Names:
         own = ",".join(map(member, within))
         symbol, _, lower = self[stem(name)].partition("_{")
         return f"{symbol}_{{{lower[:-1]},{own}}}" if lower else f"{symbol}_{{{own}}}"
+
+    def is_indicator(self, name: str) -> bool:
+        return stem(name) == self._indicator
 
     def is_users(self, name: str) -> bool:
         return stem(name) in self._users

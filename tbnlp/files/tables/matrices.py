@@ -113,12 +113,12 @@ class _Grid:
         has_members_on_top = {*map(_spelling, shape.rows)} <= {*cells.iloc[0].map(_spelling)} and len(
             cells
         ) > 1
-        is_across = len(cells) < min(count, 3) or (has_members_on_top and len(cells) == 2)
+        is_across = len(cells) < min(count, 3, cells.shape[1]) or (has_members_on_top and len(cells) == 2)
         return self._vector(cells.T.rename(index=lambda k: f"column {k + 1}") if is_across else cells, shape)
 
     def _matrix(self, cells: pd.DataFrame, shape: Shape) -> Array:
-        has_top = _are_words(cells.iloc[0, 1:]) or cells.iloc[0].count() < cells.count(axis=1).max()
-        has_top = has_top or len(cells) == len(shape.rows) + 1
+        has_corner = pd.isna(cells.iloc[0, 0]) and cells.shape[1] > len(shape.columns)
+        has_top = _are_words(cells.iloc[0, 1:]) or has_corner or len(cells) == len(shape.rows) + 1
         body = cells.iloc[int(has_top) :].dropna(axis=1, how="all")
         has_left = _are_words(body.iloc[:, 0]) or body.shape[1] == len(shape.columns) + 1
         left, body = body.iloc[:, 0], body.iloc[:, int(has_left) :]
@@ -148,8 +148,14 @@ class _Grid:
             )
         column = named[0] if named else body.shape[1] - 1
         rows: Sequence[int] = range(len(shape.rows))
-        if column > 0:
-            rows = _order(body.iloc[:, 0], shape.rows, "row")
+        others = [body.iloc[:, k] for k in range(body.shape[1]) if k != column]
+        labels = [cells for cells in others if _are_words(cells)]
+        if not named or all(
+            map(is_number, shape.rows)
+        ):  # Beside a named column, other numbers are other vectors.
+            labels = labels or others[: min(column, 1)]
+        if labels:
+            rows = _order(labels[0], shape.rows, "row")
         if len(body) != len(rows):
             raise ProblemError(f"it has {len(body)} numbers, expected {shape}.")
         return self._read(body.iloc[:, [column]])[list(rows), 0]

@@ -123,10 +123,7 @@ class MemberValues:
         if not subscripts(name):
             self._refuse_list(table, name, value)
             return value
-        if table == "controls" and is_list(value) and len(value) == 2:
-            if all(map(is_list, value)):
-                mend = "Write { min = [...], max = [...] }."
-                raise ProblemError(f"{place}: two lists could be the two bounds, or two members' own. {mend}")
+        if table == "controls" and is_list(value) and len(value) == 2 and not all(map(is_list, value)):
             value = dict(zip(("min", "max"), value, strict=True))
         if table in _WITH_FIELDS and isinstance(value, Mapping) and not self._is_by_member(name, value):
             return {

@@ -125,6 +125,9 @@ def expand_control(value: Any, place: str) -> Any:
     if isinstance(value, Mapping):
         return value
     bounds = readers.entries_of_list(value, place) if np.iterable(value) else []
+    if subscripts(place) and bounds and all(map(is_list, bounds)):
+        mend = "Write { min = [...], max = [...] }, with a value for each member in both."
+        raise ProblemError(f"{place}: these lists could be the two bounds, or each member's own. {mend}")
     if len(bounds) != 2:
         hint = " (write decimals with a point, not a comma)" if len(bounds) > 2 else ""
         raise readers.unexpected(value, place, expected=f"[min, max]{hint}, or {{}} for no bounds")

@@ -6,5 +6,6 @@ The new statement carries the way back to the user's terms:
 - For results, `Statement.families` has the new names for each of the user's.
 
 `plain` puts every problem through two of them: `indices`, which fills the templates of `subscripts`, and then
-`flows`. `scenarios` is the one behind `Problem.across`. docs/extending.md shows how to add another.
+`flows`. `asked` does the same for a formula that is given later. `scenarios` is the one behind
+`Problem.across`. docs/extending.md shows how to add another.
 """

@@ -8,9 +8,8 @@ All that can be wrong with it for any member is found once, as the template is m
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
-from tbnlp.formulas.parser import parse
 from tbnlp.formulas.tokens import ENTRY, NAME
-from tbnlp.formulas.tree import SUM, IndexedText, Node, Piece, RewrittenText, stem, subscripted, subscripts
+from tbnlp.formulas.tree import SUM, Node, Piece, RewrittenText, stem, subscripted, subscripts
 from tbnlp.model.data.references import known_names, unknown_name
 from tbnlp.model.members import ENDS, ZERO, Binding, MisfitError, Subscript, binding_words
 from tbnlp.model.statement import Statement
@@ -20,7 +19,7 @@ _ALL = "all entries"
 """What binds the subscripts of a family that is named without them, as in sum(I). No index has this name."""
 
 
-class _Stretch(NamedTuple):
+class _Passage(NamedTuple):
     """A stretch of a formula: its pieces under a binding, and how many terms those have."""
 
     pieces: Callable[[Binding], list[Piece]]
@@ -44,7 +43,7 @@ class Template:
 
     def _stretch(
         self, start: int, end: int, nodes: list[Node], bound: frozenset[str], in_sum: bool
-    ) -> _Stretch:
+    ) -> _Passage:
         """The text from `start` to `end`, which holds these nodes."""
         parts, size, waiting = [], 0, nodes[::-1]
         while waiting:
@@ -56,13 +55,13 @@ class Template:
                 waiting += node.parts[::-1]
             size += part.size if part else 1
         parts.append(self._copied(start, end))
-        return _Stretch(lambda binding: [piece for part in parts for piece in part.pieces(binding)], size)
+        return _Passage(lambda binding: [piece for part in parts for piece in part.pieces(binding)], size)
 
-    def _copied(self, start: int, end: int) -> _Stretch:
+    def _copied(self, start: int, end: int) -> _Passage:
         pieces = [Piece(self._source.text[start:end], start, end)]
-        return _Stretch(lambda _: pieces, size=0)
+        return _Passage(lambda _: pieces, size=0)
 
-    def _changed(self, node: Node, bound: frozenset[str], in_sum: bool) -> _Stretch | None:
+    def _changed(self, node: Node, bound: frozenset[str], in_sum: bool) -> _Passage | None:
         """None for a node that is the same for all members, apart from what lies below it."""
         if node.kind not in ("name", "call"):
             return None
@@ -74,16 +73,18 @@ class Template:
                 raise node.error(f"'{name}' is an index, and not a function", "Write a product with '*'.")
             self._refuse_unbound(node, [name], bound)
             numbers = members.indices[name].numbers
-            return _Stretch(
+            return _Passage(
                 lambda binding: [Piece(str(numbers[binding[name]]), node.start, node.end)], size=1
             )
         if not self._statement.is_taken(stem(name)):
             known = [*filter(NAME.fullmatch, known_names(self._statement)), SUM]
-            if stem(name) not in known:
+            if (
+                stem(name) not in known and name.lower() != "inf"
+            ):  # That may be a bound, and is seen to later.
                 raise unknown_name(self._statement, node, known)
         return self._entry(node, bound, in_sum) if subscripts(name) or name in members.families else None
 
-    def _entry(self, node: Node, bound: frozenset[str], in_sum: bool) -> _Stretch:
+    def _entry(self, node: Node, bound: frozenset[str], in_sum: bool) -> _Passage:
         """X[a], or X[a](t - tau) with its brackets."""
         name, members = node.label, self._members
         is_bare = not subscripts(name)
@@ -107,15 +108,16 @@ class Template:
                 raise node.error(misfit.cause, misfit.mend) from None
             return [Piece(entry, node.start, written.end()), *brackets.pieces(binding)]
 
-        return _Stretch(pieces, size=1 + brackets.size)
+        return _Passage(pieces, size=1 + brackets.size)
 
-    def _sum(self, node: Node, bound: frozenset[str], in_sum: bool) -> _Stretch:
+    def _sum(self, node: Node, bound: frozenset[str], in_sum: bool) -> _Passage:
         statement, members, body = self._statement, self._members, node.parts[0]
         indices = summed_indices(statement, node, bound)
-        if in_sum and indices and len(node.parts) == 1:
-            mend = f"Write sum({body.text:.60}, {indices[-1]})."
-            raise node.error("a sum inside a sum must name its index", mend)
-        of_entries = [] if indices else _entry_bindings(statement, body)
+        of_entries = [] if indices else entry_bindings(statement, body)
+        if in_sum and len(node.parts) == 1 and not of_entries and (own := free_indices(statement, body)):
+            raise node.error(
+                "a sum inside a sum must name its index", f"Write sum({body.text:.60}, {own[-1]})."
+            )
         if not (indices or of_entries):
             mend = "Remove sum(...)."
             if taken := sorted(bound & set(free_indices(statement, body))):
@@ -132,7 +134,7 @@ class Template:
                 found += [between if found else opening, *term.pieces({**binding, **own})]
             return [*found, closing]
 
-        return _Stretch(pieces, size=term.size * (len(of_entries) or members.count(indices)))
+        return _Passage(pieces, size=term.size * (len(of_entries) or members.count(indices)))
 
     def _refuse_unbound(self, node: Node, indices: list[str], bound: frozenset[str]) -> None:
         for index in indices:
@@ -153,7 +155,7 @@ class Template:
                 )
 
 
-def _entry_bindings(statement: Statement, formula: Node) -> list[Binding]:
+def entry_bindings(statement: Statement, formula: Node) -> list[Binding]:
     """One for each entry of the families that it names without subscripts."""
     members, bare = statement.members, list(bare_families(statement, formula))
     shapes = [[axis.members for axis in members.families[node.label].axes] for node in bare]
@@ -162,26 +164,3 @@ def _entry_bindings(statement: Statement, formula: Node) -> list[Binding]:
             cause = f"'{node.label}' has other indices than '{bare[0].label}'"
             raise node.error(cause, "Write both with their subscripts.")
     return [{_ALL: ",".join(subscripts(entry))} for entry in members.entries(bare[0].label)] if bare else []
-
-
-def one_formula(statement: Statement, formula: str | float, place: str) -> Node:
-    """The plain tree of a formula that a user gives for a problem, as to evaluate or to fit it."""
-    if not statement.indices or not isinstance(formula, str) or isinstance(formula, RewrittenText):
-        return parse(formula, place)
-    return parse(Template(statement, parse(IndexedText(formula), place)).filled({}), place)
-
-
-def each_formula(statement: Statement, formula: str, place: str) -> dict[str, Node]:
-    """The same for one that may stand for a family, as I and I[a]/N[a] do. Each is under its members.
-
-    The one tree of any other formula is under "".
-    """
-    if not statement.indices or isinstance(formula, RewrittenText):
-        return {"": parse(formula, place)}
-    tree = parse(IndexedText(formula), place)
-    indices = free_indices(statement, tree, within_sums=False)
-    bindings = ([] if indices else _entry_bindings(statement, tree)) or list(
-        statement.members.bindings(indices)
-    )
-    template = Template(statement, tree, bound=bindings[0])
-    return {",".join(each.values()): parse(template.filled(each), place) for each in bindings}

@@ -4,14 +4,14 @@ A value at time t is a symbol, such as S. One at another time is a function of t
 A definition stays a symbol too, so that the derived formulas use the problem's own names.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from tbnlp.formulas.parser import parse
-from tbnlp.formulas.tree import CONSTANTS, FUNCTIONALS, Node, arithmetic
+from tbnlp.formulas.tree import CONSTANTS, FUNCTIONALS, Node, arithmetic, stem
 from tbnlp.model.data.references import named_formulas
 from tbnlp.model.statement import START, Statement
 from tbnlp.pmp.derivation.functions import Expr, builtin
@@ -79,6 +79,18 @@ class Algebra:
         """Whether the expression depends on the whole trajectory."""
         return bool(expression.free_symbols & self.atoms.keys())
 
+    def weights_of(self, atom: Expr, functional: Expr) -> Iterator[tuple[Expr, list[str]]]:
+        """The slope in an atom unless it is 0, with the indices over which the atom is summed there."""
+        if (weight := functional.diff(atom)) != 0:
+            yield weight, []
+
+    def reads_others_of(self, variable: Expr, expression: Expr) -> bool:
+        """Whether it reads the variable under other subscripts, which no entry by itself has."""
+        return False
+
+    def is_varying(self, name: str) -> bool:
+        return name in self.varying or stem(name) in self.varying
+
     def at(self, expression: Expr, time: Expr) -> Expr:
         """The expression with t replaced by another time."""
 
@@ -93,7 +105,7 @@ class Algebra:
     def lags(self, expression: Expr) -> list[Expr]:
         """The values at other times that the expression reads directly."""
         calls = expression.atoms(AppliedUndef)
-        return sorted((call for call in calls if call.name in self.varying), key=str)
+        return sorted((call for call in calls if self.is_varying(call.name)), key=str)
 
     def written_out(self, expression: Expr, depending_on: Expr | None = None) -> Expr:
         """The expression without definitions; or only without those that depend on one symbol."""
@@ -120,7 +132,7 @@ class Algebra:
         return expression.free_symbols & self.definitions.keys()
 
     def _varying_symbols(self, expression: Expr) -> list[Expr]:
-        return [part for part in expression.free_symbols if part.name in self.varying]
+        return [part for part in expression.free_symbols if self.is_varying(part.name)]
 
     def _name(self, name: str) -> Expr:
         if name in self._statement.measures:
@@ -152,19 +164,19 @@ class Algebra:
             atom = symbol(f"{name}({written.text})")
             self.atoms[atom] = Functional(name, body, node)
             return atom
-        if name in self.varying or name in self._statement.definitions:
-            (time,) = arguments
-            body = self.written_out(self._name(name))
-            if self.written_out(time).has(TIME):
-                return self.at(body, time)
-            atom = symbol(node.text)
-            self.atoms[atom] = (
-                Functional("final", body, node) if time == HORIZON else Functional("inner", body, node, time)
-            )
-            return atom
         if name in self._statement.functions:
             return sp.Function(name, real=True)(*arguments)
-        return builtin(node, arguments)
+        if not self._statement.is_taken(stem(name)) and not self.is_varying(name):
+            return builtin(node, arguments)
+        (time,) = arguments
+        body = self.written_out(self._name(name))
+        if self.written_out(time).has(TIME):
+            return self.at(body, time)
+        atom = symbol(node.text)
+        self.atoms[atom] = (
+            Functional("final", body, node) if time == HORIZON else Functional("inner", body, node, time)
+        )
+        return atom
 
 
 def time_of(lag: Expr) -> Expr:

@@ -14,7 +14,6 @@ from tbnlp.errors import ProblemError
 from tbnlp.model.operators import AtanganaBaleanu, Caputo, CaputoFabrizio, Operator
 from tbnlp.pmp.derivation.algebra import HORIZON
 from tbnlp.pmp.derivation.notation import Notation
-from tbnlp.pmp.derivation.shortening import tidy
 from tbnlp.pmp.derivation.system import OptimalitySystem
 from tbnlp.typesetting.blocks import Equation
 from tbnlp.typesetting.words import Math, Words
@@ -83,7 +82,7 @@ class Ordinary(CostateForm):
 
     def equation(self) -> Equation:
         derivative = self.notation.either(text=f"d{self.p}/dt", latex=rf"\frac{{d{self.p}}}{{dt}}")
-        rate = tidy(-self.system.state_slopes[self.k], self.system.costates)
+        rate = self.system.tidy(-self.system.state_slopes[self.k])
         return Equation(derivative, self.notation.formula(rate))
 
     def price(self, time: str) -> str:

@@ -116,11 +116,9 @@ class ConstantCondition:
         relative_slope = factor.diff(self._constant) / factor
 
         total = sp.S.Zero
-        for state, costate, rate in zip(
-            self._statement.states.values(), self._system.costates, self._system.rates, strict=True
-        ):
+        for state, term in zip(self._statement.states.values(), self._system.rate_terms, strict=True):
             order = self._algebra.stated(_order_of(state))
-            total -= costate * rate * relative_slope.xreplace({own_order: order})
+            total -= term * relative_slope.xreplace({own_order: order})
         return total
 
     def _at_start(self, body: Expr) -> Expr:

@@ -1,12 +1,12 @@
 """The functions of the formula language, in SymPy. A new function needs one entry in `IN_SYMPY`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
 import sympy as sp
 
-from tbnlp.formulas.tree import Node
+from tbnlp.formulas.tree import SUM, Node
 
 Expr: TypeAlias = Any
 """A SymPy expression."""
@@ -45,6 +45,22 @@ class log10(sp.Function):
     def fdiff(self, argindex: int = 1) -> Expr:
         (x,) = self.args
         return 1 / (x * sp.log(10))
+
+
+class sum_over(sp.Function):
+    """Of its first argument, over the indices that follow."""
+
+    @classmethod
+    def eval(cls, term: Expr, *_: Expr) -> Expr | None:
+        return term if term == 0 else None
+
+    def _eval_is_positive(self) -> bool | None:
+        return self.args[0].is_positive or None
+
+
+def summed(term: Expr, indices: Sequence[str]) -> Expr:
+    """Without indices, it is the term itself."""
+    return sum_over(term, *(sp.Symbol(index, real=True) for index in indices)) if indices else term
 
 
 IN_SYMPY: dict[str, Callable[..., Expr]] = {
@@ -96,7 +112,7 @@ def formula_name(function: type) -> str:
         made = entry.func if isinstance(entry, partial) else entry
         if made is function:
             return name
-    return function.__name__
+    return SUM if function is sum_over else function.__name__
 
 
 def with_steps(expression: Expr) -> Expr:

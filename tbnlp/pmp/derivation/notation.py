@@ -5,7 +5,6 @@ A SymPy printer calls its method `_print_X` for an expression of the class X.
 
 from sympy.printing.str import StrPrinter
 
-from tbnlp.model.lettering import Lettering
 from tbnlp.pmp.derivation.algebra import HORIZON
 from tbnlp.pmp.derivation.functions import Expr, formula_name, with_steps
 from tbnlp.pmp.derivation.paper_order import PaperOrder
@@ -56,7 +55,7 @@ class Latex(Notation):
     times = r" \, "
 
     def __init__(self, system: OptimalitySystem) -> None:
-        self._lettering = Lettering(system.statement)
+        self._lettering = system.lettering
         costates = [costate.name for costate in system.costates]
         self._trees = PaperOrder(system.statement, system.algebra, self._lettering.names, costates)
         self._algebra = system.algebra

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from tbnlp.formulas.tree import Node, NodeKind, Source
+from tbnlp.formulas.tree import Node, NodeKind, Source, stem
 from tbnlp.model.statement import Statement
 from tbnlp.pmp.derivation.algebra import TIME, Algebra
-from tbnlp.pmp.derivation.functions import Expr, formula_name, with_steps
+from tbnlp.pmp.derivation.functions import Expr, formula_name, sum_over, with_steps
 from tbnlp.typesetting.names import Names
 
 _NO_TEXT = Source("", "derive")
@@ -34,6 +34,8 @@ class _Kind(IntEnum):
     COSTATE = 6
     RATE = 7
     """A sum of states, which follows its costate in the Hamiltonian."""
+    SUM = 8
+    """One over an index, whose sign would reach over later factors."""
 
 
 class _Rank(NamedTuple):
@@ -53,6 +55,7 @@ class PaperOrder:
             _Kind.COSTATE: costates,
         }
         self._ranks = {name: _Rank(kind, k) for kind, table in listed.items() for k, name in enumerate(table)}
+        self._ranks = {stem(name): rank for name, rank in self._ranks.items()} | self._ranks
         self._atoms = algebra.atoms
         self._names = names
 
@@ -108,19 +111,25 @@ class PaperOrder:
                 )
             else:
                 above.append(factor)
-        above = [factor for factor in above if factor != 1] or [sp.S.One]
         below = [factor for factor in below if factor != 1]
-        signs = ["", *"*" * (len(above) - 1), *"/" * len(below)]
-        return _made("product", parts=[*map(self._node, [*above, *below])], signs=signs)
+        after = [factor for factor in above if below and isinstance(factor, sum_over)]
+        above = [factor for factor in above if factor != 1 and factor not in after] or [sp.S.One]
+        signs = ["", *"*" * (len(above) - 1), *"/" * len(below), *"*" * len(after)]
+        return _made("product", parts=[*map(self._node, [*above, *below, *after])], signs=signs)
 
     def _place_in_product(self, factor: Expr) -> tuple[_Rank, bool]:
         rank = self._highest(factor)
+        if isinstance(factor, sum_over):
+            return _Rank(_Kind.SUM), True
+        if factor.is_Symbol and self._names.is_indicator(factor.name):
+            return _Rank(_Kind.NUMBER), True
         is_rate = factor.is_Add and rank.kind == _Kind.STATE
         return _Rank(_Kind.RATE) if is_rate else rank, not factor.is_Number
 
     def _highest(self, expression: Expr) -> _Rank:
         names = (part.name for part in expression.free_symbols | expression.atoms(AppliedUndef))
-        return max((self._ranks.get(name, _Rank(_Kind.OTHER)) for name in names), default=_Rank(_Kind.NUMBER))
+        ranks = (self._ranks.get(name) or self._ranks.get(stem(name), _Rank(_Kind.OTHER)) for name in names)
+        return max(ranks, default=_Rank(_Kind.NUMBER))
 
     def _partial_derivative(self, expression: Expr) -> Node:
         """Of a user's function: f' if that has one argument, and else with the place of the argument."""

@@ -10,6 +10,7 @@ from tbnlp.model.problem import Problem
 from tbnlp.pmp.claims.claim import right_derivative_for
 from tbnlp.pmp.derivation.algebra import HORIZON, symbol
 from tbnlp.pmp.derivation.costates import form_for
+from tbnlp.pmp.derivation.families import FamilySystem, printed_system
 from tbnlp.pmp.derivation.free_constants import ORDER_SLOPE, ConstantCondition
 from tbnlp.pmp.derivation.functions import Expr
 from tbnlp.pmp.derivation.notation import Latex, Notation, formula_text
@@ -45,12 +46,15 @@ class Derivation:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._system = OptimalitySystem(problem)
+        self._system = printed_system(problem)
         refuse_costless_instants(self._system.values)
 
     def claim(self) -> dict[str, Any]:
-        """The system as a problem's `claim`, with the right-sided derivative, and each law in closed form."""
-        system = self._system
+        """The system as a problem's `claim`, with the right-sided derivative, and each law in closed form.
+
+        With indices, it has an entry for each member.
+        """
+        system = OptimalitySystem(self.problem) if isinstance(self._system, FamilySystem) else self._system
 
         def by_costate(expressions: list[Expr]) -> dict[str, str]:
             pairs = zip(system.costates, expressions, strict=True)
@@ -82,7 +86,7 @@ class Derivation:
 
 def typeset(derivation: Derivation) -> list[Display]:
     """The system as a part of a document."""
-    system = OptimalitySystem(derivation.problem)
+    system = printed_system(derivation.problem)
     return list(_Sections(system, Latex(system)))
 
 
@@ -96,13 +100,14 @@ class _Sections:
     def __init__(self, system: OptimalitySystem, notation: Notation) -> None:
         self._system = system
         self._notation = notation
-        taken = {*system.model.variables, *system.problem.parameters, *system.statement.definitions}
-        self._hamiltonian = notation.either(text="Hamiltonian" if "H" in taken else "H", latex=r"\mathcal{H}")
-        operators = enumerate(system.values.operators)
+        text = "Hamiltonian" if system.statement.is_taken("H") else "H"
+        self._hamiltonian = notation.either(text=text, latex=r"\mathcal{H}")
+        operators = enumerate(system.operators)
         self._forms = [form_for(operator)(system, k, operator, notation) for k, operator in operators]
 
     def __iter__(self) -> Iterator[Display]:
         system = self._system
+        yield from map(Display, system.remarks)
         yield from self._definitions()
         yield from self._costates()
         yield from self._jumps()
@@ -113,9 +118,11 @@ class _Sections:
             yield Display(
                 "These conditions leave the multipliers open; verify takes their values from the NLP."
             )
-        for constant in system.values.free:
-            is_plain_horizon = constant.name == "horizon" and not constant.is_outer
-            yield self._free_horizon() if is_plain_horizon else self._free_constant(constant.name)
+        outer = system.values.freedom.outer
+        for name in system.free_names:
+            yield (
+                self._free_horizon() if name == "horizon" and name not in outer else self._free_constant(name)
+            )
 
     def _definitions(self) -> Iterator[Display]:
         system, formula = self._system, self._notation.formula
@@ -143,7 +150,7 @@ class _Sections:
                 shown = f"({shown})"
 
             equations, legends = [], []
-            for state, form in zip(system.problem.states, self._forms, strict=True):
+            for state, form in zip(system.states, self._forms, strict=True):
                 fall = system.algebra.at(system.algebra.slope(cost, symbol(state)), time)
                 if fall != 0:
                     equations.append(Equation(form.jump(shown), notation.formula(fall)))
@@ -160,7 +167,9 @@ class _Sections:
 
     def _free_constant(self, name: str) -> Display:
         system, notation = self._system, self._notation
-        condition = ConstantCondition(system, name)
+        condition = (
+            system.constants[name] if isinstance(system, FamilySystem) else ConstantCondition(system, name)
+        )
         terms = [] if condition.outside == 0 else [notation.formula(condition.outside)]
         legends: list[Words | None] = []
         start = notation.formula(system.algebra.start)
@@ -174,7 +183,7 @@ class _Sections:
         if condition.integrand.has(ORDER_SLOPE):
             example = notation.in_words(ORDER_SLOPE(symbol("x")))
             legends.append((example, " is the slope in the order of the derivative of x"))
-        if moves_times(system.model, name):
+        if name in system.model.slots and moves_times(system.model, name):
             terms.append("M" if "M" not in system.model.slots else "M'")
             sums = f"{terms[-1]} sums the Hamiltonian's fall across each time that "
             legends.append((sums, self._name(name), " moves, times its rate"))
@@ -192,7 +201,7 @@ class _Sections:
         )
         slope = Equation(derivative, notation.formula(law.slope))
         closed_form = [] if law.formula is None else [Equation(u, notation.formula(law.formula))]
-        if self._system.statement.controls[name].hold is not None:
+        if self._system.is_held(name):
             mean = notation.either(text=f"mean({derivative})", latex=rf"\overline{{{derivative}}}")
             claim = " makes this mean 0 over each period, unless it lies at a bound there"
             return Display(("The held control ", self._name(name), claim), [slope, Equation(mean, "0")])

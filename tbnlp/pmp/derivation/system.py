@@ -11,21 +11,26 @@ The adjoint equations and terminal conditions have dH/dx and the slope of the te
 What stands on their left depends on the operator: see `tbnlp.pmp.derivation.costates`.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 import sympy as sp
 
 from tbnlp.formulas.parser import parse_comparison
+from tbnlp.formulas.tree import IndexedText, stem, subscripted
 from tbnlp.model.conditions import SENSE_OF_SIGN, Condition
 from tbnlp.model.data.references import known_names
+from tbnlp.model.lettering import Lettering
+from tbnlp.model.operators import Operator
 from tbnlp.model.problem import Problem, active_controls, statement_of, values_of
+from tbnlp.model.rewrites.renaming import renamed_key
 from tbnlp.model.statement import own_name
-from tbnlp.pmp.derivation.algebra import HORIZON, TIME, Algebra, symbol, time_of
-from tbnlp.pmp.derivation.functions import Expr, cbrt, step
+from tbnlp.pmp.derivation.algebra import HORIZON, TIME, Algebra, Functional, symbol, time_of
+from tbnlp.pmp.derivation.functions import Expr, cbrt, step, summed
 from tbnlp.pmp.derivation.shortening import tidy, without_leading_minus
 from tbnlp.properties.posedness import require_objective
+from tbnlp.typesetting.words import Words
 
 _ORDER_DECIMALS = 12
 """An order is rounded to these before it is read as a fraction, since a formula for it leaves rounding."""
@@ -65,26 +70,35 @@ class HorizonCondition(NamedTuple):
 
 
 class OptimalitySystem:
-    """The Hamiltonian with its multipliers, and its slopes. Costates have the names that a claim gives."""
+    """The Hamiltonian with its multipliers, and its slopes. Costates have the names that a claim gives.
+
+    Each entry of a family counts by itself here. `tbnlp.pmp.derivation.families` keeps them together.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.values = values_of(problem)
         self.model = self.values.model
         self.statement = statement_of(problem)
+        self.lettering = Lettering(self.statement)
+        self.remarks: list[Words] = []
+        """What a reader must know of how it is written."""
+        self.free_names = list(self.values.chosen)
 
         self._taken_names = set(known_names(self.statement))
+        self.states = self._state_names()
         self.costate_names = self._name_costates()
         """The name of each state's costate."""
-        self.costates = [symbol(self.costate_names[state]) for state in problem.states]
-        self.algebra = Algebra(self.statement, self.costate_names.values())
-        self.rates = [self.algebra.stated(rate) for rate in self.statement.dynamics.values()]
+        self.costates = [symbol(self.costate_names[state]) for state in self.states]
+        self.algebra = self._new_algebra()
+        self.rate_terms = self._rate_terms()
+        """Each costate times its rate."""
 
         self.constraints: list[Constraint] = []
         self.peaks: list[PeakCondition] = []
         self.weights: dict[Expr, Expr] = {}
         """The formula of each weight that has a name."""
-        self.lagrangian = self.algebra.translate(require_objective(self.model))
+        self.lagrangian = self._objective()
         self._path_terms = sp.S.Zero
         self._running_cost = sp.S.Zero
         self.terminal_cost = sp.S.Zero
@@ -93,22 +107,41 @@ class OptimalitySystem:
         self._add_constraints()
         self._add_atoms()
 
-        dynamics = sum(costate * rate for costate, rate in zip(self.costates, self.rates, strict=True))
-        self.hamiltonian = self._running_cost + self._path_terms + dynamics
+        self.hamiltonian = self._running_cost + self._path_terms + sum(self.rate_terms)
         self.terminal_values = [
-            self.algebra.slope(self.terminal_cost, symbol(state)) for state in problem.states
+            self.algebra.slope(self.terminal_cost, symbol(state)) for state in self.states
         ]
+
+    @cached_property
+    def operators(self) -> list[Operator]:
+        """That of each state."""
+        return list(self.values.operators)
 
     @cached_property
     def state_slopes(self) -> list[Expr]:
         """The whole slope of H in each state."""
-        return [self.whole_slope(state) for state in self.problem.states]
+        return [self.whole_slope(state) for state in self.states]
 
     @cached_property
     def laws(self) -> dict[str, Law]:
         """That of each active control."""
         active = [self.problem.controls[k] for k in active_controls(self.problem)]
         return {name: law_of(self, name) for name in active}
+
+    def is_held(self, control: str) -> bool:
+        return self.statement.controls[control].hold is not None
+
+    def bounds_of(self, control: str) -> list[Expr | None]:
+        """Its min and its max."""
+        entry = self.statement.controls[control]
+        return [None if bound is None else self.algebra.stated(bound) for bound in (entry.min, entry.max)]
+
+    def tidy(self, expression: Expr) -> Expr:
+        return tidy(expression, self.costates_in(expression))
+
+    def costates_in(self, expression: Expr) -> list[Expr]:
+        """At least those that it reads."""
+        return self.costates
 
     def whole_slope(self, variable: str) -> Expr:
         """The derivative of H in a state or control, and in each of its delayed values a delay later."""
@@ -123,58 +156,81 @@ class OptimalitySystem:
         """
         slope = self.algebra.slope
         # No state is instant here, since the horizon would then be an outer constant.
-        orders = np.round(self.values.operators.kernel_orders, _ORDER_DECIMALS).tolist()
         stretching = sum(
-            sp.nsimplify(order) * costate * rate
-            for order, costate, rate in zip(orders, self.costates, self.rates, strict=True)
+            sp.nsimplify(round(operator.kernel_order, _ORDER_DECIMALS)) * term
+            for operator, term in zip(self.operators, self.rate_terms, strict=True)
         )
         elapsed, duration = TIME - self.algebra.start, HORIZON - self.algebra.start
         explicit = elapsed * slope(self.hamiltonian, TIME) + duration * slope(self.hamiltonian, HORIZON)
         at_end = slope(self.terminal_cost, TIME) + slope(self.terminal_cost, HORIZON)
         return HorizonCondition(
-            outside=self.lagrangian.diff(HORIZON) + at_end,
+            outside=slope(self.lagrangian, HORIZON) + at_end,
             integrand=self._running_cost + stretching + explicit,
         )
 
     def _tidy_slope(self, variable: Expr) -> Expr:
-        return tidy(self.algebra.slope(self.hamiltonian, variable), self.costates)
+        return self.tidy(self.algebra.slope(self.hamiltonian, variable))
 
     def _later_slope(self, lag: Expr) -> Expr:
+        return self._a_delay_later(self._tidy_slope(lag), delay=TIME - time_of(lag))
+
+    def _a_delay_later(self, slope: Expr, delay: Expr) -> Expr:
         """The slope in a delayed value, at t + delay. It counts only until that time passes the horizon."""
-        delay = TIME - time_of(lag)
-        slope = self._tidy_slope(lag)
         later = self.algebra.at(slope, TIME + delay)
         # Costates are 0 past the horizon, so only a term without one needs a step to end it.
-        without_costates = sp.expand(slope.xreplace(dict.fromkeys(self.costates, 0)))
+        without_costates = sp.expand(slope.xreplace(dict.fromkeys(self.costates_in(slope), 0)))
         return later if without_costates == 0 else later * step(HORIZON - delay - TIME)
 
+    def _state_names(self) -> list[str]:
+        return list(self.problem.states)
+
+    def _new_algebra(self) -> Algebra:
+        return Algebra(self.statement, self.costate_names.values())
+
+    def _rate_terms(self) -> list[Expr]:
+        rates = map(self.algebra.stated, self.statement.dynamics.values())
+        return [costate * rate for costate, rate in zip(self.costates, rates, strict=True)]
+
+    def _objective(self) -> Expr:
+        return self.algebra.translate(require_objective(self.model))
+
     def _name_costates(self) -> dict[str, str]:
-        claimed = dict(self.statement.claim.costates) if self.statement.claim else {}
-        if not claimed:
-            return {state: self._fresh_name(f"lambda_{state}") for state in self.problem.states}
-        self._taken_names.update(claimed.values())
-        return claimed
+        if claim := self.statement.claim:
+            self._taken_names.update(claim.costates.values())
+            return dict(claim.costates)
+        names = {
+            family: self._fresh_name(f"lambda_{family}") for family in dict.fromkeys(map(stem, self.states))
+        }
+        return {state: renamed_key(state, names) for state in self.states}
 
     def _add_constraints(self) -> None:
         """A control's bounds need no multiplier, since H is optimised within them."""
         for condition in self.model.conditions:
-            if condition.variable in self.model.controls:
-                continue
-            gap = self._gap(condition)
-            label = condition.key.replace(".", "_")
-            if not label.isidentifier():
-                label = str(len(self.constraints) + 1)
-            if condition.at_all_times:
-                multiplier = self._path_multiplier(label)
-                self._path_terms += multiplier * gap
-            else:
-                multiplier = symbol(self._fresh_name(f"nu_{label}"))
-                self.lagrangian += multiplier * gap
-            self.constraints.append(Constraint(multiplier, gap, condition.sense, condition.at_all_times))
+            if condition.variable not in self.model.controls:
+                self._add_constraint(
+                    condition,
+                    IndexedText(condition.text) if self.statement.indices else condition.text,
+                    condition.key,
+                )
 
-    def _gap(self, condition: Condition) -> Expr:
+    def _add_constraint(
+        self, condition: Condition, text: str, label: str, indices: Sequence[str] = ()
+    ) -> None:
+        """`text` is its comparison, which holds for all members of these indices."""
+        gap, label = self._gap(condition, text), label.replace(".", "_")
+        if not label.isidentifier():
+            label = str(len(self.constraints) + 1)
+        if condition.at_all_times:
+            multiplier = self._path_multiplier(label, indices)
+            self._path_terms += summed(multiplier * gap, indices)
+        else:
+            multiplier = symbol(subscripted(self._fresh_name(f"nu_{label}"), indices))
+            self.lagrangian += summed(multiplier * gap, indices)
+        self.constraints.append(Constraint(multiplier, gap, condition.sense, condition.at_all_times))
+
+    def _gap(self, condition: Condition, text: str) -> Expr:
         """As in the model, the gap is the constrained quantity less its bound."""
-        comparison = parse_comparison(condition.text, "constraints")
+        comparison = parse_comparison(text, "constraints")
         sides = [self.algebra.translate(part) for part in comparison.parts]
         bound_is_on_the_right = condition.sense == SENSE_OF_SIGN[comparison.signs[-1]]
         if len(sides) == 3:
@@ -186,31 +242,35 @@ class OptimalitySystem:
     def _add_atoms(self) -> None:
         """Each integral, final or inner value and peak enters with the slope of the Lagrangian in it."""
         for atom, functional in self.algebra.atoms.items():
-            weight = self.lagrangian.diff(atom)
-            if functional.kind == "integral":
-                self._running_cost += self._named_weight(weight) * functional.body
-            elif functional.kind == "final":
-                self.terminal_cost += self._named_weight(weight) * functional.body
-            elif functional.kind == "inner" and weight != 0:
-                earlier = self.inner_costs.get(functional.time, 0)
-                self.inner_costs[functional.time] = earlier + self._named_weight(weight) * functional.body
-            elif functional.kind == "peak" and weight != 0:
-                multiplier = self._path_multiplier("peak")
-                self._path_terms += multiplier * functional.body
-                self.peaks.append(PeakCondition(multiplier, functional.body, atom, weight))
+            for weight, indices in self.algebra.weights_of(atom, self.lagrangian):
+                self._add_atom(atom, functional, weight, indices)
 
-    def _named_weight(self, weight: Expr) -> Expr:
+    def _add_atom(self, atom: Expr, functional: Functional, weight: Expr, indices: Sequence[str]) -> None:
+        if functional.kind == "peak":
+            multiplier = self._path_multiplier("peak", indices)
+            self._path_terms += summed(multiplier * functional.body, indices)
+            self.peaks.append(PeakCondition(multiplier, functional.body, atom, weight))
+        elif functional.kind != "initial":
+            cost = summed(self._named_weight(weight, indices) * functional.body, indices)
+            if functional.kind == "integral":
+                self._running_cost += cost
+            elif functional.kind == "final":
+                self.terminal_cost += cost
+            else:
+                self.inner_costs[functional.time] = self.inner_costs.get(functional.time, 0) + cost
+
+    def _named_weight(self, weight: Expr, indices: Sequence[str]) -> Expr:
         """A weight that depends on the whole trajectory gets a name."""
         if not self.algebra.has_atoms(weight):
             return weight
-        name = symbol(self._fresh_name(f"c_{len(self.weights) + 1}"))
+        name = symbol(subscripted(self._fresh_name(f"c_{len(self.weights) + 1}"), indices))
         self.weights[name] = weight
         return name
 
-    def _path_multiplier(self, label: str) -> Expr:
+    def _path_multiplier(self, label: str, indices: Sequence[str]) -> Expr:
         name = self._fresh_name(f"eta_{label}")
         self.algebra.varying.add(name)
-        return symbol(name)
+        return symbol(subscripted(name, indices))
 
     def _fresh_name(self, name: str) -> str:
         name = own_name(name, self._taken_names)
@@ -227,12 +287,9 @@ def law_of(system: OptimalitySystem, control: str) -> Law:
     """
     u = symbol(control)
     slope = system.algebra.written_out(system.whole_slope(control), depending_on=u)
-    entry = system.statement.controls[control]
-    if entry.hold is not None:
+    if system.is_held(control) or system.algebra.reads_others_of(u, slope):
         return Law(slope, formula=None, is_bang_bang=False)
-    lower, upper = (
-        None if bound is None else system.algebra.stated(bound) for bound in (entry.min, entry.max)
-    )
+    lower, upper = system.bounds_of(control)
     if not slope.has(u):
         if lower is None or upper is None:
             return Law(slope, formula=None, is_bang_bang=True)
@@ -258,27 +315,34 @@ def _stationary_value(system: OptimalitySystem, control: str, slope: Expr) -> Ex
         return None
 
     b = in_power.xreplace({power_of_u: 0})
-    best_power = without_leading_minus(sp.factor_terms(tidy(-b, system.costates)) / a)
+    best_power = without_leading_minus(sp.factor_terms(system.tidy(-b)) / a)
     if k == 1:
         return best_power
     if k == 3:
         return cbrt(best_power)
     # Any other root is taken only for a control that cannot be negative.
-    least = system.values.control_bounds.lower[system.model.controls.index(control)]
+    entries = system.statement.members.named(stem(control), control)
+    least = min(system.values.control_bounds.lower[system.model.controls.index(entry)] for entry in entries)
     return sp.Max(0, best_power, evaluate=False) ** (1 / k) if least >= 0 else None
 
 
 def _is_positive(system: OptimalitySystem, factor: Expr) -> bool:
     """With the parameters at their values, and states and weights taken to be positive."""
     factor = system.algebra.written_out(factor)
-    if factor.has(*system.costates):
+    if factor.has(*system.costates_in(factor)):
         return False
-    problem = system.problem
+    problem, members = system.problem, system.statement.members
     known = {**problem.parameters, "order": problem.order, "horizon": problem.horizon}
-    assumed = {
-        part: sp.Float(known[part.name]) if part.name in known else sp.Dummy(positive=True)
-        for part in factor.free_symbols
-    }
+
+    def assumption(name: str) -> Expr:
+        """An entry that stands for each member of a family is positive if all are."""
+        if name in known:
+            return sp.Float(known[name])
+        levels = [known.get(entry, 1) for entry in members.named(stem(name), name)]
+        is_indicator = name in system.lettering.reindexing.conditions
+        return sp.Dummy(positive=True) if min(levels) > 0 and not is_indicator else sp.Dummy(real=True)
+
+    assumed = {part: assumption(part.name) for part in factor.free_symbols}
     # A root, such as the weight (horizon - t)^(order - 1), is positive wherever it has a value.
     factor = factor.xreplace(assumed).replace(_is_root, lambda _: sp.Dummy(positive=True))
     return bool(factor.is_positive)

@@ -1,9 +1,10 @@
 """The parts that need no solve."""
 
+import math
 import warnings
 
 from tbnlp.epidemic.equilibria import STABILITY, equilibria
-from tbnlp.epidemic.r0 import r0, r0_indices
+from tbnlp.epidemic.r0 import indices_of, r0
 from tbnlp.epidemic.r0_formula import r0_in_latex
 from tbnlp.errors import AccuracyWarning, ProblemError, warnings_as_notes
 from tbnlp.model.formulation import formulation
@@ -13,7 +14,7 @@ from tbnlp.model.statement import own_name
 from tbnlp.pmp.derivation.report import Derivation, typeset
 from tbnlp.reports.report import Report
 from tbnlp.typesetting.blocks import Display, Equation, Tabular
-from tbnlp.typesetting.words import R0, assignment, number
+from tbnlp.typesetting.words import R0, Words, assignment, number
 
 _DIGITS = 6
 """Of R0, its indices and the equilibria. They are good to about 8, and papers print fewer."""
@@ -35,7 +36,7 @@ def reproduction_number(report: Report, problem: Problem) -> None:
         value = r0(problem)
     formula = r0_in_latex(problem)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # They are the same doubts.
-        indices = r0_indices(problem) if value else None
+        indices = indices_of(problem, None, with_entries=False) if value else None
 
     report.heading("The basic reproduction number")
     condition = "Without control, the" if problem.controls else "The"
@@ -51,7 +52,10 @@ def reproduction_number(report: Report, problem: Problem) -> None:
     lettering = Lettering(statement_of(problem))
     names = sorted(filter(indices.get, indices), key=lambda name: -abs(indices[name]))
     shown = [[lettering.heading(name), number(_rounded(indices[name]))] for name in names]
+    caption: tuple[Words, ...]
     caption = ("Sensitivity indices of ", R0, ", where not 0: its change in percent for each percent.")
+    if statement_of(problem).members.families.keys() & names:
+        caption += (" That of a family is for the same change in all its entries.",)
     rows = [{"name": name, "index": index} for name, index in indices.items()]
     report.table("indices", Tabular(["Parameter", "Index"], shown, caption), rows)
     report.figure("indices", ("Sensitivity indices of ", R0, "."), indices.plot())
@@ -63,11 +67,16 @@ def steady_states(report: Report, problem: Problem) -> None:
         raise ProblemError("No isolated equilibrium was found, with the controls at their baseline.")
     lettering = Lettering(statement_of(problem))
     states = list(found[0].state)
-    shown = [
-        [each.kind, STABILITY[each.stable], *(number(_rounded(each.state[name])) for name in states)]
-        for each in found
-    ]
-    header = ["Kind", "Stability", *map(lettering.heading, states)]
+    members = statement_of(problem).members
+    totals = {name: set(members.named(name, name)).intersection(states) for name in members.gathered(states)}
+    shown: list[list[Words]] = []
+    for each in found:
+        levels = (math.fsum(each.state[state] for state in own) for own in totals.values())
+        shown.append([each.kind, STABILITY[each.stable], *(number(_rounded(level)) for level in levels)])
+    headings = (
+        lettering.overall(name) if name in members.families else lettering.heading(name) for name in totals
+    )
+    header = ["Kind", "Stability", *headings]
     kind, stability = (own_name(heading, states) for heading in ("kind", "stability"))
     rows = [{kind: each.kind, stability: STABILITY[each.stable], **each.state} for each in found]
 

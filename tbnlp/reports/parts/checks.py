@@ -10,7 +10,6 @@ import casadi
 import tbnlp
 from tbnlp.errors import ProblemError
 from tbnlp.files.text import error_text, supported
-from tbnlp.formulas.parser import parse
 from tbnlp.model.lettering import Lettering
 from tbnlp.model.problem import active_controls, statement_of
 from tbnlp.pmp.claims.effects import HEADER
@@ -37,7 +36,7 @@ def verdict(report: Report, verification: Verification) -> None:
 
     def with_symbol(check: str) -> Words:
         """As in "costate I_R"."""
-        kind, _, name = check.rpartition(" ")
+        kind, _, name = check.partition(" ") if check.endswith("]") else check.rpartition(" ")
         is_symbol = kind and name in (*problem.states, *problem.controls, *problem.parameters)
         return (f"{kind} ", lettering.heading(name)) if is_symbol else check
 
@@ -70,7 +69,7 @@ def _typeset(finding: Finding, lettering: Lettering) -> Block:
     formulas = {"claimed": finding.claimed, "derived": finding.derived, "difference": finding.difference}
     try:
         equations = [
-            Equation(rf"\mathrm{{{label}}}", lettering.latex(parse(formula, "claim")))
+            Equation(rf"\mathrm{{{label}}}", lettering.latex(lettering.tree(formula)))
             for label, formula in formulas.items()
             if formula
         ]
@@ -116,7 +115,12 @@ def _accuracy(solution: Solution) -> Iterator[Words]:
     is_optimum = METHODS[solution.method].optimises
     names = [problem.controls[k] for k in active_controls(problem) if is_optimum] or problem.states
     lettering = Lettering(statement_of(problem))
-    errors = [(number(error_text(solution.errors[name])), " in ", lettering.heading(name)) for name in names]
+    members = statement_of(problem).members
+    errors = []
+    for name in members.gathered(names):
+        largest = number(error_text(max(solution.errors[entry] for entry in members.named(name, name))))
+        at_most = "at most " * (name in members.families)
+        errors.append((at_most, largest, " in ", lettering.heading(members.key_for(name))))
     yield ("The estimated root mean square error is ", joined(errors), ".")
 
 

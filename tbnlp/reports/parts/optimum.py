@@ -3,36 +3,39 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from tbnlp.errors import Error, ProblemError
-from tbnlp.files.text import error_text, supported, with_error
-from tbnlp.formulas.parser import parse
+from tbnlp.files.exports import write_table
+from tbnlp.files.text import abridged, error_text, supported, with_error
+from tbnlp.formulas.tree import stem
 from tbnlp.model.epigraph import epigraph_of
 from tbnlp.model.lettering import Lettering
+from tbnlp.model.member_tables import MOST_LISTED
 from tbnlp.model.problem import Problem, active_controls, statement_of, values_of
-from tbnlp.reports import curves, plots
+from tbnlp.reports import curves, families, plots
 from tbnlp.reports.overlay import NO_CONTROL
 from tbnlp.reports.report import DIGITS, Report
 from tbnlp.results.frame import Frame
-from tbnlp.results.schedule import schedules
+from tbnlp.results.schedule import Period, schedules
 from tbnlp.results.solution import Solution, price_key
 from tbnlp.simulation.simulate import simulate
-from tbnlp.studies.compare import compare, plane_name
+from tbnlp.studies.compare import MOST_CONTROLS, combined_controls, compare, plane_name
 from tbnlp.studies.outcome import Number, Outcome
 from tbnlp.studies.tabulate import tabulate
 from tbnlp.typesetting.blocks import Tabular
-from tbnlp.typesetting.words import Words, assignment, number
+from tbnlp.typesetting.words import Words, assignment, number, plain
 
 _MOST_PANELS = 12
 """Of one figure, which must fit a page. More go into another."""
+_MOST_MAPS = 6
+"""The same for heat maps, which are larger."""
 _PERCENT_DIGITS = 3
 _LARGEST_CHANGE = 10
 """Beyond this multiple a percentage says only that the value without control is near 0."""
 _NEAR_ONE = 0.8
 """An order above this is compared with a lower one, and any other with one halfway to 1."""
-_MOST_CONTROLS = 4
-"""Five would make 32 strategies: too many to read, and too long to wait for unasked."""
 
 
 @dataclass(frozen=True)
@@ -71,14 +74,27 @@ def _free_constants(optimum: Solution) -> dict[str, float]:
 
 def _figures(report: Report, name: str, caption: str, problem: Problem, lines: Sequence[curves.Line]) -> None:
     """Of the active controls and the states."""
-    shown = [*(problem.controls[k] for k in active_controls(problem)), *problem.states]
-    count = math.ceil(len(shown) / _MOST_PANELS)
+    shown = _shown(problem)
+    has_maps = len(lines) == 1 and _large_families(problem, lines)
+    count = math.ceil(len(shown) / (_MOST_MAPS if has_maps else _MOST_PANELS))
     size = math.ceil(len(shown) / count)
     for k in range(count):
         made = curves.overlay(lines, shown[k * size : (k + 1) * size], Frame())
         has_bounds = any(line.get_color() == plots.LEVEL_LINE["color"] for p in made.axes for line in p.lines)
         ending = ". Dotted grey lines are bounds." if has_bounds else "."
         report.figure(f"{name}-{k + 1}" if count > 1 else name, caption + ending, made.finish())
+
+
+def _shown(problem: Problem) -> list[str]:
+    active = (problem.controls[k] for k in active_controls(problem))
+    return statement_of(problem).members.gathered([*active, *problem.states])
+
+
+def _large_families(problem: Problem, lines: Sequence[curves.Line]) -> list[str]:
+    """Those whose members would make too many lines."""
+    statement = statement_of(problem)
+    large = (name for name in _shown(problem) if name in statement.members.families)
+    return [name for name in large if families.view_of(name, [statement] * len(lines)).kind != families.LINES]
 
 
 def against_no_control(report: Report, pair: Pair) -> None:
@@ -104,6 +120,14 @@ def against_no_control(report: Report, pair: Pair) -> None:
     lines = [curves.Line(run.trajectory, label, plots.line_style(k)) for k, (label, run) in runs]
     caption = "The optimal controls and their states" if optimum else "The states without control"
     _figures(report, "optimum" if optimum else "course", caption, first.problem, lines)
+    if len(lines) > 1 and _large_families(first.problem, lines):
+        _figures(
+            report,
+            "members",
+            "The same optimum, member by member",
+            first.problem,
+            [lines[0]._replace(words="")],
+        )
     report.attach("solution.json", first.save)
     report.attach("trajectory.csv", first.to_csv)
 
@@ -143,20 +167,58 @@ def _table_of_pair(report: Report, pair: Pair, lettering: Lettering) -> None:
         rows.append(row)
     if rows:
         header = ["Quantity", *(heading for label in pair.runs for heading in (label, "Error")), "Change"]
-        grid = Tabular(header, shown, "Results, with their estimated absolute errors before rounding.")
+        grid = Tabular(
+            header, _abridged(shown), "Results, with their estimated absolute errors before rounding."
+        )
         report.table("results", grid.without_empty_columns(), rows)
 
 
+def _abridged(rows: Sequence[Sequence[Words]]) -> list[Sequence[Words]]:
+    """A large family keeps its first rows and its last. The table's file has all."""
+    by_label = {plain(row[0]): row for row in rows}
+    gap = ["…", *[""] * (len(rows[0]) - 1)]
+    return [by_label.get(label, gap) for label, _ in abridged((label, "") for label in by_label)]
+
+
 def _schedules(report: Report, optimum: Solution, lettering: Lettering) -> None:
-    """A table for each held control."""
-    for k, (name, periods) in enumerate(schedules(optimum.trajectory).items(), start=1):
-        shown = [
-            [number(f"{start:.8g}"), number(f"{end:.8g}"), *_cells(Number(value, optimum.errors[name]))]
-            for start, end, value in periods
-        ]
-        symbol = lettering.heading(name)
-        grid = Tabular(["From", "To", symbol, "Error"], shown, ("The schedule of ", symbol, "."), keys=2)
-        report.table(f"schedule-{k}", grid, [period._asdict() for period in periods])
+    """A table for each held control, or for those members of a family that have the same periods."""
+    members = optimum.trajectory.values.model.statement.members
+    by_periods: dict[object, dict[str, list[Period]]] = {}
+    for name, periods in schedules(optimum.trajectory).items():
+        by_periods.setdefault((*members.gathered([name]), *(each.end for each in periods)), {})[name] = (
+            periods
+        )
+    for k, own in enumerate(by_periods.values(), start=1):
+        _schedule(report, f"schedule-{k}", own, optimum.errors, lettering)
+
+
+def _schedule(
+    report: Report,
+    file: str,
+    own: Mapping[str, list[Period]],
+    errors: Mapping[str, float],
+    lettering: Lettering,
+) -> None:
+    """One control has its error beside it. Several have a column each, with the digits that hold."""
+    (first, periods), *others = own.items()
+    symbol = lettering.heading(stem(first) if others else first)
+    shown: list[list[Words]] = []
+    rows = []
+    for k, (start, end, value) in enumerate(periods):
+        levels = {name: own[name][k].value for name in own}
+        cells = [_cells(Number(level, errors[name])) for name, level in levels.items()]
+        shown.append(
+            [number(f"{start:.8g}"), number(f"{end:.8g}"), *([c[0] for c in cells] if others else cells[0])]
+        )
+        rows.append({"start": start, "end": end, **(levels if others else {"value": value})})
+    if len(own) > MOST_LISTED:
+        report.attach(
+            f"{file}.csv", partial(write_table, rows=[[*rows[0]], *([*row.values()] for row in rows)])
+        )
+        report.paragraph("The schedules of ", symbol, f" are in {file}.csv.")
+        return
+    header = ["From", "To", *map(lettering.heading, own), *["Error"] * (not others)]
+    report.table(file, Tabular(header, shown, ("The schedule of ", symbol, "."), keys=2), rows)
 
 
 def _quantities(pair: Pair) -> Iterator[tuple[str, dict[str, Number]]]:
@@ -215,6 +277,7 @@ def at_orders(
     inputs: list[dict[str, Any]] = []
     outcomes = []
     lines: list[curves.Line] = []
+    controls = statement_of(problem).members.gathered(problem.controls)
     for place, (order, pair) in enumerate(pairs.items()):
         for label, run in pair.runs.items():
             inputs.append({name: order, which: label.lower()})
@@ -223,7 +286,7 @@ def at_orders(
             words = (f"{label}, ", at_order) if problem.controls else at_order
             is_background = run is pair.uncontrolled and pair.optimum is not None
             style = plots.paired_style(place, is_background=is_background)
-            lines.append(curves.Line(run.trajectory, words, style, problem.controls if is_background else ()))
+            lines.append(curves.Line(run.trajectory, words, style, controls if is_background else ()))
         if pair.failure:
             inputs.append({name: order, which: NO_CONTROL.lower() if pair.optimum else "failed"})
             outcomes.append(Outcome.failed(pair.failure))
@@ -238,12 +301,12 @@ def each_strategy(
     report: Report, problem: Problem, method: Mapping[str, Any], *, cost: str | None, burden: str | None
 ) -> None:
     """Each set of the controls. With a `cost` and a `burden`, also their cost-effectiveness."""
-    count = len(active_controls(problem))
+    count = len(combined_controls(problem))
     if cost is None and count < 2:
         raise ProblemError(
             "There are not several controls to combine. --cost and --burden add a table all the same."
         )
-    if cost is None and count > _MOST_CONTROLS:
+    if cost is None and count > MOST_CONTROLS:
         raise ProblemError(
             f"{count} controls make {2**count} sets. Choose some with --only, or use tbnlp compare."
         )
@@ -277,4 +340,5 @@ def each_strategy(
 def _formula(problem: Problem, given: str) -> Words:
     """A functional, or the name of a measure, which may be any text."""
     statement = statement_of(problem)
-    return given if given in statement.measures else Lettering(statement).flat().math(parse(given, "cost"))
+    lettering = Lettering(statement)
+    return given if given in statement.measures else lettering.flat().math(lettering.tree(given))

@@ -17,8 +17,8 @@ from tbnlp.arrays import Array
 from tbnlp.errors import ProblemError, suggest
 from tbnlp.formulas.compiled import RowFunction
 from tbnlp.formulas.parser import parse
-from tbnlp.model.data.readers import scalar
 from tbnlp.model.points import SAME_TIME, clock
+from tbnlp.model.rewrites.asked import plain_formula
 from tbnlp.model.symbolic import Model
 from tbnlp.model.translation.translate import Translator
 from tbnlp.model.values import ProblemValues
@@ -116,7 +116,7 @@ def is_table(given: Any) -> bool:
 
 def formula_curve(given: Any, values: ProblemValues, place: str) -> ControlCurve:
     """A number, or a formula of t and the parameters. It jumps where one of its steps switches."""
-    written = scalar(given, place)
+    written = plain_formula(values.model.statement, given, place)
     if isinstance(written, float):
         return ControlCurve(at=lambda times: np.full(len(times), written))
     function, of_time = _compiled(values.model, written, place)

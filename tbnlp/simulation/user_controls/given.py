@@ -15,6 +15,7 @@ from tbnlp.files.disk import is_json
 from tbnlp.formulas.tree import canonical
 from tbnlp.model.data.misnamed import no_such_control
 from tbnlp.model.problem import Problem, active_controls, values_of
+from tbnlp.model.rewrites.asked import by_control
 from tbnlp.model.value_checks import check_inner_times
 from tbnlp.model.values import Bounds, ProblemValues
 from tbnlp.properties.features import NO_FEATURES
@@ -185,7 +186,9 @@ def read_once(
     if not isinstance(controls, Mapping | Solution | None):
         expected = "a table such as {'u': 0.5}, a path, a frame or a solution"
         raise ProblemError(f"controls: got {controls!r:.60}, expected {expected}.")
-    return {} if controls is None else controls
+    if isinstance(controls, Solution | ReadCurves):
+        return controls
+    return by_control(values_of(problem).model.statement, controls or {})
 
 
 def is_table_of_controls(controls: object) -> bool:

@@ -12,8 +12,10 @@ from tbnlp.errors import AccuracyWarning, ProblemError, SolveError, whole_number
 from tbnlp.files.disk import PathLike
 from tbnlp.interrupts import interruptible
 from tbnlp.model.data import readers
+from tbnlp.model.lettering import typed
 from tbnlp.model.problem import Problem, statement_of, values_of
 from tbnlp.model.ranges import Range, by_name, checked_range
+from tbnlp.model.rewrites.asked import plain_formula
 from tbnlp.model.statement import START
 from tbnlp.results.solution import Solution
 from tbnlp.simulation.accuracy import checked_tolerance
@@ -141,7 +143,10 @@ def fit(
 
     if not isinstance(observe, Mapping) or not observe:
         raise readers.unexpected(observe, "observe", expected="columns and formulas, as in {'cases': 'I'}")
-    formulas = {str(name): str(readers.scalar(text, f"observe.{name}")) for name, text in observe.items()}
+    statement = statement_of(problem)
+    formulas = {
+        str(name): typed(plain_formula(statement, text, f"observe.{name}")) for name, text in observe.items()
+    }
     kind = NOISES[readers.one_of(*NOISES)(noise, "noise")]
     starts = whole_number("starts", starts, 1, _MOST_STARTS)
     seed = whole_number("seed", seed, 0, limits.SEED)
