@@ -18,7 +18,7 @@ EXPANDED_SIZE = 200_000
 EXPANDED_DEPTH = 200
 """The levels of a formula with every definition written out. Its translation calls itself for each."""
 
-VARIABLES = 500
+VARIABLES = 2500
 """States and controls together."""
 ENTRIES = 100_000
 """Those of all tables, with their indices written out. A matrix of 300 members has 90,000."""
