@@ -17,10 +17,11 @@ from typing import Annotated, Any
 import typer
 
 import tbnlp
-from tbnlp.cli.options import Control, Source, assignments, numbers, open_problem, option, split, with_lists
+from tbnlp.cli.options import Control, Source, assignments, numbers, open_problem, option, with_lists
 from tbnlp.cli.output import say
 from tbnlp.cli.workers import workers
 from tbnlp.errors import ProblemError
+from tbnlp.files.text import split
 
 Changes = Callable[["tbnlp.Problem"], "tbnlp.Problem"]
 """What a command gets as `changes`: a function that makes them."""

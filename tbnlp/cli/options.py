@@ -9,6 +9,7 @@ import typer
 import tbnlp
 from tbnlp.errors import ProblemError
 from tbnlp.files.disk import is_binary_table, is_json
+from tbnlp.files.text import as_list
 from tbnlp.formulas.tree import canonical
 
 _FILE_NAME = re.compile(r".*\.[A-Za-z]{3,4}")
@@ -43,19 +44,6 @@ def numbers(**texts: str | None) -> dict[str, Any]:
     return found
 
 
-def split(text: str) -> list[str]:
-    """At the commas that stand outside brackets, as in I,max(u,v)."""
-    entries = [""]
-    depth = 0
-    for character in text:
-        depth += (character in "([{") - (character in ")]}")
-        if character == "," and depth == 0:
-            entries.append("")
-        else:
-            entries[-1] += character
-    return [entry.strip() for entry in entries if entry.strip()]
-
-
 def assignments(flag: str, texts: Iterable[str] | None, *, of_cells: bool = False) -> dict[str, str]:
     """The values by their names, from the texts NAME=VALUE of a repeatable option. A cell may be any text."""
     found: dict[str, str] = {}
@@ -75,13 +63,8 @@ def with_lists(problem: "tbnlp.Problem", given: Mapping[str, str]) -> dict[str, 
     """A family's values, as in harm=1,1,2 or C=[[9,5],[2,8]], as lists. C=contacts.csv names their file."""
     from tbnlp.model.problem import statement_of
 
-    def listed(text: str) -> Any:
-        is_bracketed = text.startswith("[") and text.endswith("]") and len(split(text)) == 1
-        entries = split(text[1:-1] if is_bracketed else text)
-        return list(map(listed, entries)) if is_bracketed or len(entries) > 1 else text
-
     def of_family(text: str) -> Any:
-        return {"file": text} if _FILE_NAME.fullmatch(text) else listed(text)
+        return {"file": text} if _FILE_NAME.fullmatch(text) else as_list(text)
 
     members = statement_of(problem).members
     is_family = {name: name in members.families or members.bound_by(canonical(name)) for name in given}

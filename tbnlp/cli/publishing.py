@@ -12,6 +12,7 @@ from tbnlp.cli.option_groups import Changes, FigureOptions, SolveOptions
 from tbnlp.cli.options import Burden, Cost, Json, Source, open_problem, option
 from tbnlp.cli.output import Output, caution, progress
 from tbnlp.errors import ProblemError
+from tbnlp.files.text import split
 
 if TYPE_CHECKING:
     from tbnlp.reports.report import Report
@@ -71,7 +72,7 @@ def report(
     from tbnlp.reports.problem_report import ProblemReport
 
     problem = changes(open_problem(source))
-    listed = [values_of(problem).number(text, "--orders") for text in options.split(orders or "")]
+    listed = [values_of(problem).number(text, "--orders") for text in split(orders or "")]
     output = Output(as_json, out or f"{Path(source).stem}-report", _REPORT_FILES)
     with progress("reporting") as update:
         made = ProblemReport(problem, method, update, orders=listed, cost=cost, burden=burden)

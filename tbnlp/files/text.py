@@ -143,3 +143,23 @@ def abridged(lines: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
 def indented(lines: Iterable[tuple[str, str]]) -> str:
     """Labels with their texts, `abridged`, to stand below a heading."""
     return aligned(("", *line) for line in abridged(lines))
+
+
+def split(text: str) -> list[str]:
+    """At the commas that stand outside brackets, as in I,max(u,v)."""
+    entries = [""]
+    depth = 0
+    for character in text:
+        depth += (character in "([{") - (character in ")]}")
+        if character == "," and depth == 0:
+            entries.append("")
+        else:
+            entries[-1] += character
+    return [entry.strip() for entry in entries if entry.strip()]
+
+
+def as_list(text: str) -> Any:
+    """1,1,2 and [[9,5],[2,8]] as lists of texts. Any other text stays as it is."""
+    is_bracketed = text.startswith("[") and text.endswith("]") and len(split(text)) == 1
+    entries = split(text[1:-1] if is_bracketed else text)
+    return list(map(as_list, entries)) if len(entries) > 1 else text

@@ -56,6 +56,8 @@ def parse_comparison(text: str, place: str) -> Node:
 
 
 def _kept_tree(formula: str | float, place: str, rule: Callable[["_Parser"], Node]) -> Node:
+    if isinstance(formula, float) and 0 < formula < math.inf:  # A matrix has thousands.
+        return Node("number", source_of(formula, place), 0, len(str(formula)), label=str(formula))
     if not isinstance(formula, RewrittenText):
         return _recent_tree(source_of(formula, place), rule)
     formula.tree = formula.tree or _tree(formula.source, rule)

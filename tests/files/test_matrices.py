@@ -69,7 +69,7 @@ def test_frames_workbooks_and_matlab_files(tmp_path):
     savemat(tmp_path / "c.mat", {"Chad": np.eye(3), "Peru": CONTACTS.to_numpy()})
     for file in (tmp_path / "c.xlsx", tmp_path / "c.mat"):
         assert THREE_AGES.set(C={"file": file, "sheet": "Peru"}) == EXPECTED
-        with pytest.raises(tbnlp.ProblemError, match="several tables fit.*Chad"):
+        with pytest.raises(tbnlp.ProblemError, match=r"several tables fit.*Chad"):
             THREE_AGES.set(C={"file": file})
 
 

@@ -229,6 +229,8 @@ def test_a_result_has_a_column_for_each_member(tmp_path):
     for suffix in ("csv", "mat", "xlsx"):
         again = tbnlp.simulate(THREE_AGES, run.save(tmp_path / f"run.{suffix}"))
         assert again.objective == pytest.approx(run.objective, rel=1e-6)
+    with pytest.raises(ProblemError, match=r"no column for the control v\[old\]"):
+        tbnlp.simulate(THREE_AGES, run.to_frame().drop(columns="v[old]"))
 
 
 @pytest.mark.parametrize(

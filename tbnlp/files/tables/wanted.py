@@ -3,10 +3,12 @@
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import ClassVar, TypeAlias
 
 import pandas as pd
 
+from tbnlp import limits
 from tbnlp.errors import ProblemError, suggest
 from tbnlp.files.tables.cells import Cell, bare, folded, text_of
 from tbnlp.files.tables.dates import is_time
@@ -163,6 +165,18 @@ class WantedCurves(WantedSeries):
     how_to_name_time = "Name it t or time."
     is_by_program = True
 
+    @property
+    def sought(self) -> Sought:
+        spellings = [each for name in self.names for each in _of_entry(name)]
+        return super().sought._replace(names=[*super().sought.names, *spellings])
+
+    def places(self, name: str, row: Sequence[str]) -> list[int]:
+        """The brackets of an entry hold no unit. MATLAB's names have none, so v[old] is also v_old."""
+        if not (spellings := _of_entry(name)):
+            return super().places(name, row)
+        exact = [k for k, cell in enumerate(row) if cell == name]
+        return exact or [k for k, cell in enumerate(row) if _words(cell) in spellings]
+
     def headed(self, words: Sequence[str], headings: Sequence[str]) -> list[int]:
         """Those under the first word that heads any."""
         return next(filter(None, (self.places(word, headings) for word in words)), [])
@@ -179,6 +193,18 @@ class WantedCurves(WantedSeries):
 
     def namesakes(self, name: str, labels: pd.DataFrame, places: Sequence[str]) -> ProblemError:
         return ProblemError(f"{' and '.join(places)} could both be {name}. Rename one.")
+
+
+@lru_cache(maxsize=2 * limits.VARIABLES)
+def _words(heading: str) -> str:
+    """Without signs, and without a unit or an argument after its subscripts."""
+    return " ".join(re.findall(r"\w+", folded(re.sub(r"(?<=\])\s*[(\[].*", "", heading))))
+
+
+def _of_entry(name: str) -> list[str]:
+    """The `_words` for an entry: v 3 and v3 for v[3]. Any other name has none."""
+    words = _words(name)
+    return [words, *[words.replace(" ", "")] * (words.count(" ") == 1)] if name.endswith("]") else []
 
 
 def where_text(heading: str, label: Cell) -> str:

@@ -19,9 +19,14 @@ def with_values(written: Statement, changes: Mapping[str, Any]) -> Statement:
     """After the changes of `set`."""
     tables: dict[str, Any] = {table: dict(getattr(written, table)) for table in ("parameters", "states")}
     keys: dict[str, Any] = {}
+
+    def breadth(name: str) -> int:
+        return len(written.members.named(name, "set")) if stem(name) in written.members.families else 1
+
     if _turns_to_caputo(changes) and not written.is_taken("operator"):
         keys["normalization"] = None
-    for name, given in changes.items():
+    for name in sorted(changes, key=lambda name: -breadth(name)):  # A member's own entry wins.
+        given = changes[name]
         value = indexed.marked(given) if written.indices else given
         table = next((key for key, entries in tables.items() if stem(name) in map(stem, entries)), None)
         if table is not None and (written.indices or name == stem(name)):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tbnlp.errors import ProblemError
+from tbnlp.files.text import as_list
 from tbnlp.formulas.parser import parse
 from tbnlp.formulas.tree import IndexedText, Node, RewrittenText, canonical, stem
 from tbnlp.model.data.indexed import MemberValues
@@ -58,6 +59,8 @@ def by_control(statement: Statement, given: Mapping[Any, Any]) -> dict[Any, Any]
         found[name] = plain_formula(statement, value, f"controls.{name}") if isinstance(value, str) else value
     for entry, (*_, (key, binding)) in members.uses({f"controls.{key}": key for key in keyed}).items():
         value, place = keyed[key], f"controls.{key}"
+        if binding and isinstance(value, str):
+            value = as_list(value)
         if binding and is_list(value) and not any(map(np.ndim, value)):
             value = value_for(
                 MemberValues(statement.indices).of_each(key, value, place), members.places(binding)

@@ -71,6 +71,7 @@ class Translator:
         self.slots = {name: ca.SX.sym(name) for name in statement.slots}
         self.p = column(self.slots.values())
 
+        self._inputs = column(self.variables.values())
         self.lags: dict[tuple[str, ...], LagSymbol] = {}
         self.atoms: dict[str, Atom] = {}
         self.roots: dict[str, ca.SX] = {}
@@ -86,7 +87,10 @@ class Translator:
     @property
     def inputs(self) -> ca.SX:
         """The rest of a point: the states, the controls and the lags so far."""
-        return column([*self.variables.values(), *(lag.symbol for lag in self.lags.values())])
+        known = self._inputs.numel() - len(self.variables)
+        if known < len(self.lags):
+            self._inputs = column([self._inputs, *(lag.symbol for lag in list(self.lags.values())[known:])])
+        return self._inputs
 
     @property
     def point(self) -> ca.SX:
