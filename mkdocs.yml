@@ -46,6 +46,7 @@ nav:
   - index.md
   - Using it:
       - problem-file.md
+      - indices.md
       - python.md
       - commands.md
       - output.md

@@ -15,6 +15,7 @@ from tbnlp.epidemic.reproduction_number import ReproductionNumber
 from tbnlp.epidemic.steady import SteadySystem, constant_controls
 from tbnlp.errors import AccuracyWarning, ProblemError
 from tbnlp.files.disk import PathLike
+from tbnlp.files.text import once_per_family
 from tbnlp.formulas.tree import subscripts
 from tbnlp.model.lettering import Lettering
 from tbnlp.model.problem import Problem, values_of
@@ -185,6 +186,6 @@ def indices_of(problem: Problem, controls: Mapping[str, Any] | None, *, with_ent
 def _with_warnings(system: SteadySystem, stacklevel: int = 3) -> ReproductionNumber:
     """They point at the line that called `r0` or `r0_indices`."""
     number = ReproductionNumber(system)
-    for doubt in number.doubts():
+    for doubt in once_per_family(number.doubts()):
         warnings.warn(doubt, AccuracyWarning, stacklevel=stacklevel)
     return number

@@ -163,3 +163,15 @@ def as_list(text: str) -> Any:
     is_bracketed = text.startswith("[") and text.endswith("]") and len(split(text)) == 1
     entries = split(text[1:-1] if is_bracketed else text)
     return list(map(as_list, entries)) if len(entries) > 1 else text
+
+
+def once_per_family(sentences: Iterable[str]) -> list[str]:
+    """Of those that differ only in the members and numbers that they name, the first speaks for all."""
+    alike: dict[str, list[str]] = {}
+    for sentence in sentences:
+        masked, entries = re.subn(r"(?<=\w)\[[^\]]*\]", "[]", sentence)
+        alike.setdefault(re.sub(r"-?\b[0-9][0-9.e+-]*", "0", masked) if entries else sentence, []).append(
+            sentence
+        )
+    more = " The like holds for {} more of its family."
+    return [first + more.format(len(others)) * bool(others) for first, *others in alike.values()]

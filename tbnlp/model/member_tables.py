@@ -120,4 +120,4 @@ def member_tables(plain: Statement, values: ProblemValues, lettering: Lettering)
             across,
             ".",
         )
-        yield Tabular([*down, *last.members], rows, caption, keys=len(leading))
+        yield Tabular([*down, *last.members], rows, caption, keys=len(leading), is_matrix=True)

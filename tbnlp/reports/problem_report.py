@@ -8,7 +8,14 @@ from tbnlp.direct.solve import Solver
 from tbnlp.errors import ProblemError
 from tbnlp.model.problem import Problem, active_controls, statement_of, unread_sentences, values_of
 from tbnlp.reports.parts import analysis, checks
-from tbnlp.reports.parts.optimum import Pair, against_no_control, at_orders, each_strategy, usual_orders
+from tbnlp.reports.parts.optimum import (
+    Pair,
+    against_no_control,
+    at_orders,
+    each_strategy,
+    large_families,
+    usual_orders,
+)
 from tbnlp.reports.report import Report
 from tbnlp.results.solution import Solution
 from tbnlp.studies.audit import audit
@@ -97,6 +104,8 @@ def _check(report: Report, problem: Problem, optimum: Solution) -> None:
         report.heading("The check against Pontryagin's principle")
         checks.verdict(report, verification)
         caption = "The controls, and those that Pontryagin's principle (PMP) calls for."
+        if large_families(problem, runs=1):
+            caption += " A heat map has the gap between the two."
         if len(active_controls(problem)):
             report.figure("verification", caption, verification.plot(title=""))
     if statement_of(problem).claim:

@@ -13,6 +13,7 @@ import numpy as np
 from tbnlp.arrays import Array, joined
 from tbnlp.errors import AccuracyWarning, SolveError
 from tbnlp.files.disk import PathLike
+from tbnlp.files.text import once_per_family
 from tbnlp.formulas.graph import divisors
 from tbnlp.interrupts import interruptible
 from tbnlp.model.epigraph import epigraph_of
@@ -121,11 +122,13 @@ def simulate(
     # Near a kink or an end, a polynomial can pass a bound that the given control keeps.
     run = replace(run, controls=replace(run.controls, limits=np.array(given.reach(run.t))))
     instant = InstantNotes.of(run)
-    notes = [*simulation.control_doubts(run), *pole_notes(solution.trajectory), *instant.warnings]
+    notes = once_per_family(
+        [*simulation.control_doubts(run), *pole_notes(solution.trajectory), *instant.warnings]
+    )
     for note in notes:
         warnings.warn(note, AccuracyWarning, stacklevel=3)
     epigraph = values.model.derived(epigraph_of)
-    guessed = (
+    guessed = once_per_family(
         f"The free {name} was not optimised, and is at its guess."
         for name in values.chosen
         if name not in ("horizon", *given.chosen, epigraph and epigraph.name)

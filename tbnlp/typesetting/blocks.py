@@ -37,12 +37,13 @@ class Display:
 
 @dataclass(frozen=True)
 class Tabular:
-    """A table. Its first `keys` columns tell the rows apart."""
+    """A table. Its first `keys` columns tell the rows apart. A matrix may be set small, to stay in one piece."""
 
     header: Sequence[Words]
     rows: Sequence[Sequence[Words]]
     caption: Words = ""
     keys: int = 1
+    is_matrix: bool = False
 
     def is_numeric(self, column: int) -> bool:
         """Such a column is set flush right."""

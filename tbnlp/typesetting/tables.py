@@ -21,6 +21,9 @@ RULES_WITHOUT_BOOKTABS = (
 
 _GUTTER = 1.2
 """Between two columns: twice LaTeX's \\tabcolsep."""
+_SET_SMALL = r"\footnotesize\setlength{\tabcolsep}{2pt}"
+_SMALL, _SMALL_GUTTER = 0.87, 0.4
+"""The share of their width that those letters have, at most, and the gutter that goes with them."""
 _NARROW_CELL = 11
 """Cells are wrapped down to this width before a table is cut. A narrower one is hard to read."""
 _NARROW_HEADING = 5
@@ -55,6 +58,10 @@ class _Column:
 def tabulars(grid: Tabular, width: float) -> list[str]:
     """The parts of a table, in the order in which they are read."""
     columns = _columns(grid)
+    natural = sum(column.natural for column in columns)
+    fits_small = _SMALL * natural + _SMALL_GUTTER * len(columns) <= width
+    if grid.is_matrix and _least_total(columns) > width and fits_small:
+        return [f"{{{_SET_SMALL}\n{part}}}" for part in _down_the_page(columns, width=math.inf)]
     keys, others = columns[: grid.keys], columns[grid.keys :]
     keys_leave_no_room = any(_least_total([*keys, other]) > width for other in others or keys)
     if keys_leave_no_room and _least_total(columns) > width:

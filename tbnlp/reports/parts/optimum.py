@@ -75,7 +75,7 @@ def _free_constants(optimum: Solution) -> dict[str, float]:
 def _figures(report: Report, name: str, caption: str, problem: Problem, lines: Sequence[curves.Line]) -> None:
     """Of the active controls and the states."""
     shown = _shown(problem)
-    has_maps = len(lines) == 1 and _large_families(problem, lines)
+    has_maps = len(lines) == 1 and large_families(problem, runs=1)
     count = math.ceil(len(shown) / (_MOST_MAPS if has_maps else _MOST_PANELS))
     size = math.ceil(len(shown) / count)
     for k in range(count):
@@ -90,11 +90,11 @@ def _shown(problem: Problem) -> list[str]:
     return statement_of(problem).members.gathered([*active, *problem.states])
 
 
-def _large_families(problem: Problem, lines: Sequence[curves.Line]) -> list[str]:
+def large_families(problem: Problem, runs: int) -> list[str]:
     """Those whose members would make too many lines."""
     statement = statement_of(problem)
     large = (name for name in _shown(problem) if name in statement.members.families)
-    return [name for name in large if families.view_of(name, [statement] * len(lines)).kind != families.LINES]
+    return [name for name in large if families.view_of(name, [statement] * runs).kind != families.LINES]
 
 
 def against_no_control(report: Report, pair: Pair) -> None:
@@ -120,7 +120,7 @@ def against_no_control(report: Report, pair: Pair) -> None:
     lines = [curves.Line(run.trajectory, label, plots.line_style(k)) for k, (label, run) in runs]
     caption = "The optimal controls and their states" if optimum else "The states without control"
     _figures(report, "optimum" if optimum else "course", caption, first.problem, lines)
-    if len(lines) > 1 and _large_families(first.problem, lines):
+    if len(lines) > 1 and large_families(first.problem, len(lines)):
         _figures(
             report,
             "members",
@@ -303,8 +303,9 @@ def each_strategy(
     """Each set of the controls. With a `cost` and a `burden`, also their cost-effectiveness."""
     count = len(combined_controls(problem))
     if cost is None and count < 2:
+        why = ", since a large family counts as one" if len(active_controls(problem)) > count else ""
         raise ProblemError(
-            "There are not several controls to combine. --cost and --burden add a table all the same."
+            f"There are not several controls to combine{why}. --cost and --burden add a table all the same."
         )
     if cost is None and count > MOST_CONTROLS:
         raise ProblemError(
