@@ -122,9 +122,7 @@ def simulate(
     # Near a kink or an end, a polynomial can pass a bound that the given control keeps.
     run = replace(run, controls=replace(run.controls, limits=np.array(given.reach(run.t))))
     instant = InstantNotes.of(run)
-    notes = once_per_family(
-        [*simulation.control_doubts(run), *pole_notes(solution.trajectory), *instant.warnings]
-    )
+    notes = [*simulation.control_doubts(run), *pole_notes(solution.trajectory), *instant.warnings]
     for note in notes:
         warnings.warn(note, AccuracyWarning, stacklevel=3)
     epigraph = values.model.derived(epigraph_of)
@@ -184,7 +182,7 @@ class Simulation:
 
     def control_doubts(self, run: Trajectory) -> list[str]:
         """A sentence on each fault of the controls."""
-        return [*self.given.notes, *self.given.outside_bounds(run.t), *unheld_notes(run)]
+        return once_per_family([*self.given.notes, *self.given.outside_bounds(run.t), *unheld_notes(run)])
 
     def _adaptive(self) -> Estimated:
         """Errors that are small in each step can grow afterwards. So the run is repeated on halved steps."""

@@ -37,7 +37,7 @@ class Display:
 
 @dataclass(frozen=True)
 class Tabular:
-    """A table. Its first `keys` columns tell the rows apart. A matrix may be set small, to stay in one piece."""
+    """A table. Its first `keys` columns tell the rows apart. A matrix may be set small, to stay whole."""
 
     header: Sequence[Words]
     rows: Sequence[Sequence[Words]]

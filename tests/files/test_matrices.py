@@ -30,6 +30,7 @@ def from_text(tmp_path, name, text, **options):
         "\ufeffDaily contacts,,,\r\n\r\n"
         + SHUFFLED.to_csv().upper().replace("\n", "\r\n")
         + "Source: none,,,\r\n",
+        SHUFFLED.assign(who=SHUFFLED.index, remarks="from a survey").to_csv(index=False),
         "9,5,1.5\n2,8,1\n1,3,2\n",
         "9.0e+00 5.0e+00 1.5e+00\n2 8 1\n1 3 2",
         "old,child,adult\n2,1,3\n1.5,9,5\n1,2,8\n",
@@ -50,7 +51,7 @@ def test_a_matrix_is_matched_to_the_members(tmp_path, text):
         "old,child,adult\n0.2,0.3,0.5\n",
         "old;0,2\nchild;0,3\nadult;0,5\n",
         "age,share\nold,0.2\nchild,0.3\nadult,0.5\n",
-        "age,harm,N,deaths\nold,4,0.2,1\nchild,1,0.3,1\nadult,1,0.5,1\n",
+        "AGE,HARM,n,DEATHS\nold,4,0.2,1\nchild,1,0.3,1\nadult,1,0.5,1\n",
         "harm,N\n4,0.3\n1,0.5\n1,0.2\n",
         "number,age,N\n1,old,0.2\n2,child,0.3\n3,adult,0.5\n",
     ],

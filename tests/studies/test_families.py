@@ -50,7 +50,7 @@ def test_a_fit_estimates_each_entry():
     )
     assert fitted.problem.parameters == pytest.approx({"k[young]": 0.7, "k[old]": 1.9}, rel=1e-4)
     assert "indices" in fitted.problem.to_dict()
-    with pytest.raises(tbnlp.ProblemError, match="observe.all: 'x' stands for several"):
+    with pytest.raises(tbnlp.ProblemError, match=r"observe.all: 'x' stands for several"):
         tbnlp.fit(DECAY, data, observe={"all": "x"}, estimate={"k": [0, 5]})
 
 

@@ -108,7 +108,7 @@ class _Grid:
         if not self.count_of_numbers:
             raise ProblemError(f"it has no numbers, expected {shape}.")
         if shape.columns:
-            return self._matrix(cells, shape)
+            return self._matrix(_with_labels_first(cells, shape.rows), shape)
         count = len(shape.rows)
         has_members_on_top = {*map(_spelling, shape.rows)} <= {*cells.iloc[0].map(_spelling)} and len(
             cells
@@ -139,12 +139,18 @@ class _Grid:
     def _vector(self, cells: pd.DataFrame, shape: Shape) -> Array:
         has_top = _are_words(cells.iloc[0, -1:]) and len(cells) > 1
         body = cells.iloc[int(has_top) :]
-        named = [k for k, cell in enumerate(cells.iloc[0]) if has_top and bare(text_of(cell)) == shape.name]
+        headings = [bare(text_of(cell)) for cell in cells.iloc[0]] if has_top else []
+        named = [
+            k
+            for spelt in (str, folded)
+            for k, each in enumerate(headings)
+            if spelt(each) == spelt(shape.name)
+        ]
         if not named and body.shape[1] > 2:
-            headings = f" {choices(map(text_of, cells.iloc[0, 1:]))}" if has_top else ""
+            listed = f" {choices(headings[1:])}" if has_top else ""
             raise ProblemError(
                 f"it has {body.shape[1]} columns, and none is headed {shape.name}. "
-                f'Give the members and one column of numbers, or name one with column = "...".{headings}'
+                f'Give the members and one column of numbers, or name one with column = "...".{listed}'
             )
         column = named[0] if named else body.shape[1] - 1
         rows: Sequence[int] = range(len(shape.rows))
@@ -172,6 +178,16 @@ class _Grid:
         for row, column in np.argwhere(np.isnan(numbers))[:1].tolist():
             raise ProblemError(f"a number is missing ({place(row, column)}). Write 0 if that is meant.")
         return numbers
+
+
+def _with_labels_first(cells: pd.DataFrame, members: Sequence[str]) -> pd.DataFrame:
+    """Of the columns of words, that which names the most members goes to the left. Any other has remarks."""
+    known = set(map(_spelling, members))
+    of_words = [column for column in cells if _are_words(cells[column].iloc[1:].dropna())]
+    if not of_words:
+        return cells
+    labels = max(of_words, key=lambda column: cells[column].map(_spelling).isin(known).sum())
+    return cells[[labels, *(column for column in cells if column not in of_words)]]
 
 
 def _are_words(cells: pd.Series) -> bool:
