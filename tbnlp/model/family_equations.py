@@ -53,16 +53,11 @@ def family_equations(written: Statement, reindexing: Reindexing) -> dict[str, st
 
 def _total(terms: list[tuple[str, str]]) -> str:
     """What enters comes first."""
-    text = ""
-    for sign, formula in sorted(terms, key=lambda term: term[0] == "-"):
-        text += (
-            f" {sign} {_as_factor(formula)}"
-            if text
-            else f"-{_as_factor(formula)}"
-            if sign == "-"
-            else formula
-        )
-    return text or "0"
+    if not terms:
+        return "0"
+    (sign, first), *others = sorted(terms, key=lambda term: term[0] == "-")
+    opening = f"-{_as_factor(first)}" if sign == "-" else first
+    return "".join([opening, *(f" {sign} {_as_factor(formula)}" for sign, formula in others)])
 
 
 def _as_factor(formula: str) -> str:
@@ -83,26 +78,30 @@ class _FlowTerms:
     def under(self, key: str) -> Iterator[tuple[str, str]]:
         """Its terms in the equation under this key, with their signs."""
         reindexing = self._reindexing
-        taken = reindexing.members.bound_by(key)
         for sign, side in (("+", self._flow.target), ("-", self._flow.source)):
-            for by, of_side in (
-                reindexing.covering(side, reindexing.read(key)) if stem(side) == stem(key) else ()
-            ):
-                by = dict(by)
-                summed: list[str] = []
-                for index in (index for index in self._indices if index not in by):
-                    summed.append(reindexing.spare(reindexing.members.indices[index], [*taken, *summed]))
-                    by[index] = Subscript(summed[-1])
-                own = [reindexing.substituted(each, by, taken) for each in self._conditions]
-                conditions = reindexing.together([*of_side, *own])
-                if NEVER not in conditions:
-                    rate = (
-                        reindexing.substituted(self._rate, by, taken)
-                        if reindexing.members.indices
-                        else self._rate
-                    )
-                    term = "*".join([*conditions, _as_factor(rate)]) if conditions else rate
-                    yield sign, type(rate)(f"{SUM}({term}, {', '.join(summed)})" if summed else term)
+            if stem(side) != stem(key):
+                continue
+            for by, conditions in reindexing.covering(side, reindexing.read(key)):
+                if term := self._term(dict(by), conditions, taken=reindexing.members.bound_by(key)):
+                    yield sign, term
+
+    def _term(self, by: dict[str, Subscript], conditions: list[str], taken: list[str]) -> str | None:
+        """The rate, summed over the indices that are not fixed `by` the key. None if no member has it."""
+        reindexing = self._reindexing
+        if not reindexing.members.indices:
+            return self._rate
+        summed: list[str] = []
+        for index in self._indices:
+            if index not in by:
+                summed.append(reindexing.spare(reindexing.members.indices[index], [*taken, *summed]))
+                by[index] = Subscript(summed[-1])
+        own = [reindexing.substituted(each, by, taken) for each in self._conditions]
+        factors = reindexing.together([*conditions, *own])
+        if NEVER in factors:
+            return None
+        rate = reindexing.substituted(self._rate, by, taken)
+        term = "*".join([*factors, _as_factor(rate)]) if factors else rate
+        return IndexedText(f"{SUM}({term}, {', '.join(summed)})" if summed else term)
 
     def _at_ends(self) -> Iterator[str]:
         """There is no flow past an end that the index does not have, and none from an end to itself."""
@@ -118,9 +117,8 @@ class _FlowTerms:
         if stem(self._flow.source) != stem(self._flow.target) or abs(offset) != 1:
             return False
         differing = [(one, other) for one, other in zip(source, target, strict=True) if one != other]
-        return len(differing) == 1 and all(
-            a.index_name == b.index_name and not a.offset * b.offset for a, b in differing
-        )
+        (one, other), *more = differing
+        return not more and one.index_name == other.index_name and 0 in (one.offset, other.offset)
 
     def _beside_own_entries(self, flows: list[Flow]) -> Iterator[str]:
         """A flow whose key names more members takes the place of this one, between the same two entries."""

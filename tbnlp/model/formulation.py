@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from tbnlp.formulas.parser import parse_either
-from tbnlp.formulas.tree import stem
+from tbnlp.formulas.tree import stem, subscripts
 from tbnlp.model.family_equations import explicit_table, family_equations
 from tbnlp.model.lettering import Lettering, typed
 from tbnlp.model.member_tables import index_paragraphs, listed, member_tables, value_cell
@@ -60,9 +60,8 @@ class _Formulation:
     def objective(self) -> Iterator[Block]:
         statement = self._statement
         if statement.objective is not None:
-            equation = Equation(
-                r"\mathcal{J}", self._lettering.latex(self._lettering.tree(statement.objective, ()))
-            )
+            objective = self._lettering.tree(statement.objective, bound=())
+            equation = Equation(r"\mathcal{J}", self._lettering.latex(objective))
             yield Display(f"The objective is to {statement.goal.replace('ize', 'ise')}", [equation])
         comparisons = explicit_table(statement.constraints, self._lettering.reindexing).values()
         if constraints := [Equation("", self._display(text)) for text in comparisons]:
@@ -72,8 +71,11 @@ class _Formulation:
         statement = self._statement
         yield self._parameters()
         yield from member_tables(self._plain, self._values, self._lettering)
-        rows = [self._row(key, x, [x.initial, x.min, x.max]) for key, x in statement.states.items()]
-        header = ["State", "Meaning", "Initial value", "Min", "Max", "History"]
+        rows = [
+            self._row(key, x, [x.initial, x.order if subscripts(key) else None, x.min, x.max])
+            for key, x in statement.states.items()
+        ]
+        header = ["State", "Meaning", "Initial value", "Order", "Min", "Max", "History"]
         yield Tabular(header, rows, "States.").without_empty_columns()
         if statement.controls:
             controls = statement.controls.items()
@@ -88,25 +90,25 @@ class _Formulation:
             yield Tabular(["Measure", "Formula"], rows, "Measures.")
 
     def _derivative(self, key: str) -> str:
-        """Where the members of a family differ in their orders, the order has their subscripts."""
-        x, states, model = self._names[key], self._members.named(key, key), self._values.model
-        operators = [
-            each for state, each in zip(model.states, self._values.operators, strict=True) if state in states
-        ]
+        states, model = self._members.named(key, key), self._values.model
+        by_state = dict(zip(model.states, self._values.operators, strict=True))
+        operators = [by_state[state] for state in states]
         own_orders = {self._plain.states[state].order for state in states}
         has_free_order = None in own_orders and "order" in self._statement.free
+        x = self._names[key]
         if all(operator.is_ordinary for operator in operators) and not has_free_order:
             return rf"\frac{{d{x}}}{{dt}}"
-        if len(own_orders) > 1:
-            order = rf"{{{self._names['order']}}}({x})"
-        else:
-            (own,) = own_orders
-            order = (
-                self._names["order"]
-                if own is None
-                else self._lettering.flat().latex(self._lettering.tree(own))
-            )
-        return rf"{{}}_{{{self._lettering.start}}}^{{\mathrm{{{operators[0].mark}}}}}D_{{t}}^{{{order}}}{x}"
+        order, mark = self._order(key, own_orders), operators[0].mark
+        return rf"{{}}_{{{self._lettering.start}}}^{{\mathrm{{{mark}}}}}D_{{t}}^{{{order}}}{x}"
+
+    def _order(self, key: str, own_orders: set[Formula | None]) -> str:
+        """Where the members of a family differ in theirs, the table of states has them."""
+        own, *others = own_orders
+        if own is None and not others:
+            return self._names["order"]
+        if others or own is None:
+            return f"{self._names['order']}({self._names[key]})"
+        return self._lettering.flat().latex(self._lettering.tree(own))
 
     def _display(self, explicit: Formula) -> str:
         return self._lettering.latex(parse_either(typed(explicit)))
@@ -143,9 +145,8 @@ class _Formulation:
         """The cells of a number's value and formula. A family's values are in a table of their own."""
         if isinstance(entry, Free):
             ends = {"min ": entry.min, "max ": entry.max}.items()
-            return "", joined(
-                ["free", *((side, self._cell(end, key)) for side, end in ends if end is not None)]
-            )
+            bounds = [(side, self._cell(end, key)) for side, end in ends if end is not None]
+            return "", joined(["free", *bounds])
         if not isinstance(entry, str):
             return number(typed(entry)), ""
         names = self._members.named(key, key)

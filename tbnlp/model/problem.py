@@ -213,7 +213,7 @@ class Problem:
         if not isinstance(changes, Mapping | None):
             raise ProblemError(f"set: got {changes!r}, expected names and values, as in set(B=0.5).")
         named = {canonical(str(written)): value for written, value in {**(changes or {}), **more}.items()}
-        counts = {name: named.pop(name) for name in self._statement.indices.keys() & named.keys()}
+        counts = {name: named.pop(name) for name in self._statement.counts if name in named}
         if counts:
             return self.replace(indices={name: {"count": count} for name, count in counts.items()}).set(named)
         statement = with_numbers_of(with_values(self._statement.as_written, named), self._statement)

@@ -262,9 +262,11 @@ class Statement(Entry):
         """The indices, and the entries of each family."""
         if self.origin is not None:
             return self.origin.members
+        if not self.indices:
+            return Members({}, {})
         keys = {f"{table}.{name}": name for table in NAMED_TABLES for name in self.keys_of(table)}
         keys |= {f"claim.costates.{name}": name for name in self.costates}
-        return Members(axes_of(self.indices), keys if self.indices else {})
+        return Members(axes_of(self.indices), keys)
 
     def keys_of(self, table: str) -> list[str]:
         """Those of a table, but for the titles that just repeat their formula."""
@@ -314,8 +316,13 @@ class Statement(Entry):
     def settable(self) -> list[str]:
         """The names that `Problem.set` takes. It takes the entries of these families too."""
         keys = [key for key in (START, "operator", "normalization") if not self.is_taken(key)]
-        counts = [name for name, index in self.indices.items() if getattr(index, "count", None)]
-        return [*self.members.gathered([*self.parameters, *self.states]), *counts, "order", "horizon", *keys]
+        numbers = self.members.gathered([*self.parameters, *self.states])
+        return [*numbers, *self.counts, "order", "horizon", *keys]
+
+    @property
+    def counts(self) -> list[str]:
+        """The indices that are given by their count."""
+        return [name for name, index in self.indices.items() if isinstance(index, Index) and index.count]
 
     def place_of(self, slot: str) -> str:
         """Where the user wrote a slot's value, such as `parameters.beta`."""

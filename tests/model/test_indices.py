@@ -272,7 +272,7 @@ def test_a_result_has_a_column_for_each_member(tmp_path):
         ({"definitions": {"f[a]": "w[a]", "w[old]": 1}}, r"no entry w\[child\]"),
         ({"dynamics": {"S[a+1]": 1}}, "a key cannot name a neighbour"),
         ({"dynamics": {"S": {}}}, "expected a number"),
-        ({"dynamics": {"N[a]": 1}}, r"dynamics.N\[a\]: there is no"),
+        ({"dynamics": {"N[a]": 1}}, r"dynamics.N\[a\]: there is no 'N'"),
         ({"states": {"R[a]": 0}}, r"the state 'R\[a\]' has no equation"),
         ({"states": {"R[a]": {"max": 1}}}, "'initial' is missing"),
         ({"flows": {"S[a] -> R[a]": 1}}, r"flows.S\[a\] -> R\[a\]: there is no state 'R'"),
@@ -295,12 +295,13 @@ def test_a_result_has_a_column_for_each_member(tmp_path):
         ({"indices": {"a": ["[0,5)", "x", "y"]}}, "cannot be a member"),
         ({"indices": {"a": ["b", "x", "y"]}}, "a member and an index"),
         ({"indices": {"b": "c"}}, "'c' is no index"),
+        ({"indices": {"p": 900}, "states": {"X[a,p]": 0}}, "2,709 states and controls, above the limit"),
         ({"indices": {"p": 0}}, "expected a whole number from 1"),
         ({"indices": {"p": 10**9}}, "expected a whole number from 1"),
         ({"indices": {"p": {"count": 2, "ends": "periodic"}}}, '"wrap" or "reflect" or "zero"'),
         (
             {"indices": {"p": 400, "q": 400}, "states": {"X[p,q]": 0}},
-            "160,009 states and controls, above the limit",
+            "160,000 entries, above the limit",
         ),
         ({"indices": {"p": 400, "q": 400}, "parameters": {"X[p,q]": 0}}, "entries, above the limit"),
         (
@@ -329,3 +330,30 @@ def test_keys_need_no_quotes(tmp_path):
     text = (HERE / "cases" / "three-ages.toml").read_text(encoding="utf-8")
     (tmp_path / "bare.toml").write_text(re.sub(r'(?m)^"(.*?)" =', r"\1 =", text), encoding="utf-8")
     assert tbnlp.load(tmp_path / "bare.toml") == THREE_AGES
+
+
+def test_a_constraint_and_a_family_of_them_may_share_a_title():
+    both = THREE_AGES.replace(
+        constraints={"cap": "sum(I) <= 1", "cap[a]": "I[a] <= 1", "cap[3]": "I[3] <= 2"}
+    )
+    assert statement_of(both).constraints == {
+        "cap": "(I[child] + I[adult] + I[old]) <= 1",
+        "cap[child]": "I[child] <= 1",
+        "cap[adult]": "I[adult] <= 1",
+        "cap[old]": "I[old] <= 2",
+    }
+
+
+def test_a_run_that_fails_names_the_flow():
+    with pytest.raises(tbnlp.SolveError, match=r"flows.x\[k\] -> for k = 3: sqrt\(3 - x\[k\]\)"):
+        tbnlp.simulate(line(flows={"-> x[k]": "x[k]", "x[k] ->": "sqrt(3 - x[k])"}))
+
+
+def test_files_with_indices_from_their_first_release_open_whole():
+    folder = HERE / "fixtures" / "indices"
+    saved = tbnlp.load_solution(folder / "l1.json")
+    assert saved.problem == tbnlp.load(folder / "problem.toml") and saved.parameters["C[15+,15+]"] == 2.5
+    assert saved["x[15+,2]"][-1] == pytest.approx(0.502914720)
+    assert tbnlp.solve(saved.problem, steps=10, starts=1).objective == pytest.approx(
+        saved.objective, rel=1e-7
+    )

@@ -98,9 +98,8 @@ class _Grid:
         with_numbers = np.flatnonzero(is_numeric.any(axis=1))
         first, last = (with_numbers[0], with_numbers[-1]) if len(with_numbers) else (0, -1)
         above, table = cells.iloc[:first].dropna(how="all"), cells.iloc[first : last + 1].dropna(how="all")
-        # A title has fewer cells than the table is wide. Headings lack at most that in the corner.
-        width = table.notna().any().sum()
-        is_headed = len(above) and above.iloc[-1].count() >= max(width - 1, min(width, 2) - (width == 2))
+        # Headings lack at most the cell in the corner. A title has fewer.
+        is_headed = len(above) and above.iloc[-1].count() >= table.notna().any().sum() - 1
         self._cells = pd.concat([above.iloc[len(above) - bool(is_headed) :], table]).dropna(axis=1, how="all")
 
     def numbers(self, shape: Shape) -> Array:

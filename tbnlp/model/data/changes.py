@@ -137,7 +137,8 @@ def _in_long_form(written: Statement, changes: Mapping[str, Any]) -> dict[str, A
 def _merged(old: Mapping[str, Any], new: Mapping[str, Any], place: str) -> dict[str, Any]:
     """Tables merge at every depth, and None deletes. The top level has the place "".
 
-    Below the top level an empty table takes the place of an entry, so u = {} drops u's bounds.
+    Below the top level an empty table takes the place of an entry, so u = {} drops u's bounds. So does
+    one that names a file.
     """
     is_top_level = not place
     merged = dict(old)
@@ -148,9 +149,7 @@ def _merged(old: Mapping[str, Any], new: Mapping[str, Any], place: str) -> dict[
                 nearest = suggest(str(key), old)
                 raise ProblemError(f"{place}.{key}: there is no such entry to delete. {nearest}")
             merged.pop(key, None)
-        elif (
-            isinstance(value, Mapping) and (value or is_top_level) and "file" not in (value if place else ())
-        ):
+        elif isinstance(value, Mapping) and (is_top_level or (value and "file" not in value)):
             old_table = old[key] if isinstance(old.get(key), dict) else {}
             merged[key] = _merged(old_table, value, place=f"{place}.{key}".lstrip("."))
         else:

@@ -4,6 +4,7 @@ This comes before the `schema` reads the other keys. It leaves a `PerMember` for
 whose values the schema then reads one by one.
 """
 
+import math
 import numbers
 import os
 import re
@@ -69,17 +70,17 @@ def _count(value: Any, place: str) -> int:
 
 def _names(value: Any, place: str) -> tuple[str, ...]:
     _count(len(value) if is_list(value) else 1, f"{place}, their count")
-    names: dict[str, None] = {}
+    names: dict[str, str] = {}
     for written in readers.entries_of_list(value, place):
         is_whole = isinstance(written, numbers.Integral) and not isinstance(written, bool)
         name = member_spelling(str(written) if is_whole else readers.text(written, place))
         if not _MEMBER.fullmatch(name) or "->" in name:
             mend = "A name has up to 60 letters, digits, blanks and the signs _ - + . < > / ( ) '."
             raise ProblemError(f"{place}: {name[:70]!r} cannot be a member. {mend}")
-        if name in names:
+        if name.replace(" ", "") in names:  # Formulas that differ only in their blanks are the same.
             raise ProblemError(f"{place}: the member '{name}' stands twice. Remove one.")
-        names[name] = None
-    return tuple(names)
+        names[name.replace(" ", "")] = name
+    return tuple(names.values())
 
 
 def with_members(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
@@ -137,6 +138,11 @@ class MemberValues:
     def of_each(self, key: str, value: Any, place: str) -> Any:
         """One value for all members as it is, or else a `PerMember`."""
         indices = self._bound_by(key)
+        if (count := math.prod(len(self._indices[index].members) for index in indices)) > limits.ENTRIES:
+            raise ProblemError(
+                f"{place}: it would have {count:,} entries, above the limit of {limits.ENTRIES:,}. "
+                "Use fewer members."
+            )
         is_file = isinstance(value, Mapping) and "file" in value and self._is_by_member(key, value)
         if is_file or hasattr(value, "iloc"):
             value = self._from_table(key, value, place)

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 from tbnlp import limits
@@ -23,6 +24,7 @@ from tbnlp.model.statement import (
     Entry,
     Epidemic,
     Formula,
+    Input,
     PerMember,
     PrintedSystem,
     State,
@@ -42,7 +44,6 @@ def without_indices(written: Statement) -> Statement:
     if not written.indices:
         return written
     expansion = _Expansion(written)
-    expansion.refuse_too_large()
     keys = expansion.numbers()
     keys |= {key: expansion.filled(getattr(written, key), key) for key in ("minimize", "maximize")}
     keys |= {table: expansion.declared(table) for table in ("controls", "definitions", "inputs", "measures")}
@@ -81,8 +82,9 @@ class _Expansion:
         self._written = written
         self._members = written.members
         self._templates: dict[tuple[str, str], Template] = {}
+        self._refuse_too_large()
 
-    def refuse_too_large(self) -> None:
+    def _refuse_too_large(self) -> None:
         """By counting, before any entry is made."""
         written, members = self._written, self._members
 
@@ -116,7 +118,7 @@ class _Expansion:
             for key, value in entries.items() if isinstance(entries, Mapping) else ():
                 parts.append((f"{table}.{key}", value, self._bound_by(key, value, f"{table}.{key}")))
         for place, part, bound in parts:
-            yield members.count(bound)
+            yield members.count(bound) * (len(part.times) if isinstance(part, Input) else 1)
             for formula, own_place, copies in _formulas_in(part, place, members.count(bound)):
                 yield copies * self._template(formula, own_place, bound).size
 
@@ -133,22 +135,23 @@ class _Expansion:
     def declared(self, table: str) -> dict[str, Any]:
         """A table that names things. A family stands where its first key does."""
         entries, members = getattr(self._written, table), self._members
+        named = {f"{table}.{key}": key for key in self._written.keys_of(table)}
         if table == "constraints":  # Their names are no names of formulas.
-            members = Members(
-                members.indices, {f"{table}.{key}": key for key in self._written.keys_of(table)}
-            )
-        named = set(self._written.keys_of(table))
+            members = Members(members.indices, named)
         found: dict[str, Any] = {}
-        for name in dict.fromkeys(stem(k) if k in named and members.is_indexed(k) else k for k in entries):
-            place = f"{table}.{name}"
-            if name in members.families and name not in entries:
-                found |= {e: self._merged(entries, table, uses) for e, uses in members.entries(name).items()}
-            elif name in named:
-                found[name] = self.filled(entries[name], place)
-            else:
-                bindings = members.bindings(self._bound_by(name, entries[name], place))
-                formulas = [self.filled(entries[name], place, binding) for binding in bindings]
-                found |= {name if len(formulas) == 1 else str(formula): formula for formula in formulas}
+        families_done = set()
+        for key, value in entries.items():
+            place = f"{table}.{key}"
+            if place not in named:
+                bindings = members.bindings(self._bound_by(key, value, place))
+                formulas = [self.filled(value, place, binding) for binding in bindings]
+                found |= {key if len(formulas) == 1 else str(formula): formula for formula in formulas}
+            elif not members.is_indexed(key):
+                found[key] = self.filled(value, place)
+            elif stem(key) not in families_done:
+                families_done.add(stem(key))
+                for entry, uses in members.entries(stem(key)).items():
+                    found[entry] = self._merged(entries, table, uses)
         return found
 
     def by_entry(
@@ -159,26 +162,23 @@ class _Expansion:
         fill: Callable[..., Any] | None = None,
     ) -> dict[str, Any]:
         """A table whose keys are among those `of` another, such as the dynamics of the states."""
-        members, fill, known = self._members, fill or self.filled, set(map(stem, of))
+        members, fill, known = self._members, fill or self.filled, dict.fromkeys(map(stem, of))
         indexed = {f"{table}.{key}": key for key in entries if subscripts(key) or key in members.families}
         for place, key in indexed.items():
             if stem(key) not in known:
-                raise ProblemError(
-                    f"{place}: there is no such entry. {suggest_among(self._written, stem(key), known)}"
-                )
+                nearest = suggest_among(self._written, stem(key), known)
+                raise ProblemError(f"{place}: there is no '{stem(key)}' for it to belong to. {nearest}")
         uses = {entry: uses[-1] for entry, uses in members.uses(indexed).items()}
         uses |= {key: Use(key, {}) for key in entries if f"{table}.{key}" not in indexed}
         return {name: fill(entries[key], f"{table}.{key}", binding) for name, (key, binding) in uses.items()}
 
     def epidemic(self, stated: Epidemic) -> Epidemic:
-        named = (
-            entry for name in stated.infected for entry in self._members.named(name, "epidemic.infected")
-        )
+        named = [self._members.named(name, "epidemic.infected") for name in stated.infected]
         tables: dict[str, Any] = {
             key: self.by_entry(table, f"epidemic.{key}", self._written.states)
             for key, table in stated.formula_fields().items()
         }
-        return replace(stated, infected=tuple(dict.fromkeys(named)), **tables)
+        return replace(stated, infected=tuple(dict.fromkeys(chain(*named))), **tables)
 
     def claim(self, stated: PrintedSystem) -> PrintedSystem:
         written = self._written
@@ -261,10 +261,9 @@ def _formulas_in(part: object, place: str, copies: int) -> Iterator[tuple[str, s
         case str():
             yield part, place, copies
         case tuple():
+            shared_by = copies // len(part) if isinstance(part, PerMember) else copies
             for each in part:
-                yield from _formulas_in(
-                    each, place, copies // len(part) if isinstance(part, PerMember) else copies
-                )
+                yield from _formulas_in(each, place, shared_by)
         case Entry():
             for key, value in part.formula_fields().items():
                 yield from _formulas_in(value, f"{place}.{key}", copies)

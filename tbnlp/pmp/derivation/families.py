@@ -6,7 +6,7 @@ member by member.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -22,7 +22,7 @@ from tbnlp.model.lettering import typed
 from tbnlp.model.members import REFLECT, ZERO, Subscript
 from tbnlp.model.operators import Operator
 from tbnlp.model.problem import Problem, statement_of
-from tbnlp.model.reindexing import NoGeneralFormError
+from tbnlp.model.reindexing import NoGeneralFormError, Reindexing
 from tbnlp.model.rewrites.subscripts import Template
 from tbnlp.model.statement import PerMember, names_in
 from tbnlp.pmp.derivation.algebra import HORIZON, TIME, Functional, symbol
@@ -32,7 +32,7 @@ from tbnlp.pmp.derivation.system import Law, OptimalitySystem, law_of
 from tbnlp.properties.posedness import require_objective
 
 _MOST_BY_MEMBER = 60
-"""States. Their equations fill some ten pages, and take SymPy about a minute."""
+"""States. Nobody reads the equations of more, one by one."""
 
 
 def printed_system(problem: Problem) -> OptimalitySystem:
@@ -75,11 +75,14 @@ class FamilySystem(OptimalitySystem):
         if "horizon" in self.values.freedom.outer:
             raise NoGeneralFormError("the free horizon moves other times")
         printed = sp.Tuple(self.hamiltonian, *self.state_slopes, *(law.slope for law in self.laws.values()))
-        if any(part.name in self.lettering.reindexing.conditions for part in printed.free_symbols):
+        if any(part.name in self._reindexing.conditions for part in printed.free_symbols):
             self.remarks.append(self.lettering.indicator_legend)
         if any(axis.ends for axis in self._members.indices.values()):
             self.remarks.append("Past an end of an index, a costate follows the same rule as its state.")
-        assert self.operators
+
+    @property
+    def _reindexing(self) -> Reindexing:
+        return self.lettering.reindexing
 
     def _whole_key(self, name: str) -> str:
         """That for all entries of a family."""
@@ -88,10 +91,10 @@ class FamilySystem(OptimalitySystem):
             return name
         indices: list[str] = []
         for axis in family.axes:
-            indices.append(self.lettering.reindexing.spare(axis, indices))
+            indices.append(self._reindexing.spare(axis, indices))
         key = self._members.key_for(name)
         key = key if len(self._members.bound_by(key)) == len(family.axes) else subscripted(name, indices)
-        if len(self._members.entries(name)) < self.lettering.reindexing.members.count(subscripts(key)):
+        if len(self._members.entries(name)) < self._reindexing.members.count(subscripts(key)):
             raise NoGeneralFormError(f"only some members have an entry of {name}")
         return key
 
@@ -112,25 +115,21 @@ class FamilySystem(OptimalitySystem):
         for key in self.states:
             entries = self._members.named(stem(key), key)
             stems = {stem(claimed[entry]) for entry in entries if entry in claimed}
-            is_family = len(stems) == 1 and all(
-                subscripts(claimed[each]) == subscripts(each) for each in entries
-            )
-            names[key] = subscripted(
-                stems.pop() if is_family else self._fresh_name(f"lambda_{stem(key)}"), subscripts(key)
-            )
-            self.lettering.reindexing.declare(names[key])
+            is_family = len(stems) == 1 and all(subscripts(claimed[e]) == subscripts(e) for e in entries)
+            name = stems.pop() if is_family else self._fresh_name(f"lambda_{stem(key)}")
+            names[key] = subscripted(name, subscripts(key))
+            self._reindexing.declare(names[key])
         return names
 
     def _new_algebra(self) -> IndexedAlgebra:
-        return IndexedAlgebra(self.statement, self.costate_names.values(), self.lettering.reindexing)
+        return IndexedAlgebra(self.statement, self.costate_names.values(), self._reindexing)
 
-    @cached_property
-    def operators(self) -> list[Operator]:
+    def _operators(self) -> list[Operator]:
         by_state = dict(zip(self.model.states, self.values.operators, strict=True))
         return [self._alike(key, by_state, "their orders") for key in self.states]
 
     def _rate_terms(self) -> list[Expr]:
-        reindexing = self.lettering.reindexing
+        reindexing = self._reindexing
         equations = family_equations(self._written, reindexing)
         terms = dict.fromkeys(map(stem, self.states), sp.S.Zero)
         costates = {stem(state): stem(costate) for state, costate in self.costate_names.items()}
@@ -142,9 +141,7 @@ class FamilySystem(OptimalitySystem):
 
     def _objective(self) -> Expr:
         require_objective(self.model)
-        return self.algebra.stated(
-            self.lettering.reindexing.explicit(typed(self._written.objective or 0), ())
-        )
+        return self.algebra.stated(self._reindexing.explicit(typed(self._written.objective or 0), ()))
 
     def costates_in(self, expression: Expr) -> list[Expr]:
         return self.algebra.costates_in(expression) or self.costates
@@ -155,7 +152,7 @@ class FamilySystem(OptimalitySystem):
         by_name: dict[str, list[Condition]] = {}
         for condition in self.model.conditions:
             by_name.setdefault(condition.name, []).append(condition)
-        reindexing, stated = self.lettering.reindexing, self._written.constraints
+        reindexing, stated = self._reindexing, self._written.constraints
         table = explicit_table(stated, reindexing)
         for title, text in table.items():
             is_repeat = stated.get(title) == title
@@ -191,28 +188,25 @@ class FamilySystem(OptimalitySystem):
         self, condition: Condition, text: str, label: str, indices: Sequence[str] = ()
     ) -> None:
         super()._add_constraint(condition, IndexedText(text), label, indices)
-        self.lettering.reindexing.declare(self.constraints[-1].multiplier.name)
+        self._reindexing.declare(self.constraints[-1].multiplier.name)
 
     def _add_atom(self, atom: Expr, functional: Functional, weight: Expr, indices: Sequence[str]) -> None:
         if functional.time is not None and self.algebra.indices_in(functional.time):
             raise NoGeneralFormError(f"{atom} is at another time for each member")
         super()._add_atom(atom, functional, weight, indices)
         for name in (*self.weights, *(peak.multiplier for peak in self.peaks)):
-            self.lettering.reindexing.declare(name.name)
+            self._reindexing.declare(name.name)
 
     def _bound_text(self, table: str, key: str, side: str) -> str:
         """The one formula of all members, or else a name for their own."""
         (first, *others) = self._members.families[stem(key)].keys if subscripts(key) else [key]
         entries = getattr(self._written, table)
         bound = getattr(entries[first], side)
-        if (
-            first == key
-            and not isinstance(bound, PerMember)
-            and not any(side in entries[k].written for k in others)
-        ):
-            return self.lettering.reindexing.explicit(typed(bound), subscripts(key))
+        has_exceptions = isinstance(bound, PerMember) or any(side in entries[k].written for k in others)
+        if first == key and not has_exceptions:
+            return self._reindexing.explicit(typed(bound), subscripts(key))
         name = subscripted(self._fresh_name(f"{stem(key)}_{side}"), subscripts(key))
-        self.lettering.reindexing.declare(name)
+        self._reindexing.declare(name)
         self.remarks.append(
             (self.lettering.names.math(name), f" is the {side} of ", self.lettering.names.math(key), ".")
         )
@@ -247,31 +241,25 @@ class FamilySystem(OptimalitySystem):
     def whole_slope(self, variable: str) -> Expr:
         """Where the rule for the ends gives the end members the same equation, it needs no indicators."""
         exact = self._slope(variable, past_ends=False)
-        axes = [self.lettering.reindexing.members.indices[index] for index in subscripts(variable)]
+        axes = [self._reindexing.members.indices[index] for index in subscripts(variable)]
         if not any(axis.ends in (REFLECT, ZERO) for axis in axes):
             return exact
         short = self._slope(variable, past_ends=True)
         return short if all(self._vanishes(short - exact, by) for by in self._near_ends(variable)) else exact
 
     def _slope(self, variable: str, *, past_ends: bool) -> Expr:
-        terms = self.algebra.slope_terms(self.hamiltonian, symbol(variable), past_ends=past_ends)
-        shifted = [
-            term
-            if term.time == TIME
-            else term._replace(factor=self._a_delay_later(term.factor, TIME - term.time))
-            for term in terms
-        ]
-        present, later = (
-            self.algebra.total(
-                [each for each in shifted if (each.time == TIME) == is_present], symbol(variable)
-            )
-            for is_present in (True, False)
-        )
-        return self.tidy(present) + later
+        present, later = [], []
+        for term in self.algebra.slope_terms(self.hamiltonian, symbol(variable), past_ends=past_ends):
+            if term.time == TIME:
+                present.append(term)
+            else:
+                later.append(term._replace(factor=self._a_delay_later(term.factor, TIME - term.time)))
+        total = partial(self.algebra.total, variable=symbol(variable))
+        return self.tidy(total(present)) + total(later)
 
     def _near_ends(self, key: str) -> Iterator[dict[str, Subscript]]:
         """Each choice of members that lie within reach of an end, or just beyond that."""
-        reindexing = self.lettering.reindexing
+        reindexing = self._reindexing
         printed = sp.Tuple(self.hamiltonian, *self.algebra.definitions.values())
         named = printed.free_symbols | printed.atoms(AppliedUndef)
         reach = 1 + sum(
@@ -289,26 +277,14 @@ class FamilySystem(OptimalitySystem):
 
     def _condition(self, key: str) -> DirectCondition:
         written, slope, constant = self._written, self.algebra.slope, symbol(key)
-        entries = self._members.named(stem(key), key)
-        numbers = [
-            written.parameters,
-            written.states,
-            written.controls,
-            written.inputs,
-            written.normalization,
-        ]
-        is_followed = stem(key) in names_in([*numbers, written.order, written.start, written.horizon])
-        if (
-            is_followed
-            or any(entry in self.values.freedom.outer for entry in entries)
-            or not self.values.chosen.keys() >= set(entries)
+        tables = [written.parameters, written.states, written.controls, written.inputs]
+        if stem(key) in names_in(
+            [*tables, written.normalization, written.order, written.start, written.horizon]
         ):
-            raise NoGeneralFormError(
-                f"the free {stem(key)} is not read by the formulas alone, in all its members"
-            )
-        costs = [(HORIZON, self.terminal_cost), *self.inner_costs.items()]
-        outside = sum(
-            (self.algebra.at(slope(cost, constant), time) for time, cost in costs),
-            slope(self.lagrangian, constant),
-        )
+            raise NoGeneralFormError(f"other numbers follow the free {stem(key)}")
+        if not set(self._members.named(stem(key), key)) <= set(self.values.freedom.in_nlp):
+            raise NoGeneralFormError(f"{stem(key)} moves a time, or is free in only some members")
+        outside = slope(self.lagrangian, constant)
+        for time, cost in [(HORIZON, self.terminal_cost), *self.inner_costs.items()]:
+            outside += self.algebra.at(slope(cost, constant), time)
         return DirectCondition(outside, self.tidy(slope(self.hamiltonian, constant)), [0] * len(self.states))

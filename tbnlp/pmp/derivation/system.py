@@ -87,6 +87,7 @@ class OptimalitySystem:
 
         self._taken_names = set(known_names(self.statement))
         self.states = self._state_names()
+        self.operators = self._operators()
         self.costate_names = self._name_costates()
         """The name of each state's costate."""
         self.costates = [symbol(self.costate_names[state]) for state in self.states]
@@ -111,11 +112,6 @@ class OptimalitySystem:
         self.terminal_values = [
             self.algebra.slope(self.terminal_cost, symbol(state)) for state in self.states
         ]
-
-    @cached_property
-    def operators(self) -> list[Operator]:
-        """That of each state."""
-        return list(self.values.operators)
 
     @cached_property
     def state_slopes(self) -> list[Expr]:
@@ -183,6 +179,9 @@ class OptimalitySystem:
 
     def _state_names(self) -> list[str]:
         return list(self.problem.states)
+
+    def _operators(self) -> list[Operator]:
+        return list(self.values.operators)
 
     def _new_algebra(self) -> Algebra:
         return Algebra(self.statement, self.costate_names.values())
