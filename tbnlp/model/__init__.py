@@ -4,6 +4,7 @@ ranges          the range that a user gives for one of its numbers
 problem         `Problem`, which users hold
 formulation     the problem as a paper prints it, in the `lettering` of its names. With indices, it has
                 `family_equations` and `member_tables`
+balance         its flows, stated or found in its dynamics, for the diagram
 unread          the parameters that nothing reads
 values          its numbers, which `value_checks` checks, and its `fixed_controls`
 response        how its instant states follow a control, and the curvature that this gives H
