@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -28,6 +28,9 @@ from tbnlp.model.unread import unread_warnings
 from tbnlp.model.value_checks import checked_values
 from tbnlp.model.values import ProblemValues
 from tbnlp.typesetting.latex import fragment
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _CLAIM_RESTS_ON = ("minimize", "maximize", "dynamics", "flows", "definitions", "constraints")
 """A printed optimality system belongs to these keys, and is dropped when `replace` changes one of them."""
@@ -308,6 +311,38 @@ class Problem:
     def latex(self) -> str:
         """The model, its objective and constraints, and tables of its numbers, as LaTeX with amsmath."""
         return fragment(formulation(self._statement, self._values))
+
+    def diagram(
+        self, path: PathLike | None = None, *, width: str | float | None = None, title: str | None = None
+    ) -> "Figure":
+        """A Matplotlib figure of the model's flows: a box for each state or family, and arrows with rates.
+
+        It has the stated `flows`, and those that are found in the `dynamics`. Infected states are shaded.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            A file to write it to. Its suffix, such as `.pdf` or `.png`, decides the format.
+        width : {"column", "page"} or float, optional
+            84 mm, 174 mm, or millimetres. By default a small diagram fills a column, and any other a page.
+        title : str, optional
+            The default is the problem's, and "" leaves it out.
+
+        Raises
+        ------
+        ProblemError
+            If the model has over 30 states, with a family as one, or finds no room in this width.
+
+        Examples
+        --------
+        >>> import tbnlp
+        >>> figure = tbnlp.load("rosa-torres").diagram("flows.pdf", width="column", title="")
+        >>> round(figure.get_figwidth() * 25.4)
+        84
+        """
+        from tbnlp.reports.diagram import diagram
+
+        return diagram(self._statement, path, width=width, title=self.title if title is None else title)
 
     def save(self, path: PathLike) -> Path:
         """Write the problem as a TOML file, which `load` reads, and return its path.

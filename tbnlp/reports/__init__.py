@@ -4,6 +4,7 @@ plots, fonts, bars        what every figure is made of
 curves                    runs over time
 charts, bifurcation       the columns of a table, and its equilibria
 statistics                draws and fits
+diagram, arrangement      a model's flows, and where their boxes, arrows and labels stand
 overlay                   the function `plot`
 report, problem_report    a document that is being written, and that on any problem, from `parts`
 
