@@ -54,6 +54,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "compare": studying.compare,
     "analyze": analysing.analyze,
     "plot": publishing.plot,
+    "diagram": publishing.diagram,
     "report": publishing.report,
     "reproduce": publishing.reproduce,
 }

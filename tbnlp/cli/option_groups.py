@@ -28,7 +28,7 @@ Changes = Callable[["tbnlp.Problem"], "tbnlp.Problem"]
 SolveOptions = dict[str, Any]
 """What a command gets as `method`: the keywords of `solve` that were given."""
 FigureOptions = dict[str, Any]
-"""What a command gets as `figure`: the keywords of `plot`."""
+"""What a command gets as `figure`: the keywords of `plot`. As `frame`, it gets the width and title alone."""
 Controls = Path | dict[str, str] | None
 """What a command gets as `controls`: those that `simulate` takes, if any were given."""
 
@@ -140,20 +140,13 @@ class _Printer(logging.Handler):
         say(record.getMessage(), file=sys.stderr)
 
 
-def figure(
-    show: Annotated[
-        list[str] | None, option("NAMES", "The panels: states, controls or formulas, as in I,u,u*I.")
-    ] = None,
+def frame(
     width: Annotated[str | None, option("column|page|MM", "The figure's width.")] = None,
-    log: Annotated[list[str] | None, option("NAMES", "The panels with a logarithmic axis.")] = None,
     title: Annotated[str | None, option("TEXT", 'The figure\'s title, or "" for none.')] = None,
 ) -> FigureOptions:
     from tbnlp.results.frame import Frame
 
-    for flag, texts in (("--show", show), ("--log", log)):
-        if any(text.startswith("--") for text in texts or ()):
-            raise ProblemError(f"{flag}: it needs the names of panels after it, as in {flag} I,u.")
-    given: FigureOptions = {"show": split(",".join(show or ())), "log": split(",".join(log or ()))}
+    given: FigureOptions = {}
     if width is not None:
         millimetres = re.fullmatch(r"([0-9]+\.?[0-9]*) *(?:mm)?", width)
         given["width"] = Frame.of("", float(millimetres[1]) if millimetres else width).width
@@ -162,7 +155,20 @@ def figure(
     return given
 
 
-_GROUPS: list[Callable[..., Any]] = [changes, method, figure, problem, controls, workers]
+def figure(
+    frame: FigureOptions,
+    show: Annotated[
+        list[str] | None, option("NAMES", "The panels: states, controls or formulas, as in I,u,u*I.")
+    ] = None,
+    log: Annotated[list[str] | None, option("NAMES", "The panels with a logarithmic axis.")] = None,
+) -> FigureOptions:
+    for flag, texts in (("--show", show), ("--log", log)):
+        if any(text.startswith("--") for text in texts or ()):
+            raise ProblemError(f"{flag}: it needs the names of panels after it, as in {flag} I,u.")
+    return {"show": split(",".join(show or ())), "log": split(",".join(log or ())), **frame}
+
+
+_GROUPS: list[Callable[..., Any]] = [changes, method, frame, figure, problem, controls, workers]
 
 
 def with_option_groups(command: Callable[..., Any]) -> Callable[..., Any]:

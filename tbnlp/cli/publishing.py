@@ -1,4 +1,4 @@
-"""The commands that make what goes into a paper: plot, report and reproduce."""
+"""The commands that make what goes into a paper: plot, diagram, report and reproduce."""
 
 from functools import partial
 from pathlib import Path
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from tbnlp.reports.report import Report
 
 _REPORT_FILES = ("report.html", "report.tex")
+_DIAGRAM_FILES = ("diagram.pdf", "diagram.png")
 
 ReportOut = Annotated[str | None, option("DIR", "The report's folder. The default is NAME-report.")]
 
@@ -53,6 +54,19 @@ def plot(
     output = Output(as_json, out, ["plot.png"])
     drawn = tbnlp.plot(dict(zip(label, files, strict=True)) if label else files, **figure)
     output.finish("", {}, {"plot.png": partial(save, drawn)})
+
+
+def diagram(
+    problem: "tbnlp.Problem",
+    frame: FigureOptions,
+    out: Annotated[str, option("FILE", "The figure's file. The default is diagram.pdf.")] = "diagram.pdf",
+    as_json: Json = False,
+) -> None:
+    """Draw the model's flows as boxes and arrows."""
+    from tbnlp.reports.plots import save
+
+    output = Output(as_json, out, _DIAGRAM_FILES)
+    output.finish("", {}, dict.fromkeys(_DIAGRAM_FILES, partial(save, problem.diagram(**frame))))
 
 
 def report(

@@ -70,7 +70,8 @@ def test_every_part(cli):
     figures = re.findall(
         r"\\includegraphics\[.*?\]\{(.*?)\}", Path("out/report.tex").read_text(encoding="utf-8")
     )
-    assert len(figures) == page.count("<img") == 6
+    assert len(figures) == page.count("<img") == 7
+    assert figures[0] == "diagram.pdf"
     assert all(Path("out", name).read_bytes().startswith(b"%PDF") for name in figures)
     assert {path.stem for path in Path("out").glob("*.csv")} == {*tables, "trajectory"}
     assert ("<b>" in page, "<i>" in page, "&lt;b&gt;$5 &amp;" in page) == (False, False, True)
@@ -83,6 +84,7 @@ def test_what_does_not_apply_is_left_out_with_the_reason(cli):
     data, headings, page = report(cli, HERE / "cases/bryson-denham.toml")
     assert list(data["left_out"]) == ["R0 and its indices", "Several orders", "Strategies"]
     assert "[epidemic]" in data["left_out"]["R0 and its indices"]
+    assert "diagram" not in page
     assert (headings[-1], "--orders" in page) == ("Left out", True)
     assert data["tables"]["results"][0]["Optimal"] == pytest.approx(OPTIMA["bryson-denham"], rel=1e-5)
 

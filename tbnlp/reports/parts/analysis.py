@@ -7,6 +7,7 @@ from tbnlp.epidemic.equilibria import STABILITY, equilibria
 from tbnlp.epidemic.r0 import indices_of, r0
 from tbnlp.epidemic.r0_formula import r0_in_latex
 from tbnlp.errors import AccuracyWarning, ProblemError, warnings_as_notes
+from tbnlp.model.balance import has_compartments
 from tbnlp.model.formulation import formulation
 from tbnlp.model.lettering import Lettering
 from tbnlp.model.problem import Problem, statement_of, values_of
@@ -23,6 +24,10 @@ _DIGITS = 6
 def model(report: Report, problem: Problem) -> None:
     blocks = formulation(statement_of(problem), values_of(problem))
     report.heading("The model")
+    with report.optional("The diagram"):
+        if has_compartments(statement_of(problem).as_written):
+            shading = " Infected states are shaded." if statement_of(problem).epidemic else ""
+            report.figure("diagram", f"The flows of the model.{shading}", problem.diagram(title=""))
     report.add(*blocks)
 
 
