@@ -36,7 +36,7 @@ _BEAM, _TRIED_CELLS = 40, 8
 _COLUMN_GAP, _ROW_GAP = 14, 14
 """Between boxes, at least. An arrow of this length has room for a short rate."""
 _SPREADS = (1, 1.5, 2.2, 3.2)
-"""The gaps grow by these factors while something finds no place."""
+"""The gaps may grow by these factors, at the cost of as many more rows."""
 _AROUND_LABEL = 7
 """What an arrow is longer than its label, with its head."""
 _STUB, _LOOP = 7, 5
@@ -113,14 +113,14 @@ def arranged(graph: Graph, width: float) -> Arrangement | None:
         if cost >= least:
             break
         for spread in _SPREADS:
+            spread_cost = cost + _PER_ROW * (spread - 1) * len({row for _, row in cells.values()})
             centres = _centres(graph, cells, width, spread)
-            if centres is None:
+            if centres is None or spread_cost >= least:
                 break
             tries = (_Sheet(graph, centres, width, gives_way=each).filled() for each in (False, True))
-            if found := min(filter(None, tries), key=_untidiness, default=None):
-                if (total := cost + _untidiness(found) + spread - 1) < least:
+            for found in filter(None, tries):
+                if (total := spread_cost + _untidiness(found)) < least:
                     best, least = found, total
-                break
         columns = max(column for column, _ in cells.values())
     return best
 
@@ -430,8 +430,7 @@ class _Sheet:
             if (
                 _gap(self._boxes + grown, centre[None]) >= _TO_OTHERS
                 and _gap(self._labels + grown, centre[None]) >= _TO_OTHERS
-                and _gap(label, own)
-                >= _TO_OWN_ARROW / 1.5  # Beside a slanting arrow, it is 1/sqrt(2) of that.
+                and _gap(label, own) >= _TO_OWN_ARROW / 1.5  # At a slant, the gap is 1/sqrt(2) of it.
                 and _gap(label, others) >= _TO_OTHERS
                 and np.ptp(np.vstack([extent, _corners(label)])[:, 0]) <= self._width
             ):
