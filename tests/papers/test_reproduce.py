@@ -30,7 +30,7 @@ ROWS = {
         ("example-4.3", ["order 1, with control"], None, 862624.68),
     ],
 }
-FIGURES = {"rosa-torres": 5, "yildiz": 4, "elhia": 9, "shi": 7}
+FIGURES = {"rosa-torres": 6, "yildiz": 5, "elhia": 10, "shi": 8}
 
 
 @pytest.mark.slow
