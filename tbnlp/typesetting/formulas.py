@@ -100,7 +100,7 @@ class Formulas:
         if not self._is_flat:
             return rf"\frac{{{self._side(above)}}}{{{self._side(below)}}}"
         divisor = self._side(below)
-        is_one_thing = len(below) == 1 and self._is_atom(below[0], divisor)
+        is_one_thing = len(below) == 1 and (below[0].kind == "power" or self._is_atom(below[0], divisor))
         dividend = side_by_side(self._factors(above, is_followed=True))
         return f"{dividend}/{divisor if is_one_thing else bracketed(divisor)}"
 
@@ -163,9 +163,12 @@ class Formulas:
             if body.kind == "name":
                 return f"{self.latex(body)}({time})"
             return rf"\left[{self.latex(body)}\right]_{{t = {time}}}"
-        if name == "exp" and len(exponent := self.flat().latex(body)) <= _LONGEST_EXPONENT:
+        if name != "exp":
+            return None
+        if len(exponent := self.flat().latex(body)) <= _LONGEST_EXPONENT:
             return rf"\mathrm{{e}}^{{{exponent}}}"
-        return None
+        # To set it again would double the work at each level of exp(exp(...)).
+        return _COMMANDS[name] + bracketed(exponent) if self._is_flat else None
 
 
 def bracketed(latex: str) -> str:

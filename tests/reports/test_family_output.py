@@ -80,3 +80,9 @@ def odd_members(names):
         "flows": {"x[a] -> x[a+1]": "u[a]*x[a]"},
         "minimize": f"integral(x[{names[0]}] + sum(u^2))",
     }
+
+
+def test_a_deep_exponential_is_set_at_once():
+    deep = tbnlp.Problem(horizon=1, states={"x": 1}, dynamics={"x": "exp(-" * 40 + "x" + ")" * 40})
+    latex = deep.latex()
+    assert latex.count(r"\exp") + latex.count(r"\mathrm{e}") == 40
