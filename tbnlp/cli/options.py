@@ -1,6 +1,5 @@
 """The options that commands share, and how their texts are read."""
 
-import re
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any
 
@@ -9,11 +8,8 @@ import typer
 import tbnlp
 from tbnlp.errors import ProblemError
 from tbnlp.files.disk import is_binary_table, is_json
-from tbnlp.files.text import as_list
+from tbnlp.files.text import FILE_NAME, as_list
 from tbnlp.formulas.tree import canonical
-
-_FILE_NAME = re.compile(r".*\.[A-Za-z]{3,4}")
-"""No formula ends so."""
 
 
 def option(metavar: str, text: str, *flags: str) -> Any:
@@ -64,7 +60,7 @@ def with_lists(problem: "tbnlp.Problem", given: Mapping[str, str]) -> dict[str, 
     from tbnlp.model.problem import statement_of
 
     def of_family(text: str) -> Any:
-        return {"file": text} if _FILE_NAME.fullmatch(text) else as_list(text)
+        return {"file": text} if FILE_NAME.fullmatch(text) else as_list(text)
 
     members = statement_of(problem).members
     is_family = {name: name in members.families or members.bound_by(canonical(name)) for name in given}

@@ -6,7 +6,7 @@ import io
 import math
 import re
 from collections.abc import Iterable, Sequence
-from itertools import groupby, zip_longest
+from itertools import accumulate, groupby, zip_longest
 from typing import Any
 
 MOST_DIGITS = 12
@@ -17,6 +17,8 @@ _LEAST_P_VALUE = 0.001
 """A smaller one rests on the far tail of a distribution that holds only roughly."""
 _STARTS_OF_FORMULAS = ("=", "+", "-", "@")
 """A spreadsheet runs a cell that starts with one of these."""
+FILE_NAME = re.compile(r".*\.[A-Za-z]{3,4}")
+"""No formula ends so."""
 _MOST_OF_FAMILY, _KEPT_OF_FAMILY = 24, 5
 """Lines in a terminal. More than a screen of one family would hide all else."""
 
@@ -160,7 +162,8 @@ def split(text: str) -> list[str]:
 
 def as_list(text: str) -> Any:
     """1,1,2 and [[9,5],[2,8]] as lists of texts. Any other text stays as it is."""
-    is_bracketed = text.startswith("[") and text.endswith("]") and len(split(text)) == 1
+    depths = list(accumulate((character in "([{") - (character in ")]}") for character in text))
+    is_bracketed = text.startswith("[") and text.endswith("]") and all(depths[:-1])
     entries = split(text[1:-1] if is_bracketed else text)
     return list(map(as_list, entries)) if len(entries) > 1 else text
 
@@ -169,9 +172,12 @@ def once_per_family(sentences: Iterable[str]) -> list[str]:
     """Of those that differ only in the members and numbers that they name, the first speaks for all."""
     alike: dict[str, list[str]] = {}
     for sentence in sentences:
-        masked, entries = re.subn(r"(?<=\w)\[[^\]]*\]", "[]", sentence)
-        alike.setdefault(re.sub(r"-?\b[0-9][0-9.e+-]*", "0", masked) if entries else sentence, []).append(
-            sentence
-        )
+        alike.setdefault(for_any_member(sentence), []).append(sentence)
     more = " The like holds for {} more of its family."
     return [first + more.format(len(others)) * bool(others) for first, *others in alike.values()]
+
+
+def for_any_member(sentence: str) -> str:
+    """Without the subscripts of its entries and, if it names any, without its numbers."""
+    masked, entries = re.subn(r"(?<=\w)\[[^\]]*\]", "[]", sentence)
+    return re.sub(r"-?\b[0-9][0-9.e+-]*", "0", masked) if entries else sentence

@@ -101,7 +101,8 @@ def _explained(text: str, message: str, for_several: MendForSeveral) -> str:
         )
     elif re.search("overwrite|twice|Duplicate|redefine", complaint):
         key = re.split("[#=]", shown)[0].strip()
-        advice = _LineAdvice("Remove or rename one of the two.", f"the name {key} is used twice")
+        mend = "Give one key a list of both rates." if "->" in key else "Remove or rename one of the two."
+        advice = _LineAdvice(mend, f"the name {key} is used twice")
     elif mark and not re.search("string|hex value", complaint):
         advice = _for_comment(mark, table, for_several) or _for_entry(shown, table, for_several)
     else:

@@ -26,6 +26,7 @@ _CLOSING = {"(": ")", "[": "]", "{": "}"}
 _COMPARISONS = ("<=", ">=", "==")
 _TWO_SIDED = (("", "<=", "<="), ("", ">=", ">="))
 """The signs of a <= x <= b and of b >= x >= a."""
+_ON_SUBSCRIPTS = "Write them as in C[a,b] and I[a](t - 1), and a function's arguments in round brackets."
 _KEPT_TREES = 4096
 """A problem's formulas are read again for each of its models. This many trees hold those of a large one."""
 
@@ -144,8 +145,8 @@ class _Parser:
     def _call(self, name: Token) -> Node:
         opening = self._take()
         if opening.kind == "[" and self._source.has_subscripts:
-            cause = "after a name, square brackets can hold only subscripts"
-            raise self._error(opening, cause, "Write round brackets around the arguments of a function.")
+            cause = "these square brackets hold no subscripts of a name"
+            raise self._error(opening, cause, _ON_SUBSCRIPTS)
         arguments = [self.sum()]
         within_numbers = []
         while self._next.kind == ",":
@@ -245,6 +246,12 @@ class _Parser:
         if token.kind in _COMPARISONS:
             mend = "A comparison is a whole constraint. For a switch, write step(a - b)."
             return self._error(token, "a comparison cannot stand here", mend)
+        if self._source.has_subscripts and token.kind == "[":
+            return self._error(token, "these square brackets hold no subscripts of a name", _ON_SUBSCRIPTS)
+        if self._source.has_subscripts and token.text == "for":
+            return self._error(
+                token, "a sum has no 'for'", "Write sum(f, b) for the sum of f over the index b."
+            )
         are_numbers = before.kind == token.kind == "number"
         if are_numbers and "." in before.text and "." in token.text:
             mend = f"{ONE_POINT} A product needs '*'."

@@ -37,6 +37,17 @@ class Flow(NamedTuple):
         """How many its key names. Of the flows between the same two entries, those with the most win."""
         return sum(bool(each.member) for side in (self.source, self.target) for each in _read(side, members))
 
+    def pattern(self, members: Members) -> object:
+        """Its key, with each index as its place and its members, and not as its name."""
+        indices = {index: (k, members.indices[index]) for k, index in enumerate(self.indices(members))}
+        return tuple(
+            (
+                stem(side),
+                *((indices.get(index), offset, member) for index, offset, member in _read(side, members)),
+            )
+            for side in (self.source, self.target)
+        )
+
     def joined(self, members: Members) -> Iterator[tuple[Binding, tuple[str, str]]]:
         """The entries that it joins under each binding. Past an end that is "zero" lies X[], outside."""
         sides = [(side, _read(side, members)) for side in (self.source, self.target)]

@@ -115,7 +115,8 @@ class _Formulation:
 
     def _cell(self, given: Any, key: str = "") -> Words:
         if isinstance(given, tuple):
-            return listed(given, lambda each: self._cell(each, key))
+            cells = [(each, self._cell(each, key)) for each in given]
+            return listed([("(", cell, ")") if isinstance(each, tuple) else cell for each, cell in cells])
         bound = None if key == given else self._members.bound_by(key)
         return self._lettering.flat().math(self._lettering.tree(given, bound))
 

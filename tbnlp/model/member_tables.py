@@ -7,6 +7,7 @@ from tbnlp.formulas.tree import stem, subscripted, subscripts
 from tbnlp.model.lettering import Lettering, typed
 from tbnlp.model.members import REFLECT, WRAP, ZERO, Axis
 from tbnlp.model.statement import Statement
+from tbnlp.model.sums import read_as_numbers
 from tbnlp.model.values import ProblemValues
 from tbnlp.typesetting.blocks import Block, Paragraph, Tabular
 from tbnlp.typesetting.words import Words, joined, number
@@ -23,13 +24,13 @@ _NUDGE = 1e-3
 
 _PAST_ENDS = {
     WRAP: " Past one end lies the other.",
-    REFLECT: " Past an end lies that end itself, so nothing flows across it.",
+    REFLECT: " Each end reflects, so nothing flows across it.",
     ZERO: " Past an end, every value is 0.",
     None: "",
 }
 
 
-def listed(values: Sequence[Any], words_for: Callable[[Any], Words]) -> Words:
+def listed(values: Sequence[Any], words_for: Callable[[Any], Words] = lambda words: words) -> Words:
     """One after the other, or the first few and the last."""
     if len(values) <= MOST_LISTED:
         return joined(map(words_for, values))
@@ -45,7 +46,9 @@ def index_paragraphs(written: Statement, lettering: Lettering) -> Iterator[Block
         names = joined(map(lettering.names.math, indices), " and ")
         subject = ("The index ", names, " runs") if len(indices) == 1 else ("The indices ", names, " run")
         span = f" from 1 to {len(axis.members)}" if axis.is_count else (" over ", listed(axis.members, str))
-        yield Paragraph((subject, span, ".", _PAST_ENDS[axis.ends]))
+        is_number = not axis.is_count and read_as_numbers(written).intersection(indices)
+        as_number = " As a number in a formula, an index is its member's place, from 1." if is_number else ""
+        yield Paragraph((subject, span, ".", _PAST_ENDS[axis.ends], as_number))
 
 
 def value_cell(values: ProblemValues, name: str, digits: int = _DIGITS) -> Words:

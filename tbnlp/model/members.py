@@ -11,13 +11,18 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
+from tbnlp.arrays import Array
 from tbnlp.errors import ProblemError, suggest
 from tbnlp.formulas.tokens import NAME
 from tbnlp.formulas.tree import stem, subscripted, subscripts
 
 WRAP, REFLECT, ZERO = ENDS = ("wrap", "reflect", "zero")
+LAST = "end"
+"""As in MATLAB. A member or an index of this name keeps its meaning."""
 
 Binding: TypeAlias = Mapping[str, str]
 """The member for which each index stands."""
@@ -61,6 +66,8 @@ class Axis:
         """The member with this name or, where no name is a numeral, with this number."""
         if written in self.numbers:
             return written
+        if written == LAST:
+            return self.members[-1]
         is_number = re.fullmatch("[1-9][0-9]{0,8}", written) and not self.has_numerals
         return self.members[int(written) - 1] if is_number and int(written) <= len(self.members) else None
 
@@ -243,7 +250,7 @@ class Members:
         return {entry: binding for entry, binding in covered.items() if entry in self.entries(stem(key))}
 
     def _subscript(self, name: str, written: str, axis: Axis) -> Subscript:
-        if member := axis.find(written):
+        if written not in self.indices and (member := axis.find(written)):
             return Subscript(member=member)
         shifted = _SHIFTED_INDEX.fullmatch(written)
         if shifted and shifted["index"] in self.indices:
@@ -258,7 +265,9 @@ class Members:
             own = [index for index, each in self.indices.items() if axis.holds(each)]
             mend = suggest(written, [*own, *axis.members])
             if axis.is_count:
-                mend = f"Write {' or '.join(own)}, or a number from 1 to {len(axis.members)}."
+                mend = f"Write {' or '.join(own)}, a number from 1 to {len(axis.members)}, or {LAST}."
+            if re.fullmatch("[a-z]", written):
+                mend += f' For a further index, add {written} = "{own[0]}" under [indices].'
             raise MisfitError(f"'{written}' is no member of '{stem(name)}', and no index", mend)
         mend = "Write a member, an index, or an index and a whole number, as in a + 1."
         raise MisfitError(f"'{written}' cannot be a subscript", mend)
@@ -302,3 +311,15 @@ class Members:
 def binding_words(binding: Binding) -> str:
     """As in "for a = old, b = child"."""
     return "for " + ", ".join(f"{index} = {member}" for index, member in binding.items()) if binding else ""
+
+
+class ByEntry(dict[str, Any]):
+    """Numbers or curves by name. The name of a family, which is no key, gives all those of its entries."""
+
+    def __missing__(self, name: str) -> Array:
+        entries = [key for key in self if subscripts(key) and stem(key) == name]
+        if not entries:
+            raise KeyError(name)
+        values = np.stack([self[entry] for entry in entries], axis=-1)
+        shape = [len(set(members)) for members in zip(*map(subscripts, entries), strict=True)]
+        return values.reshape(shape) if values.shape == (math.prod(shape),) else values

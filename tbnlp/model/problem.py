@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tbnlp.arrays import Indices
-from tbnlp.errors import ProblemError
+from tbnlp.errors import ProblemError, ProblemWarning
 from tbnlp.files.disk import PathLike, write_file
 from tbnlp.formulas.tree import canonical, stem
 from tbnlp.model.data import problem_file, schema
@@ -18,13 +18,14 @@ from tbnlp.model.data.readers import entries_of_list, unexpected
 from tbnlp.model.data.several import SeveralValuesError
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.formulation import formulation
+from tbnlp.model.members import ByEntry
 from tbnlp.model.operators import may_be_instant
 from tbnlp.model.rewrites import scenarios as scenario_rewrite
 from tbnlp.model.rewrites.indices import in_users_line
 from tbnlp.model.rewrites.plain import plain_form, with_numbers_of
 from tbnlp.model.statement import CAPUTO, Statement, as_saved
 from tbnlp.model.symbolic import Model
-from tbnlp.model.unread import unread_warnings
+from tbnlp.model.unread import numeral_warnings, unread_warnings
 from tbnlp.model.value_checks import checked_values
 from tbnlp.model.values import ProblemValues
 from tbnlp.typesetting.latex import fragment
@@ -104,7 +105,7 @@ class Problem:
     Warns
     -----
     ProblemWarning
-        For each parameter that no formula reads.
+        For each parameter that no formula reads, and for an index that may be taken for its members' names.
 
     Examples
     --------
@@ -175,8 +176,11 @@ class Problem:
 
     @property
     def parameters(self) -> dict[str, float]:
-        """Each parameter's value, with formulas evaluated. A free one has its guess."""
-        return self._values.parameters
+        """Each parameter's value, with formulas evaluated. A free one has its guess.
+
+        The name of a family gives an array of its entries.
+        """
+        return ByEntry(self._values.parameters)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -248,7 +252,7 @@ class Problem:
         if old.claim and keeps_claim and "claim" not in keys:
             new = dataclasses.replace(new, claim=old.claim)
         changed = from_statement(new, data.get("functions"))
-        _warn_of_unread(changed, known=set(map(stem, old.parameters)))
+        _warn_of_unread(changed, known={*map(stem, old.parameters), *numeral_warnings(old)})
         return changed
 
     def only(self, *names: str) -> "Problem":
@@ -466,13 +470,18 @@ def active_controls(problem: Problem) -> Indices:
 
 
 def unread_sentences(problem: Problem) -> list[str]:
-    """What to tell the user of each parameter that nothing reads."""
-    return [str(warning) for warning in unread_warnings(statement_of(problem), values_of(problem)).values()]
+    """What to tell the user of each parameter that nothing reads, and of each index that may be misread."""
+    return list(map(str, _doubts(problem).values()))
+
+
+def _doubts(problem: Problem, lead: str = "") -> dict[str, ProblemWarning]:
+    statement = statement_of(problem)
+    return unread_warnings(statement, values_of(problem), lead) | numeral_warnings(statement.as_written, lead)
 
 
 def _warn_of_unread(problem: Problem, *, known: Collection[str] = (), lead: str = "") -> None:
     """Warn of each but the `known` ones. Call this straight from the function that the user has called."""
-    for name, warning in unread_warnings(statement_of(problem), values_of(problem), lead).items():
+    for name, warning in _doubts(problem, lead).items():
         if name not in known:
             warnings.warn(warning, stacklevel=_USERS_LINE)
 
@@ -492,5 +501,6 @@ def _callables(names: Sequence[str], given: Any) -> dict[str, Any]:
 
 def _structure(statement: Statement) -> tuple[object, ...]:
     """What decides the model, of all that `set` can change. A plain number does not."""
-    slots = {name: None if isinstance(given, float) else given for name, given in statement.slots.items()}
+    # A list, since the order is that of p. A change of a family's key can move its entries.
+    slots = [(name, None if isinstance(given, float) else given) for name, given in statement.slots.items()]
     return slots, statement.operator, statement.normalization, may_be_instant(statement)

@@ -2,9 +2,10 @@
 
 from collections.abc import Collection, Iterator
 
-from tbnlp.formulas.tree import SUM, Node, stem, subscripts
+from tbnlp.formulas.parser import parse_either
+from tbnlp.formulas.tree import SUM, IndexedText, Node, stem, subscripts
 from tbnlp.model.members import MisfitError, Subscript
-from tbnlp.model.statement import Statement
+from tbnlp.model.statement import Statement, with_formulas
 
 
 def is_sum(statement: Statement, node: Node) -> bool:
@@ -51,3 +52,17 @@ def bare_families(statement: Statement, formula: Node) -> Iterator[Node]:
         yield formula
     for part in () if is_sum(statement, formula) else formula.parts:
         yield from bare_families(statement, part)
+
+
+def read_as_numbers(written: Statement) -> set[str]:
+    """The indices that stand alone in some formula, and not just as those of a sum."""
+    found: set[str] = set()
+
+    def note(formula: str, _: str) -> str:
+        mentions = list(parse_either(IndexedText(formula)).mentions())
+        summed = [index for node in mentions if is_sum(written, node) for index in node.parts[1:]]
+        found.update(node.label for node in mentions if node.label in written.indices and node not in summed)
+        return formula
+
+    with_formulas(written, note)
+    return found

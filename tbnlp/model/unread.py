@@ -1,6 +1,7 @@
 """The parameters that no formula of a problem reads, and what each was probably meant to be.
 
 Such a parameter changes no result. So `alpha = 0.9`, meant as the order, gives a plausible answer at order 1.
+An index whose number is not the one that its members' names suggest gets a warning too.
 """
 
 import re
@@ -10,6 +11,7 @@ from tbnlp.errors import ProblemWarning
 from tbnlp.formulas.tree import stem
 from tbnlp.model.data.misnamed import ORDER_NAME
 from tbnlp.model.statement import START, Statement, names_in, reached
+from tbnlp.model.sums import read_as_numbers
 from tbnlp.model.values import ProblemValues
 
 _ORDER_OF_ONE = re.compile(rf"{ORDER_NAME.pattern}_?(?P<suffix>\w+)")
@@ -59,6 +61,19 @@ def unread_warnings(plain: Statement, values: ProblemValues, lead: str = "") -> 
         return ProblemWarning(message, names=reached([name], readers))
 
     return {name: warning(name) for name in keys if name in readers}
+
+
+def numeral_warnings(written: Statement, lead: str = "") -> dict[str, ProblemWarning]:
+    """One for each index with members such as 0, 1 and 2, which a formula takes as a number."""
+    found = {}
+    for index, axis in written.members.indices.items():
+        if not axis.is_count and all(map(str.isdecimal, axis.members)) and index in read_as_numbers(written):
+            found[index] = ProblemWarning(
+                f"{lead}indices.{index}: alone in a formula, {index} is its member's place, 1 to "
+                f"{len(axis.members)}, and not its name, {axis.members[0]} to {axis.members[-1]}. "
+                f'For the names as numbers, list them under a parameter such as "level[{index}]".'
+            )
+    return found
 
 
 def _reads(statement: Statement) -> dict[str, set[str]]:

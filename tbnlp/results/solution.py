@@ -14,6 +14,7 @@ from tbnlp.files import text
 from tbnlp.files.disk import FIGURES, TABLES, PathLike, suffix_of
 from tbnlp.formulas.tree import canonical
 from tbnlp.model.data.misnamed import suggest_among
+from tbnlp.model.members import ByEntry
 from tbnlp.model.points import SAME_TIME
 from tbnlp.model.problem import Problem
 from tbnlp.model.rewrites.asked import member_formulas
@@ -104,6 +105,9 @@ class Solution:
     derivative_errors: Callable[[], dict[str, float]] | None = None
     """The same for their errors. A file of an earlier release has none."""
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "measures", ByEntry(self.measures))
+
     @property
     def t(self) -> Array:
         """The method's nodes, and both ends."""
@@ -127,7 +131,7 @@ class Solution:
     @property
     def parameters(self) -> dict[str, float]:
         """Each parameter's value; where it was free, the optimal one."""
-        return self._values.parameters
+        return ByEntry(self._values.parameters)
 
     @property
     def steps(self) -> int:
@@ -178,7 +182,7 @@ class Solution:
         """
         asked = self._checked_times(times)
         curves = zip(self._values.model.variables, self.trajectory.as_stated(asked.ravel()).T, strict=True)
-        return {name: _shaped_like(asked, curve) for name, curve in curves}
+        return ByEntry((name, _shaped_like(asked, curve)) for name, curve in curves)
 
     def schedule(self, control: str) -> list[Period]:
         """A row `(start, end, value)` for each period of a held control.
@@ -244,7 +248,7 @@ class Solution:
             if outer := ", ".join(self._values.freedom.outer):
                 message += f" If that has ended on a kink in {outer}, fix the value with set."
             raise ProblemError(message)
-        return dict(self.derivatives())
+        return ByEntry(self.derivatives())
 
     def sensitivity_errors(self) -> dict[str, float]:
         """The estimated absolute error of each number in `sensitivity`, under the same keys.
@@ -269,7 +273,7 @@ class Solution:
                 "estimate them. Solve its problem again, with the solution as guess=."
             )
         errors = self.derivative_errors()
-        return {name: errors[name] for name in names}
+        return ByEntry((name, errors[name]) for name in names)
 
     def plot(
         self,

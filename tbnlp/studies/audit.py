@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from tbnlp.files import text
+from tbnlp.formulas.tree import subscripts
 from tbnlp.model.problem import Problem, values_of
 from tbnlp.model.values import ProblemValues
 from tbnlp.pmp.claims.claim import ClaimTable, claim_of, right_derivative_for
 from tbnlp.pmp.claims.comparison import ClaimTrials
 from tbnlp.pmp.claims.derived import DerivedSystem
 from tbnlp.pmp.claims.effects import HEADER, Effect, Swept, effects_on, sweep_claim, swept
-from tbnlp.pmp.claims.slips import Diagnosis, diagnose
+from tbnlp.pmp.claims.slips import Cause, Diagnosis, diagnose
 from tbnlp.properties.posedness import refuse_costless_instants, require_objective
 from tbnlp.results.solution import Solution
 
@@ -311,7 +312,14 @@ def _findings(problem: Problem, diagnosis: Diagnosis) -> Iterator[Finding]:
     from tbnlp.pmp.derivation.system import OptimalitySystem
 
     system = OptimalitySystem(problem)
-    for name, message, (shown, *others) in diagnosis.causes:
+    alike: dict[object, list[Cause]] = {}
+    for cause in diagnosis.causes:  # A slip in the formula of a family is one, for all its members.
+        is_of_entry = bool(subscripts(cause.name))
+        key = text.for_any_member(f"{cause.name} {cause.message}") if is_of_entry else id(cause)
+        alike.setdefault(key, []).append(cause)
+    for causes in alike.values():
+        name, message, _ = causes[0]
+        shown, *others = (fault for cause in causes for fault in cause.explains)
         affects = tuple(dict.fromkeys(fault.name for fault in [shown, *others]))
         if others:
             message += f" That spoils the formulas of {', '.join(affects)}. Here is the first."

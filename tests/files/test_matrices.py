@@ -108,6 +108,7 @@ def test_counted_members_a_long_vector_and_a_matrix_that_lies_the_other_way(tmp_
         ("C", CONTACTS.iloc[:2].to_csv(), "no row is headed 'old'"),
         ("C", pd.DataFrame(CONTACTS.to_numpy()).to_csv(), "column heading '0' is no member"),
         ("C", "X1,X2,X3\n1,2,3\n1,2,3\n1,2,3", "'X1' is no member"),
+        ("C", "1,2,3,4\n" * 4, "4 rows of 4 numbers, expected 3 rows of 3"),
         ("C", "1,2,3\n4,5,6\n", "2 rows of 3 numbers, expected 3 rows of 3"),
         ("C", "1,2,3\n4,,6\n7,8,9", r"a number is missing \(line 2"),
         ("C", "1,,3\n4,5,6\n7,8,9", r"a number is missing \(line 1"),

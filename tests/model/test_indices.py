@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -116,6 +117,9 @@ def test_what_lies_past_an_end(ends, ahead, two_back, moving):
         ({"flows": {"x[k] -> x[j]": "x[k]/(k - j)^2"}}, [1.75, 1, -2.75]),
         ({"flows": {"x[k] ->": "x[k]", "x[2] ->": "10"}, "dynamics": {"x[k]": "k"}}, [0, -8, -1]),
         ({"dynamics": {"x[3]": 0, "x[k]": "x[k+1] - x[1]"}}, [1, 3, 0]),
+        ({"dynamics": {"x[k]": "x[end]", "x[end]": "[1 + 2]"}}, [4, 4, 3]),
+        ({"dynamics": {"x[k]": "[3, k, 1]"}}, [3, 2, 1]),
+        ({"dynamics": {"x[k]": "[k + 1]*A[k,k]"}, "parameters": {"A[k,j]": 2}}, [4, 6, 8]),
         ({"dynamics": {"x[k]": ["k", "x[k]", 7]}}, [1, 2, 7]),
         ({"dynamics": {"x[k]": "x[k]/sum(x)"}}, [1 / 7, 2 / 7, 4 / 7]),
         ({"dynamics": {"x[k]": "sum(k*x[j]) - sum(x[k], k)"}}, [0, 7, 14]),
@@ -276,7 +280,13 @@ def test_a_result_has_a_column_for_each_member(tmp_path):
         ({"states": {"R[a]": 0}}, r"the state 'R\[a\]' has no equation"),
         ({"states": {"R[a]": {"max": 1}}}, "'initial' is missing"),
         ({"flows": {"S[a] -> R[a]": 1}}, r"flows.S\[a\] -> R\[a\]: there is no state 'R'"),
-        ({"flows": {"S -> I": 1}}, "'S' takes 1 subscript"),
+        ({"flows": {"S -> I": "S[a]"}}, "'S' takes 1 subscript"),
+        ({"flows": {"S[b] -> I[b]": 1}}, r"this is flows.S\[a\] -> I\[a\] again"),
+        ({"definitions": {"f[a]": "sum(C[a,b]*I)"}}, "Give it its subscripts"),
+        ({"definitions": {"f[a]": "sum(C[a,j])"}}, 'add j = "a"'),
+        ({"definitions": {"f[a]": "sum(C[a][b])"}}, r"as in C\[a,b\]"),
+        ({"definitions": {"f[a]": "I(t - 1)[a]"}}, r"I\[a\]\(t - 1\)"),
+        ({"parameters": {"N[a]": "sizes.csv"}}, 'write { file = "sizes.csv" }'),
         ({"flows": {"S[a] I[a]": 1}}, "names no flow"),
         ({"flows": {"S[a] -> S[a]": 1}}, "ends where it begins"),
         ({"flows": {"-> S[a]": [1, 2, 3]}}, "several flows for every member"),
@@ -357,3 +367,41 @@ def test_files_with_indices_from_their_first_release_open_whole():
     assert tbnlp.solve(saved.problem, steps=10, starts=1).objective == pytest.approx(
         saved.objective, rel=1e-7
     )
+
+
+@pytest.mark.parametrize("change", [{"g": [1, 3]}, {"g[b]": [1, 3]}, {"g[old]": 3}, {"x[b]": 1, "g[2]": 3}])
+def test_set_keeps_each_number_with_its_name_where_a_family_moves(change):
+    problem = Problem(
+        horizon=1,
+        indices={"a": ["young", "old"], "b": "a"},
+        parameters={"g[old]": 2, "beta": 0.5, "g[a]": 1},
+        states={"x[young]": 1, "x[old]": 1, "y": 5},
+        dynamics={"x[a]": "(beta - g[a])*x[a]", "y": 0},
+    )
+    changed = problem.set(change)
+    assert changed.parameters == {"g[young]": 1, "g[old]": 3, "beta": 0.5}
+    assert dict(zip(changed.states, first_rates(changed), strict=True)) == {
+        "x[young]": -0.5,
+        "x[old]": -2.5,
+        "y": 0,
+    }
+
+
+def test_the_name_of_a_family_gives_an_array():
+    assert THREE_AGES.parameters["C"].tolist() == CONTACTS
+    assert THREE_AGES.set({"C[b,a]": CONTACTS}).parameters["C[adult,child]"] == 2
+    run = tbnlp.simulate(
+        THREE_AGES.replace(measures={"left[a]": "final(S[a])"}), {"v": dict.fromkeys(AGES, 0.1)}
+    )
+    assert run.at([10, 20])["S"][-1] == pytest.approx(run.measures["left"])
+    with pytest.raises(KeyError):
+        run.measures["right"]
+
+
+def test_members_named_by_numerals_are_not_their_numbers():
+    keys = {"horizon": 1, "indices": {"d": [0, 1, 2]}, "states": {"V[d]": 1}}
+    with pytest.warns(tbnlp.ProblemWarning, match="its member's place, 1 to 3, and not its name, 0 to 2"):
+        waning = Problem(**keys, flows={"V[d] -> V[d-1]": "d*V[d]"})
+    assert first_rates(waning) == [2, 1, -3] and "its member's place, from 1" in waning.latex()
+    with warnings.catch_warnings(action="error"):
+        assert first_rates(Problem(**keys, dynamics={"V[d]": "sum(V[d], d)", "V[0]": 0})) == [0, 3, 3]

@@ -164,5 +164,5 @@ def test_the_derived_claim_passes_the_audit_and_a_transposed_one_does_not():
     }
     assert not tbnlp.audit(THREE_AGES.replace(claim=claim)).findings
     claim["adjoint"]["q[a]"] = claim["adjoint"]["q[a]"].replace("C[b,a]", "C[a,b]")
-    findings = tbnlp.audit(THREE_AGES.replace(claim=claim)).findings
-    assert findings and all(finding.name.startswith("q[") for finding in findings)
+    (finding,) = tbnlp.audit(THREE_AGES.replace(claim=claim)).findings
+    assert finding.affects == ("q[child]", "q[adult]", "q[old]")

@@ -50,6 +50,11 @@ def test_a_fit_estimates_each_entry():
     )
     assert fitted.problem.parameters == pytest.approx({"k[young]": 0.7, "k[old]": 1.9}, rel=1e-4)
     assert "indices" in fitted.problem.to_dict()
+    by_age = {"t": t, "seen[old]": data["old"], "seen[young]": data["all"] - data["old"]}
+    again = tbnlp.fit(DECAY, by_age, observe={"seen[a]": "x[a]"}, estimate={"k": [0, 5]}, starts=1)
+    assert again.problem.parameters["k"] == pytest.approx([0.7, 1.9], rel=1e-4)
+    with pytest.raises(tbnlp.ProblemError, match=r"no column.*seen\[young\]"):
+        tbnlp.fit(DECAY, {"t": t, "seen[old]": old}, observe={"seen[a]": "x[a]"}, estimate={"k": [0, 5]})
     with pytest.raises(tbnlp.ProblemError, match=r"observe.all: 'x' stands for several"):
         tbnlp.fit(DECAY, data, observe={"all": "x"}, estimate={"k": [0, 5]})
 

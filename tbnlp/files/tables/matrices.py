@@ -116,10 +116,15 @@ class _Grid:
         return self._vector(cells.T.rename(index=lambda k: f"column {k + 1}") if is_across else cells, shape)
 
     def _matrix(self, cells: pd.DataFrame, shape: Shape) -> Array:
+        # Numbers are headings only where the members are numerals, or where the corner is blank.
         has_corner = pd.isna(cells.iloc[0, 0]) and cells.shape[1] > len(shape.columns)
-        has_top = _are_words(cells.iloc[0, 1:]) or has_corner or len(cells) == len(shape.rows) + 1
+        has_numerals_on_top = len(cells) == len(shape.rows) + 1 and all(map(is_number, shape.columns))
+        has_top = _are_words(cells.iloc[0, 1:]) or has_corner or has_numerals_on_top
         body = cells.iloc[int(has_top) :].dropna(axis=1, how="all")
-        has_left = _are_words(body.iloc[:, 0]) or body.shape[1] == len(shape.columns) + 1
+        has_spare_column = body.shape[1] == len(shape.columns) + 1
+        has_left = _are_words(body.iloc[:, 0]) or (
+            has_spare_column and (has_top or all(map(is_number, shape.rows)))
+        )
         left, body = body.iloc[:, 0], body.iloc[:, int(has_left) :]
         rows, columns = range(len(shape.rows)), range(len(shape.columns))
         if has_top:
@@ -210,7 +215,10 @@ def _order(headings: pd.Series, members: Sequence[str], kind: str, others: Seque
         raise ProblemError(f"its {kind}s have the members of the other index. Exchange the two in the key.")
     for k, text in enumerate(texts):
         if spelt(text) not in known:
-            raise ProblemError(f"the {kind} heading {text!r:.42} is no member. {suggest(text, members)}")
+            raise ProblemError(
+                f"the {kind} heading {text!r:.42} is no member. {suggest(text, members)} "
+                "A table without any headings is taken in the order of the members."
+            )
         if places[spelt(text)] != k:
             raise ProblemError(f"the {kind} heading {text!r:.42} stands twice. Remove one.")
     missing = next((member for member in members if spelt(member) not in places), members[-1])

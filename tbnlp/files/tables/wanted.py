@@ -60,14 +60,21 @@ class WantedSeries:
     def sought(self) -> Sought:
         """The names of variables that could be these. A user's own name may have a unit after it."""
         times = [self.time, bare(self.time)] if self.time else TIME_WORDS
-        return Sought([*self.names, *map(bare, self.names)], times, self.taken)
+        of_entries = (spelling for name in self.names for spelling in _of_entry(name))
+        return Sought([*self.names, *map(bare, self.names), *of_entries], times, self.taken)
 
     @property
     def needed_headings(self) -> Sequence[str]:
         return self.names
 
     def places(self, name: str, row: Sequence[str]) -> list[int]:
-        """The cells with that very name, or else with it in another case, or else with a unit after it."""
+        """The cells with that very name, or else with it in another case, or else with a unit after it.
+
+        The brackets of an entry hold no unit. MATLAB's names have none, so v[old] is also v_old.
+        """
+        if spellings := _of_entry(name):
+            exact = [k for k, cell in enumerate(row) if cell == name]
+            return exact or [k for k, cell in enumerate(row) if _words(cell) in spellings]
         others = set(self.taken) - {name} if name in self.taken else ()  # A state V is no control v.
         for spelling in (str.strip, folded, bare, lambda text: folded(bare(text))):
             meant = spelling(name)
@@ -165,18 +172,6 @@ class WantedCurves(WantedSeries):
     how_to_name_time = "Name it t or time."
     is_by_program = True
 
-    @property
-    def sought(self) -> Sought:
-        spellings = [each for name in self.names for each in _of_entry(name)]
-        return super().sought._replace(names=[*super().sought.names, *spellings])
-
-    def places(self, name: str, row: Sequence[str]) -> list[int]:
-        """The brackets of an entry hold no unit. MATLAB's names have none, so v[old] is also v_old."""
-        if not (spellings := _of_entry(name)):
-            return super().places(name, row)
-        exact = [k for k, cell in enumerate(row) if cell == name]
-        return exact or [k for k, cell in enumerate(row) if _words(cell) in spellings]
-
     def headed(self, words: Sequence[str], headings: Sequence[str]) -> list[int]:
         """Those under the first word that heads any."""
         return next(filter(None, (self.places(word, headings) for word in words)), [])
@@ -204,7 +199,11 @@ def _words(heading: str) -> str:
 def _of_entry(name: str) -> list[str]:
     """The `_words` for an entry: v 3 and v3 for v[3]. Any other name has none."""
     words = _words(name)
-    return [words, *[words.replace(" ", "")] * (words.count(" ") == 1)] if name.endswith("]") else []
+    return (
+        [words, *[words.replace(" ", "")] * (words.count(" ") == 1)]
+        if re.fullmatch(r".*\w\[.*\]", name)
+        else []
+    )
 
 
 def where_text(heading: str, label: Cell) -> str:

@@ -16,6 +16,8 @@ import numpy as np
 
 from tbnlp import limits
 from tbnlp.errors import ProblemError, suggest, whole_number
+from tbnlp.files.text import FILE_NAME, as_list
+from tbnlp.formulas.tokens import NAME
 from tbnlp.formulas.tree import IndexedText, canonical, member_spelling, stem, subscripts
 from tbnlp.model.data import readers
 from tbnlp.model.data.several import is_list
@@ -143,6 +145,10 @@ class MemberValues:
                 f"{place}: it would have {count:,} entries, above the limit of {limits.ENTRIES:,}. "
                 "Use fewer members."
             )
+        if indices and isinstance(value, str):
+            if FILE_NAME.fullmatch(value):
+                raise ProblemError(f'{place}: for a file, write {{ file = "{value:.80}" }}.')
+            value = as_list(value) if value.startswith("[") else value
         is_file = isinstance(value, Mapping) and "file" in value and self._is_by_member(key, value)
         if is_file or hasattr(value, "iloc"):
             value = self._from_table(key, value, place)
@@ -207,7 +213,8 @@ class MemberValues:
 
     def _refuse_list(self, table: str, name: str, value: Any) -> None:
         """One that fits an index, under a key that lacks it."""
-        for index, axis in self._indices.items() if table in ("parameters", "states") else ():
+        may_have_index = table in ("parameters", "states") and NAME.fullmatch(name)
+        for index, axis in self._indices.items() if may_have_index else ():
             is_table = hasattr(value, "iloc") or (isinstance(value, Mapping) and "file" in value)
             if is_table or (_is_listed(value) and len(value) == len(axis.members)):
                 raise ProblemError(

@@ -8,7 +8,7 @@ import numpy as np
 from tbnlp.errors import ProblemError
 from tbnlp.files.text import as_list
 from tbnlp.formulas.parser import parse
-from tbnlp.formulas.tree import IndexedText, Node, RewrittenText, canonical, stem
+from tbnlp.formulas.tree import IndexedText, Node, RewrittenText, canonical, stem, subscripted, subscripts
 from tbnlp.model.data.indexed import MemberValues
 from tbnlp.model.data.readers import scalar
 from tbnlp.model.data.several import is_list
@@ -61,7 +61,7 @@ def by_control(statement: Statement, given: Mapping[Any, Any]) -> dict[Any, Any]
         value, place = keyed[key], f"controls.{key}"
         if binding and isinstance(value, str):
             value = as_list(value)
-        if binding and is_list(value) and not any(map(np.ndim, value)):
+        if binding and (isinstance(value, Mapping) or (is_list(value) and not any(map(np.ndim, value)))):
             value = value_for(
                 MemberValues(statement.indices).of_each(key, value, place), members.places(binding)
             )
@@ -77,3 +77,15 @@ def _own_curve(times: Any, columns: Any, entries: list[str], entry: str, place: 
             f"{place}: got {np.shape(columns)[1]} columns, expected one for each of {len(entries)} members."
         )
     return times, np.asarray(columns)[:, entries.index(entry)]
+
+
+def by_column(statement: Statement, observed: Mapping[Any, Any]) -> dict[str, str]:
+    """The plain formula for each column of a fit. "cases[a]" stands for a column for each member."""
+    members, formulas = statement.members, {}
+    for column, given in observed.items():
+        key = canonical(str(column))
+        for binding in members.bindings(members.bound_by(key)):
+            own = subscripted(stem(key), (binding.get(each, each) for each in subscripts(key)))
+            formula = plain_formula(statement, given, f"observe.{column}", binding)
+            formulas[own if binding else str(column)] = formula if isinstance(formula, str) else str(formula)
+    return formulas

@@ -82,7 +82,25 @@ class _Expansion:
         self._written = written
         self._members = written.members
         self._templates: dict[tuple[str, str], Template] = {}
+        self._check_flow_keys()
         self._refuse_too_large()
+
+    def _check_flow_keys(self) -> None:
+        """Two that differ only in the names of their indices are one key, given twice."""
+        members, states = self._members, dict.fromkeys(map(stem, self._written.states))
+        first_with: dict[object, str] = {}
+        for flow in stated_flows(self._written):
+            families = flow._replace(source=stem(flow.source), target=stem(flow.target))
+            refuse_unknown_sides(self._written, families, states)
+            try:
+                pattern = flow.pattern(members)
+            except MisfitError as misfit:
+                raise misfit.at(flow.place) from None
+            if first_with.setdefault(pattern, flow.place) != flow.place:
+                raise ProblemError(
+                    f"{flow.place}: this is {first_with[pattern]} again, with other names for its indices. "
+                    "Use that key. For several flows between the same states, give it a list of rates."
+                )
 
     def _refuse_too_large(self) -> None:
         """By counting, before any entry is made."""
@@ -173,9 +191,14 @@ class _Expansion:
         return {name: fill(entries[key], f"{table}.{key}", binding) for name, (key, binding) in uses.items()}
 
     def epidemic(self, stated: Epidemic) -> Epidemic:
+        def with_keys(table: Mapping[str, Any]) -> dict[str, Any]:
+            """The name of a family serves here, as it does among the infected."""
+            members = self._members
+            return {members.key_for(k) if k in members.families else k: value for k, value in table.items()}
+
         named = [self._members.named(name, "epidemic.infected") for name in stated.infected]
         tables: dict[str, Any] = {
-            key: self.by_entry(table, f"epidemic.{key}", self._written.states)
+            key: self.by_entry(with_keys(table), f"epidemic.{key}", self._written.states)
             for key, table in stated.formula_fields().items()
         }
         return replace(stated, infected=tuple(dict.fromkeys(chain(*named))), **tables)
@@ -197,10 +220,7 @@ class _Expansion:
     def flows(self) -> dict[str, tuple[Formula, ...]]:
         """Of the flows between the same two entries, those whose keys name the most members win."""
         found: dict[tuple[str, str], dict[int, list[Callable[[], Formula]]]] = {}
-        states = dict.fromkeys(map(stem, self._written.states))
         for flow in stated_flows(self._written):
-            families = flow._replace(source=stem(flow.source), target=stem(flow.target))
-            refuse_unknown_sides(self._written, families, states)
             try:
                 named_members = flow.named_members(self._members)
                 for binding, sides in flow.joined(self._members):

@@ -12,11 +12,12 @@ from tbnlp.formulas.tokens import ENTRY, NAME
 from tbnlp.formulas.tree import SUM, Node, Piece, RewrittenText, stem, subscripted, subscripts
 from tbnlp.model.data.references import known_names, unknown_name
 from tbnlp.model.members import ENDS, ZERO, Binding, MisfitError, Subscript, binding_words
-from tbnlp.model.statement import Statement
+from tbnlp.model.statement import NAMED_TABLES, Statement
 from tbnlp.model.sums import bare_families, free_indices, is_sum, read_subscripts, summed_indices
 
 _ALL = "all entries"
 """What binds the subscripts of a family that is named without them, as in sum(I). No index has this name."""
+_KEYED_TABLES = (*NAMED_TABLES, "dynamics", "flows", "constraints", "observe")
 
 
 class _Passage(NamedTuple):
@@ -90,6 +91,8 @@ class Template:
         is_bare = not subscripts(name)
         if is_bare and _ALL not in bound:
             mend = f"Write {members.families[name].keys[0]} for one, or sum({name}) for their total."
+            if in_sum:  # Any example could have the wrong index, and so make a wrong model.
+                mend = "Give it its subscripts, as the other entries of this sum have."
             raise node.error(f"'{name}' stands for several entries here", mend)
         read = [] if is_bare else read_subscripts(self._statement, node)
         self._refuse_unbound(node, [each.index_name for each in read if each.index_name], bound)
@@ -139,9 +142,9 @@ class Template:
     def _refuse_unbound(self, node: Node, indices: list[str], bound: frozenset[str]) -> None:
         for index in indices:
             if index not in bound:
-                mend = (
-                    f'Put it in the key, as in "name[{index}]", sum over it with sum(...), or name a member.'
-                )
+                mend = "Sum over it with sum(...), or name a member."
+                if self._source.place.startswith(_KEYED_TABLES):
+                    mend += " For an entry for each member, put it among the subscripts of the key."
                 raise node.error(f"nothing binds the index {index} here", mend)
 
     def _refuse_reading_past_end(self, node: Node, read: list[Subscript], binding: Binding) -> None:

@@ -216,8 +216,14 @@ class FamilySystem(OptimalitySystem):
 
     @cached_property
     def laws(self) -> dict[str, Law]:
-        active = (name for name, control in self.statement.controls.items() if control.active)
-        return {key: law_of(self, key) for key in map(self._whole_key, self._members.gathered(active))}
+        active = [name for name, control in self.statement.controls.items() if control.active]
+        laws = {key: law_of(self, key) for key in map(self._whole_key, self._members.gathered(active))}
+        for key in laws:
+            if not set(active).issuperset(self._members.named(stem(key), key)):
+                self.remarks.append(
+                    ("The law of ", self.lettering.names.math(key), " is for its active members.")
+                )
+        return laws
 
     def is_held(self, control: str) -> bool:
         held = {name: entry.hold is not None for name, entry in self.statement.controls.items()}
@@ -225,10 +231,6 @@ class FamilySystem(OptimalitySystem):
 
     def bounds_of(self, control: str) -> list[Expr | None]:
         entries = [self.statement.controls[name] for name in self._members.named(stem(control), control)]
-        if not all(entry.active for entry in entries):
-            self.remarks.append(
-                ("The law of ", self.lettering.names.math(control), " is for its active members.")
-            )
         return [
             self.algebra.stated(self._bound_text("controls", control, side))
             if any(getattr(entry, side) is not None for entry in entries)

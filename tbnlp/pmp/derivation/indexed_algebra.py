@@ -276,7 +276,8 @@ class IndexedAlgebra(Algebra):
         for term in terms:
             if term.factor.has(*self._moved_atoms.values()):
                 raise NoGeneralFormError("a free constant meets an integral or a value of each member")
-            whole = summed(self._joined(term.factor), term.indices)
+            term = self._without_lone_members(term._replace(factor=self._joined(term.factor)))
+            whole = summed(term.factor, term.indices)
             whole = self.substituted(whole, {}, taken=subscripts(variable.name))
             body, *indices = whole.args if term.indices and whole != 0 else [whole]
             key = tuple(map(str, indices)), body.has(variable)
@@ -289,6 +290,16 @@ class IndexedAlgebra(Algebra):
                 sp.Mul(*(each for each in factors if each not in outside)), own
             )
         return total
+
+    def _without_lone_members(self, term: SlopeTerm) -> SlopeTerm:
+        """A sum whose indicator leaves one member is the term of that one."""
+        for factor in sp.Mul.make_args(term.factor):
+            index, members = self.reindexing.conditions.get(getattr(factor, "name", ""), ("", ()))
+            if index in term.indices and len(members) == 1:
+                own = self.substituted(term.factor, {index: Subscript(member=min(members))})
+                rest = tuple(each for each in term.indices if each != index)
+                return self._without_lone_members(term._replace(factor=own, indices=rest))
+        return term
 
     def _joined(self, factor: Expr) -> Expr:
         """With one indicator for each index in each product."""

@@ -12,10 +12,9 @@ from tbnlp.errors import AccuracyWarning, ProblemError, SolveError, whole_number
 from tbnlp.files.disk import PathLike
 from tbnlp.interrupts import interruptible
 from tbnlp.model.data import readers
-from tbnlp.model.lettering import typed
 from tbnlp.model.problem import Problem, statement_of, values_of
 from tbnlp.model.ranges import Range, by_name, checked_range
-from tbnlp.model.rewrites.asked import plain_formula
+from tbnlp.model.rewrites.asked import by_column
 from tbnlp.model.statement import START
 from tbnlp.results.solution import Solution
 from tbnlp.simulation.accuracy import checked_tolerance
@@ -143,10 +142,7 @@ def fit(
 
     if not isinstance(observe, Mapping) or not observe:
         raise readers.unexpected(observe, "observe", expected="columns and formulas, as in {'cases': 'I'}")
-    statement = statement_of(problem)
-    formulas = {
-        str(name): typed(plain_formula(statement, text, f"observe.{name}")) for name, text in observe.items()
-    }
+    formulas = by_column(statement_of(problem), observe)
     kind = NOISES[readers.one_of(*NOISES)(noise, "noise")]
     starts = whole_number("starts", starts, 1, _MOST_STARTS)
     seed = whole_number("seed", seed, 0, limits.SEED)
