@@ -8,7 +8,8 @@ By Pontryagin's principle for delays (Göllmann, Kern and Maurer 2009), an optim
 with the states and costates held still. Under `maximize` the cost is the negative of this.
 
 The controls are moved one at a time. A cost that is linear or quadratic in a control is minimised in closed
-form, and any other by Newton's method inside a bracket.
+form, and any other by Newton's method inside a bracket. Only the terms of H that read the control are
+evaluated, so in a sparse model the work for one control does not grow with the number of the others.
 
 A held control has the mean of that cost over each period. The principle then asks only that its slope is 0,
 or points out of the bounds: a whole period is no short spike, so a lower valley elsewhere proves nothing.
@@ -16,17 +17,17 @@ Nor does it where the states are instant, since they then move with even the sho
 the curvature of that response, from `tbnlp.model.response`.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property
 from itertools import product
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from tbnlp.arrays import Array, Mask
+from tbnlp.arrays import Array, Indices, Mask
 from tbnlp.formulas.compiled import RowFunction, column
-from tbnlp.formulas.graph import kink_arguments
+from tbnlp.formulas.graph import kink_arguments, terms_by_symbol
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.holds import period_means, period_of
 from tbnlp.model.lags import ConstantDelay, Lag
@@ -51,40 +52,70 @@ _SHRINKAGE = 0.7
 
 
 class LocalCost(NamedTuple):
-    """The cost and its first two derivatives in one control, each with an entry for each time."""
+    """The cost and its first two derivatives in one control, each with an entry for each time.
+
+    The cost may lack terms that do not read the control.
+    """
 
     cost: Array
     slope: Array
     curvature: Array
 
 
-class _Move(NamedTuple):
+class Move(NamedTuple):
     """The best values of one control, and the cost that they save."""
 
     best: Array
     saved: Array
 
 
+class _Symbols:
+    """The places of the symbols of `Hamiltonian`: those of a row, and then the constants."""
+
+    def __init__(self, hamiltonian: Hamiltonian) -> None:
+        self.all = [*hamiltonian.row.nonzeros(), *hamiltonian.constants.nonzeros()]
+        self.width = hamiltonian.row.numel()
+        self._places = {symbol.element_hash(): k for k, symbol in enumerate(self.all)}
+
+    def read_by(self, expression: ca.SX) -> Indices:
+        return np.array([self._places[each.element_hash()] for each in ca.symvar(expression)], dtype=int)
+
+
 class _InColumn:
-    """H with its slope and curvature in one column of a point."""
+    """The part of H that reads one column of a point, with its slope and curvature in that column."""
 
-    def __init__(self, hamiltonian: Hamiltonian, place: int) -> None:
-        self._hamiltonian = hamiltonian
-        self.slope = ca.gradient(hamiltonian.value, hamiltonian.row[place])
-        self.curvature = ca.gradient(self.slope, hamiltonian.row[place])
+    def __init__(self, symbols: _Symbols, part: ca.SX, place: int) -> None:
+        self._symbols, self._part = symbols, part
+        self.slope = ca.gradient(part, symbols.all[place])
+        self.curvature = ca.gradient(self.slope, symbols.all[place])
+        read = np.union1d(symbols.read_by(part), place)
+        self._columns = read[read < symbols.width]
+        self._constants = read[read >= symbols.width] - symbols.width
+        self._own = self._columns.searchsorted(place)
+
+    def __call__(self, rows: Array, u: Array, constants: Array, *, needs_cost: bool = True) -> Array:
+        """A row of `LocalCost` for each row of `Hamiltonian`, with u in the place of this column."""
+        read = rows.take(self._columns, axis=1)
+        read[:, self._own] = u
+        function = self._local_cost if needs_cost else self._parabola
+        return function(read, constants[self._constants])
 
     @cached_property
-    def local_cost(self) -> RowFunction:
-        return self._function(self._hamiltonian.value)
+    def _local_cost(self) -> RowFunction:
+        return self._function(self._part)
 
     @cached_property
-    def parabola(self) -> RowFunction:
-        """With 0 for H itself. In a large model that takes far longer than its derivatives in one control."""
+    def _parabola(self) -> RowFunction:
+        """With 0 for the cost, which can take far longer than its derivatives."""
         return self._function(ca.SX(0))
 
     def _function(self, cost: ca.SX) -> RowFunction:
-        local = column(LocalCost(cost, self.slope, self.curvature))
-        return RowFunction(self._hamiltonian.row, self._hamiltonian.constants, local)
+        symbols = self._symbols
+        row, constants = (
+            column(symbols.all[k] for k in places)
+            for places in (self._columns, symbols.width + self._constants)
+        )
+        return RowFunction(row, constants, column(LocalCost(cost, self.slope, self.curvature)))
 
 
 class _Shape:
@@ -94,24 +125,33 @@ class _Shape:
     reads another control.
     """
 
-    def __init__(self, model: Model, control: int, in_kinks: ca.SX) -> None:
-        places = model.columns.holding(len(model.states) + control)
-        self.columns = {place: _InColumn(model.derived(Hamiltonian), place) for place in places}
+    def __init__(self, model: Model, symbols: _Symbols, parts: dict[int, ca.SX], *, is_smooth: bool) -> None:
+        self.columns = {place: _InColumn(symbols, part, place) for place, part in parts.items()}
         slopes = column(each.slope for each in self.columns.values())
         curvatures = column(each.curvature for each in self.columns.values())
 
-        symbols = model.point[places]
-        is_smooth = not ca.depends_on(in_kinks, symbols)
-        self.is_linear = is_smooth and not ca.depends_on(slopes, symbols)
-        self.is_quadratic = is_smooth and not ca.depends_on(curvatures, symbols)
+        own = column(symbols.all[place] for place in parts)
+        self.is_linear = is_smooth and not ca.depends_on(slopes, own)
+        self.is_quadratic = is_smooth and not ca.depends_on(curvatures, own)
+        controls = range(model.columns.width)[model.columns.controls]
         present_slope = slopes[0]  # The lags follow the present value.
-        others = ca.vertcat(model.u[:control, :], model.u[control + 1 :, :])
-        self.is_coupled = ca.depends_on(present_slope, others)
+        self.is_coupled = any(
+            k in controls and k not in parts for k in symbols.read_by(present_slope).tolist()
+        )
 
 
 def _shapes(model: Model) -> list[_Shape]:
-    in_kinks = kink_arguments(model.derived(Hamiltonian).value)
-    return [_Shape(model, control, in_kinks) for control in range(len(model.controls))]
+    hamiltonian = model.derived(Hamiltonian)
+    symbols = _Symbols(hamiltonian)
+    holding = [model.columns.holding(k) for k in range(len(model.states), len(model.variables))]
+    places = [place for of_control in holding for place in of_control]
+    parts = terms_by_symbol(hamiltonian.value, column(symbols.all[place] for place in places))
+    by_place = dict(zip(places, parts, strict=True))
+    in_kinks = set(symbols.read_by(kink_arguments(hamiltonian.value)).tolist())
+    return [
+        _Shape(model, symbols, {place: by_place[place] for place in own}, is_smooth=in_kinks.isdisjoint(own))
+        for own in holding
+    ]
 
 
 def linear_controls(model: Model) -> Mask:
@@ -125,12 +165,11 @@ _PRESENT = ConstantDelay(0.0)
 class _CostTerm(NamedTuple):
     """One H in the sum that is a control's cost.
 
-    `rows` are at the times when the control is read from their column `place`, through this `lag`. Those that
-    are `within_horizon` count, with their `weights`.
+    `rows` are at the times when the control is read through this `lag`. Those that are `within_horizon`
+    count, with their `weights`.
     """
 
     in_column: _InColumn
-    place: int
     rows: Array
     within_horizon: Mask | slice
     weights: Array | float = 1.0
@@ -166,19 +205,22 @@ class ControlCost:
         self._periods = {k: period_of(times, values.period_ends(k)) for k in values.holds}
         self._constants = constants
         self._shapes = model.derived(_shapes)
+        self._is_coupled = any(shape.is_coupled for shape in self._shapes)
         lags = dict(enumerate(values.lags, start=model.columns.lags.start))
 
-        def terms(place: int, in_column: _InColumn) -> Iterator[_CostTerm]:
+        @cache
+        def readers(lag: Lag) -> list[tuple[Array, Mask, Array]]:
+            taps = lag.readers(np.where(times == 0, _JUST_INSIDE * values.duration, times), times)
+            within = (taps.times <= values.duration).T
+            return [
+                (rows(np.minimum(later, values.duration)), is_within, weights[is_within, None])
+                for later, weights, is_within in zip(taps.times.T, taps.weights.T, within, strict=True)
+            ]
+
+        def terms(place: int, in_column: _InColumn) -> list[_CostTerm]:
             if place not in lags:
-                yield _CostTerm(in_column, place, self.rows, within_horizon=slice(None))
-                return
-            taps = lags[place].readers(np.where(times == 0, _JUST_INSIDE * values.duration, times), times)
-            for later, weights in zip(taps.times.T, taps.weights.T, strict=True):
-                is_within = later <= values.duration
-                later_rows = rows(np.minimum(later, values.duration))
-                yield _CostTerm(
-                    in_column, place, later_rows, is_within, weights[is_within, None], lags[place]
-                )
+                return [_CostTerm(in_column, self.rows, within_horizon=slice(None))]
+            return [_CostTerm(in_column, *reader, lags[place]) for reader in readers(lags[place])]
 
         self._terms = [
             [term for place, in_column in shape.columns.items() for term in terms(place, in_column)]
@@ -193,13 +235,10 @@ class ControlCost:
     def along(self, control: int, u: Array, *, needs_cost: bool = True) -> LocalCost:
         """With this control at u, and the others as they are. The cost means nothing unless it is needed."""
         total = np.zeros((len(u), len(LocalCost._fields)))
-        for in_column, place, rows, within_horizon, weights, _ in self._terms[control]:
-            local_cost = in_column.local_cost if needs_cost else in_column.parabola
-            kept = rows[:, place].copy()
-            rows[:, place] = u
+        for in_column, rows, within_horizon, weights, _ in self._terms[control]:
+            local_cost = in_column(rows, u, self._constants, needs_cost=needs_cost)
             with np.errstate(invalid="ignore"):
-                total[within_horizon] += weights * local_cost(rows, self._constants)[within_horizon]
-            rows[:, place] = kept
+                total[within_horizon] += weights * local_cost[within_horizon]
         if self._of_response[:, control].any():
             move, curvature = u - self._given[:, control], self._of_response[:, control]
             total += np.column_stack(LocalCost(curvature * move**2 / 2, curvature * move, curvature))
@@ -219,9 +258,7 @@ class ControlCost:
             read_at = pulse[Columns.time] - term.lag.constant_delay("a held control of an instant state")
             in_period = self._periods[control] == period_of(read_at, self._values.period_ends(control))
             if read_at > 0 and in_period.any():
-                row = pulse.copy()
-                row[term.place] = u[in_period][0]
-                of_pulse = term.in_column.local_cost.once(row, without_integrands)
+                (of_pulse,) = term.in_column(pulse[None], u[in_period][:1], without_integrands)
                 total[in_period] += of_pulse / self._weights[in_period].sum()
         return total
 
@@ -236,29 +273,36 @@ class ControlCost:
             np.where(is_counted, at_times, 0), self._weights * is_counted, self._periods[control]
         )
 
-    def minimise(self, free: Sequence[int], lower: Array, upper: Array, *, scan: bool = True) -> Array:
+    def minimise(self, free: list[int], lower: Array, upper: Array, *, scan: bool = True) -> Array:
         """Move the free controls, one at a time, to their best values. Returns the cost saved by each.
 
         The bounds may differ from time to time. With `scan`, the whole box is searched for the lowest valley.
         Without it, Newton's method starts from the present choice.
         """
-        saved = np.zeros(self.controls.shape)
-        lower = np.broadcast_to(lower, saved.shape)
-        upper = np.broadcast_to(upper, saved.shape)
-        is_coupled = any(shape.is_coupled for shape in self._shapes)
-        for _ in range(_MOST_ROUNDS if is_coupled else 1):
-            before = self.controls.copy()
-            for control in free:
+        saved = np.zeros((len(self.rows), len(free)))
+        lower = np.broadcast_to(lower, self.controls.shape)
+        upper = np.broadcast_to(upper, self.controls.shape)
+        for _ in range(_MOST_ROUNDS if self._is_coupled else 1):
+            before = self.controls[:, free]
+            for k, control in enumerate(free):
                 with np.errstate(all="ignore"):
                     move = self._best_move(control, Bounds(lower[:, control], upper[:, control]), scan)
                 self.controls[:, control] = move.best
-                saved[:, control] += move.saved
+                saved[:, k] += move.saved
             sizes = np.abs(before).max(axis=0, initial=0)
-            if not np.any(np.abs(self.controls - before) > _ROUNDING * sizes):
+            if not np.any(np.abs(self.controls[:, free] - before) > _ROUNDING * sizes):
                 break
         return saved
 
-    def _best_move(self, control: int, box: Bounds, scan: bool) -> _Move:
+    def best_alone(self, control: int, lower: Array, upper: Array) -> Move:
+        """What `minimise` would make of this control alone. The present choice stays as it is."""
+        present = self.controls[:, control].copy()
+        (saved,) = self.minimise([control], lower, upper).T
+        best = self.controls[:, control].copy()
+        self.controls[:, control] = present
+        return Move(best, saved)
+
+    def _best_move(self, control: int, box: Bounds, scan: bool) -> Move:
         u = self.controls[:, control].copy()
         if control in self._periods:
             u = self._over_periods(control, u)
@@ -271,9 +315,9 @@ class ControlCost:
         in_valley = self._search(control, u, present, box, scan and not is_local)
         if not is_local:
             return in_valley
-        return _Move(*np.where(present.curvature < 0, _least_downhill(u, present, box), in_valley))
+        return Move(*np.where(present.curvature < 0, _least_downhill(u, present, box), in_valley))
 
-    def _search(self, control: int, u: Array, present: LocalCost, box: Bounds, scan: bool) -> _Move:
+    def _search(self, control: int, u: Array, present: LocalCost, box: Bounds, scan: bool) -> Move:
         """For a cost that is not quadratic, and is `present` at u."""
         start = np.clip(u, box.lower, box.upper)
         if scan and np.isfinite(box.span).all():
@@ -283,7 +327,7 @@ class ControlCost:
         # Where the cost has several valleys, Newton's method can end in a higher one.
         is_worse = saved < -_ROUNDING * np.abs(present.cost)
         stays = is_worse & (box.lower <= u) & (u <= box.upper)
-        return _Move(best=np.where(stays, u, best), saved=np.where(stays, 0, saved))
+        return Move(best=np.where(stays, u, best), saved=np.where(stays, 0, saved))
 
     def _lowest_valley(self, control: int, u: Array, box: Bounds) -> tuple[Array, Bounds]:
         """The cheapest of u and of even levels across the box, and the part of the box around it."""
@@ -327,12 +371,12 @@ class ControlCost:
         return u
 
 
-def _least_downhill(u: Array, at_u: LocalCost, box: Bounds) -> _Move:
+def _least_downhill(u: Array, at_u: LocalCost, box: Bounds) -> Move:
     """The least of the parabola that its slope leads to. A concave one counts as its tangent."""
     return _least_of_parabola(u, at_u._replace(curvature=np.maximum(at_u.curvature, 0)), box)
 
 
-def _least_of_parabola(u: Array, at_u: LocalCost, box: Bounds) -> _Move:
+def _least_of_parabola(u: Array, at_u: LocalCost, box: Bounds) -> Move:
     """The exact minimum of a cost that is linear or quadratic."""
     slope, curvature = at_u.slope, at_u.curvature
     downhill = np.where(slope > 0, box.lower, np.where(slope < 0, box.upper, u))
@@ -343,4 +387,4 @@ def _least_of_parabola(u: Array, at_u: LocalCost, box: Bounds) -> _Move:
         slope_in_middle = slope + curvature * ((box.lower + box.upper) / 2 - u)
         best = np.where(is_concave, np.where(slope_in_middle > 0, box.lower, box.upper), best)
     step = best - u
-    return _Move(best, saved=-step * (slope + curvature * step / 2))
+    return Move(best, saved=-step * (slope + curvature * step / 2))

@@ -49,6 +49,4 @@ def _curves_down(optimiser: Optimiser, grid: Grid, start: StartingPoint) -> bool
         arguments = nlp.arguments()
         multipliers = nlp.multipliers_of(start)
         rows = nlp.program.stationarity(arguments.x, arguments.p, multipliers.of_rows).rows
-        return (
-            curvature.downhill(nlp.program, arguments, NlpPoint(arguments.x, rows, multipliers)) is not None
-        )
+        return curvature.downhill(nlp, arguments, NlpPoint(arguments.x, rows, multipliers)) is not None

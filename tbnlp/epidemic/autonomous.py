@@ -82,4 +82,4 @@ class AutonomousFormulas:
 
     def _linearised(self, rates: ca.SX) -> RowFunctions[Linearised]:
         expressions = Linearised(rates, ca.jacobian(rates, self.states))
-        return RowFunctions(self._row, NO_SYMBOLS, expressions, matrices=["jacobian"])
+        return RowFunctions(self._row, NO_SYMBOLS, expressions, sparse=["jacobian"])

@@ -107,7 +107,7 @@ class DiseaseFree:
         if not uninfected.any():
             return np.full(x.shape[:-1], True)
         operator = operator or system.values.operators.of(uninfected).roughest
-        jacobian = system.linearised(x).jacobian[..., uninfected, :][..., uninfected]
+        jacobian = system.linearised(x).jacobian.block(uninfected, uninfected).full()
         eigenvalues = np.linalg.eigvals(finite_or_zero(jacobian))
         size = np.abs(jacobian.diagonal(axis1=-2, axis2=-1)).max(axis=-1, keepdims=True)
         grows = (np.abs(eigenvalues) > _NEUTRAL * size) & (operator.stability_margins(eigenvalues) < 0)
@@ -128,7 +128,7 @@ class DiseaseFree:
         def rates(_time: float, x: Array) -> Array:
             return np.nan_to_num(system.linearised(x).rates) * self._rows
 
-        own_slopes = np.diag(system.linearised(self._start).jacobian)
+        own_slopes = system.linearised(self._start).jacobian.diagonals()
         decay_rates = np.abs(np.nan_to_num(own_slopes))[self._rows]
         if not decay_rates.any():
             return []

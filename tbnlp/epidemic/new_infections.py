@@ -56,7 +56,7 @@ class _Terms:
         present = _multiplied_out(formulas.rates[state], opening)
         self._values = RowFunction(formulas.states, formulas.constants, column([*stated, *present]))
         self._is_stated = np.arange(len(stated) + len(present)) < len(stated)
-        uninfected = column(formulas.states[k] for k in np.flatnonzero(~formulas.is_infected).tolist())
+        uninfected = formulas.states[np.flatnonzero(~formulas.is_infected).tolist(), :]
         self.reads_uninfected = [bool(ca.depends_on(term, uninfected)) for term in stated]
 
     def unmatched(self, samples: Array, constants: Array) -> list[int]:

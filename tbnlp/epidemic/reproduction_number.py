@@ -10,11 +10,14 @@ Watmough (2002, Mathematical Biosciences 180, 29-48). `NextGeneration` checks th
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
+from scipy.linalg import eig
 
+from tbnlp.algebra.eigenvalues import LARGE
+from tbnlp.algebra.matrices import SparseMatrices
 from tbnlp.arrays import Array, finite_or_zero
 from tbnlp.epidemic.disease_free import DiseaseFree
 from tbnlp.epidemic.new_infections import states_with_foreign_terms
@@ -40,6 +43,8 @@ _UNCHANGED = 1e-9
 """R0 does not depend on the place on such a line if the probe changes it by less than this share."""
 _SAME = 1e-6
 """Two values of R0 that differ by less than this share are one."""
+_SIMPLE = 1e-7
+"""Another eigenvalue within this share of R0 could take its place under the least change."""
 _SAMPLES = 8
 """Random states without infection. A rate that is 0 at all of them is 0 at every one."""
 _DECADES = 0.5
@@ -55,13 +60,13 @@ class NextGeneration:
 
     def __init__(self, system: SteadySystem, x: Array) -> None:
         infected = system.is_infected
-        block: Any = (..., *np.ix_(infected, infected))
         dynamics = system.linearised(x)
         self._names = np.array(system.values.model.states)[infected]
-        infections = system.new_infections(x).jacobian[block]
-        transitions = infections - dynamics.jacobian[block]
+        infections, slopes = (each.full() for each in _among_infected(system, x))
+        transitions = infections - slopes
+        self._infections, self._transitions = infections, transitions
 
-        no_inflow = _NO_INFLOW * np.nan_to_num(np.abs(dynamics.jacobian)) @ system.sizes
+        no_inflow = _NO_INFLOW * _terms(dynamics.jacobian, system.sizes)
         self._has_inflow = (np.abs(dynamics.rates) > no_inflow)[..., infected]
         self._has_slopes = np.isfinite(transitions).all(axis=_MATRIX)
         slowest_decay = np.linalg.eigvals(finite_or_zero(transitions)).real.min(axis=-1)
@@ -73,7 +78,7 @@ class NextGeneration:
         generations = np.linalg.solve(transitions[is_defined], infections[is_defined])
         self.radii[is_defined] = np.abs(np.linalg.eigvals(generations)).max(axis=-1)
 
-        rounding = _ROUNDING * np.abs(dynamics.jacobian[block]).max(axis=_MATRIX, keepdims=True)
+        rounding = _ROUNDING * np.abs(slopes).max(axis=_MATRIX, keepdims=True)
         self._falls = infections < -rounding
         self._drains = (transitions > rounding) & (np.eye(len(self._names)) == 0)
         self.keeps_signs = ~np.any(self._falls | self._drains, axis=_MATRIX)
@@ -97,6 +102,15 @@ class NextGeneration:
                 + (f" Also, {cause}" if cause else "")
             )
         return float(self.radii)
+
+    @cached_property
+    def eigenvectors(self) -> tuple[Array, Array] | None:
+        """At a single state, w and v with w F = R0 w V and F v = R0 V v. None unless R0 is simple."""
+        roots, left, right = eig(np.linalg.solve(self._transitions, self._infections), left=True)
+        (near,) = np.nonzero(np.abs(roots) >= (1 - _SIMPLE) * self.radii)
+        if len(near) != 1 or roots[near[0]].real < 0:
+            return None
+        return np.linalg.solve(self._transitions.T, left[:, near[0]].real), right[:, near[0]].real
 
     def broken_signs(self) -> Iterator[str]:
         """At a single state, a sentence on the first breach of each rule of `keeps_signs`."""
@@ -133,9 +147,19 @@ class ReproductionNumber:
                 )
 
     def continued_to(self, other: SteadySystem) -> float:
-        """R0 for slightly other values, at the disease-free state that continues this one."""
+        """R0 for slightly other values, at the disease-free state that continues this one.
+
+        With many infected states it is Rayleigh's quotient w F v / w V v, which is right to first order.
+        """
+        if np.array_equal(other.constants, self._system.constants):
+            return self.value
+        other.take_laws_of(self._system)
         state = _required(DiseaseFree(other).near(self.state))
-        return NextGeneration(other, state).radius()
+        if np.count_nonzero(other.is_infected) < LARGE or self._matrices.eigenvectors is None:
+            return NextGeneration(other, state).radius()
+        left, right = self._matrices.eigenvectors
+        of_infections, of_rates = (left @ each.times(right) for each in _among_infected(other, state))
+        return float(of_infections / (of_infections - of_rates))
 
     def doubts(self) -> Iterator[str]:
         """A sentence on each reason why the number may not be the model's threshold."""
@@ -161,7 +185,7 @@ class ReproductionNumber:
         samples = system.scattered(_SAMPLES, _DECADES) * ~system.is_infected
         dynamics = system.linearised(samples)
         new_infections = system.new_infections(samples)
-        rounding = _ROUNDING * np.nan_to_num(np.abs(dynamics.jacobian)) @ system.sizes
+        rounding = _ROUNDING * _terms(dynamics.jacobian, system.sizes)
         flows = np.fmax(np.abs(dynamics.rates), np.abs(new_infections.rates))
         changes = np.any(flows > rounding, axis=0)
         for name in self._names[system.is_infected & changes]:
@@ -201,6 +225,17 @@ class ReproductionNumber:
     def _text(self, state: Array) -> str:
         shown = np.flatnonzero(self._system.is_read & ~self._system.is_infected)
         return ", ".join(f"{self._names[k]} = {state[k]:.7g}" for k in shown)
+
+
+def _among_infected(system: SteadySystem, x: Array) -> list[SparseMatrices]:
+    """F and F - V."""
+    both = system.new_infections(x), system.linearised(x)
+    return [each.jacobian.block(system.is_infected, system.is_infected) for each in both]
+
+
+def _terms(jacobian: SparseMatrices, sizes: Array) -> Array:
+    """About how large the terms of each rate are, where the states have these sizes."""
+    return jacobian.with_entries(np.nan_to_num(np.abs(jacobian.entries))).times(sizes)
 
 
 def require_epidemic(model: Model) -> None:

@@ -11,12 +11,16 @@ from functools import cached_property
 
 import numpy as np
 
+from tbnlp.algebra.matrices import SparseMatrices
 from tbnlp.arrays import Array
 from tbnlp.epidemic.characteristic import ON_THE_BOUNDARY, UNCOUNTED, ZERO, Characteristic, Roots
 from tbnlp.epidemic.steady import SteadySystem, null_vectors
-from tbnlp.model.linearised import Linearised, linearised_in_inputs
+from tbnlp.model.linearised import Linearised, in_states, linearised_in_inputs
 from tbnlp.model.points import clock
 from tbnlp.properties.instant import has_feedback
+
+_MOST_WORK = 2 * 400**3
+"""The delays and operators, times the cube of the states. Each of a count's many steps costs that."""
 
 
 class Stability:
@@ -27,9 +31,11 @@ class Stability:
         self._kept = kept = system.is_kept
         self._operators = system.values.operators.of(kept)
         self._laws = laws = system.conservation_laws[:, kept]
-        self._jacobian = jacobian = system.linearised(x).jacobian[np.ix_(kept, kept)]
+        self._jacobian = jacobian = system.linearised(x).jacobian.block(kept, kept).full()
         self._delayed = self._by_delay(x)
-        size = np.abs([jacobian, *self._delayed.values()]).max()
+        size = np.max(
+            [np.abs(jacobian).max(), *(np.abs(part.full()).max() for part in self._delayed.values())]
+        )
         self._has_slopes = bool(np.isfinite(size))
         self.eigenvalues = np.array([complex(np.nan)])
         if self._has_slopes:
@@ -39,7 +45,7 @@ class Stability:
         slow_modes = self.eigenvalues  # One of these is 0 just where a root is.
         if self._has_slopes and system.transit:
             # A decay takes the place of each conserved quantity, which here counts what is in transit.
-            (gain_slopes,) = system.gains(x[None]).jacobian
+            gain_slopes = system.gains(x[None]).jacobian[0].full()
             with_transit = (system.conservation_laws @ gain_slopes)[:, kept]
             slow_modes = np.linalg.eigvals(jacobian - size * np.linalg.pinv(laws) @ with_transit)
         self._is_zero = np.abs(slow_modes) <= ZERO * size
@@ -62,13 +68,26 @@ class Stability:
     def roots(self) -> Roots:
         if not self._has_slopes:
             return UNCOUNTED
-        if not self._delayed and len(set(self._operators)) == 1:
+        if self._eigenvalues_tell:
             return self._from_eigenvalues()
-        characteristic = Characteristic(self._jacobian, self._delayed, self._operators, self._laws)
+        if self._is_too_large:
+            return UNCOUNTED
+        delayed = {delay: part.full() for delay, part in self._delayed.items()}
+        characteristic = Characteristic(self._jacobian, delayed, self._operators, self._laws)
         try:
             return characteristic.roots(has_zero_root=bool(self._is_zero.any()))
         except np.linalg.LinAlgError:  # A root lies exactly on the contour.
             return UNCOUNTED
+
+    @property
+    def _eigenvalues_tell(self) -> bool:
+        return not self._delayed and len(set(self._operators)) == 1
+
+    @property
+    def _is_too_large(self) -> bool:
+        """Whether the roots must be counted, and that would take many minutes."""
+        terms = len(self._delayed) + len(set(self._operators))
+        return not self._eigenvalues_tell and terms * len(self._jacobian) ** 3 > _MOST_WORK
 
     def _from_eigenvalues(self) -> Roots:
         if len(self.eigenvalues) == 0:
@@ -83,7 +102,7 @@ class Stability:
             frequency=operator.frequency(nearest),
         )
 
-    def _by_delay(self, x: Array) -> dict[float, Array]:
+    def _by_delay(self, x: Array) -> dict[float, SparseMatrices]:
         """The part of J that comes through each delay above 0."""
         system = self._system
         values, model = system.values, system.values.model
@@ -93,11 +112,12 @@ class Stability:
             return {}
         variables = np.r_[x, list(system.controls.values())]
         point = np.r_[clock(np.zeros(1)).ravel(), variables[model.columns.owners]]
-        slopes = model.derived(linearised_in_inputs).once(point, values.p).jacobian[:, len(variables) :]
-        parts = {float(delays[k]): np.zeros((len(x), len(x))) for k in lags}
-        for k in lags:
-            parts[float(delays[k])][:, model.lagged[k]] += slopes[:, k]
-        return {delay: part[np.ix_(self._kept, self._kept)] for delay, part in parts.items()}
+        slopes = model.derived(linearised_in_inputs).once(point, values.p).jacobian
+        of_inputs = np.r_[np.zeros(len(variables)), delays]
+        return {
+            delay: in_states(model, slopes, of_inputs == delay).block(self._kept, self._kept)
+            for delay in dict.fromkeys(delays[lags].tolist())
+        }
 
     @property
     def note(self) -> str:
@@ -106,16 +126,20 @@ class Stability:
 
     def _notes(self) -> Iterator[str]:
         operators, transit = self._operators, self._system.transit
-        present = self._jacobian - sum(self._delayed.values())
+        present = self._jacobian - sum(part.full() for part in self._delayed.values())
         disturbed = np.ones(len(present))
         # Past a feedback of 1, a disturbance decays only on a root that no state reaches.
-        if has_feedback(1, operators.instant_weights, disturbed, Linearised(disturbed, present)):
+        if has_feedback(
+            1, operators.instant_weights, disturbed, Linearised(disturbed, SparseMatrices.of(present))
+        ):
             yield (
                 f"But it has a rate of growth above 1/c = {1 / operators.instant_weights.max():.4g}, where "
                 f"the {operators[0].title} derivative turns growth into decay. "
                 "A state near it jumps away or has no solution."
             )
-        if self.is_beyond_counting:
+        if self._is_too_large:
+            yield f"With delays or several orders, {len(present):,} states are too many to count the roots."
+        elif self.is_beyond_counting:
             yield "Its delayed terms are felt at frequencies too high for all roots to be counted."
         # Rates that add up to 0 at rest need not make a conserved quantity.
         consequence = "so a solution may settle at another size of the population."

@@ -12,12 +12,15 @@ step is measured in shares of the states that it moves.
 
 from collections.abc import Mapping, Sequence
 from copy import copy
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import null_space, qr
 
+from tbnlp.algebra.eigenvalues import LARGE
+from tbnlp.algebra.least_squares import has_full_rank, least_squares
+from tbnlp.algebra.matrices import SparseMatrices
 from tbnlp.arrays import TINY, Array, Indices, Mask
 from tbnlp.epidemic.autonomous import AutonomousFormulas
 from tbnlp.epidemic.transit import Transit
@@ -43,6 +46,12 @@ _LAW_DECADES = 0.3
 """Those samples lie within about a factor 2 of the sizes, so that none of them outweighs the others."""
 _CONSERVED = 1e-11
 """A combination of the rates that stays below this share of them is 0 but for rounding."""
+_JACOBIAN_SAMPLES = 3
+"""One Jacobian is singular wherever a state only counts. Several share no such combination by chance."""
+_INDEPENDENT = 1e-8
+"""Slopes that no combination brings below this share are far from any that `_CONSERVED` lets pass."""
+_ENTRIES_AT_ONCE = 20_000_000
+"""160 MB in each of a few arrays."""
 _IN_A_LAW = 1e-9
 """A state whose term is below this share of a conserved quantity is there only by rounding."""
 
@@ -87,7 +96,7 @@ class RelativeResiduals(NamedTuple):
     """Some rates and then the conservation laws, each as a share of its terms, at each row of states."""
 
     shares: Array
-    jacobian: Array
+    jacobian: SparseMatrices
 
 
 class Zeros(NamedTuple):
@@ -163,7 +172,7 @@ class SteadySystem:
         rows = np.empty((x.size // count, count + self.constants.shape[-1]))
         rows[:, :count], rows[:, count:] = x, self.constants
         rates, jacobian = function(rows, NO_NUMBERS)
-        return Linearised(rates.reshape(x.shape), jacobian.reshape(*x.shape, count))
+        return Linearised(rates.reshape(x.shape), jacobian if x.ndim > 1 else jacobian[0])
 
     def scattered(self, count: int, decades: float) -> Array:
         """Rows of positive states, within so many powers of ten of their sizes. They are always the same."""
@@ -173,15 +182,41 @@ class SteadySystem:
     def conservation_laws(self) -> Array:
         """The rows c with c . f = 0 at random states, scaled so that the terms of c . x add up to about 1."""
         state_count = len(self.sizes)
+        if state_count >= LARGE and self._has_independent_rates():
+            return np.empty((0, state_count))
         samples = self.scattered(_LAW_SAMPLES_PER_STATE * state_count + _SPARE_LAW_SAMPLES, _LAW_DECADES)
-        rates = self.linearised(samples).rates
+        rates = np.vstack([self.linearised(some).rates for some in self._in_batches(samples)])
         rates = rates[np.isfinite(rates).all(axis=1)]
         if len(rates) <= state_count:
             return np.empty((0, state_count))
         rate_sizes = np.abs(rates).max(axis=0)
         rate_sizes[rate_sizes == 0] = 1
-        laws = null_space(rates / rate_sizes, rcond=_CONSERVED).T / rate_sizes
+        laws = _combinations_to_zero(rates / rate_sizes) / rate_sizes
         return laws / (np.abs(laws) @ self.sizes)[:, None]
+
+    def _has_independent_rates(self) -> bool:
+        """A law has c . df/dx = 0 too. A few Jacobians show sooner than many rates that there is none."""
+        samples = self.scattered(_JACOBIAN_SAMPLES, _LAW_DECADES)
+        slopes = self.linearised(samples).jacobian.columns_times(samples)
+        if not np.isfinite(slopes.entries).all():
+            return False
+        terms = slopes.magnitudes().times(np.ones(len(self.sizes))).max(axis=0)
+        transposed = slopes.rows_times(1 / (terms + TINY)).transposed()
+        stacked = reduce(SparseMatrices.above, (transposed[k] for k in range(len(samples))))
+        return bool(has_full_rank(stacked[None], _INDEPENDENT).item())
+
+    def take_laws_of(self, other: "SteadySystem") -> None:
+        """Those of a system with slightly other values, if they are dear to find and hold here too."""
+        if len(self.sizes) >= LARGE:
+            laws = other.conservation_laws
+            rates = self.linearised(self.scattered(_JACOBIAN_SAMPLES, _LAW_DECADES)).rates
+            if np.all(np.abs(rates @ laws.T) <= _CONSERVED * np.abs(rates) @ np.abs(laws).T):
+                self.conservation_laws = laws
+
+    def _in_batches(self, states: Array) -> list[Array]:
+        """Rows of states, in batches whose Jacobians take little memory even if they are full."""
+        together = max(_ENTRIES_AT_ONCE // len(self.sizes) ** 2, 1)
+        return [states[first : first + together] for first in range(0, len(states), together)]
 
     @cached_property
     def transit(self) -> Transit | None:
@@ -195,11 +230,17 @@ class SteadySystem:
     def gains(self, states: Array) -> Linearised:
         """What each law is applied to, and its Jacobian, at each row of states."""
         gains = states - self.initial
-        identity = np.broadcast_to(np.eye(states.shape[1]), (*states.shape, states.shape[1]))
+        identity = SparseMatrices.diagonal(np.ones(states.shape))
         if self.transit is None or not self.transit.is_exact:
             return Linearised(gains, identity)
-        in_transit = self.transit(states)
-        return Linearised(gains - in_transit.rates, identity - in_transit.jacobian)
+        in_transit, slopes = self.transit(states)
+        return Linearised(gains - in_transit, identity.plus(slopes.with_entries(-slopes.entries)))
+
+    def _law_slopes(self, gains: Linearised) -> SparseMatrices:
+        """The Jacobian of the laws, applied to these `gains`. Without a transit, one serves for all rows."""
+        if self.transit is None:
+            return SparseMatrices.of(self.conservation_laws)
+        return SparseMatrices.of(self.conservation_laws @ gains.jacobian.full())
 
     @property
     def is_conserved(self) -> Mask:
@@ -222,15 +263,17 @@ class SteadySystem:
             lower = np.maximum(lower, 0)
         return bool(np.all(((lower <= x) & (x <= upper))[self.is_kept]))
 
-    def with_slope_toward(self, other: "SteadySystem", distance: float, x: Array, rows: Mask) -> Linearised:
-        """These rates and the laws at x. The Jacobian has a last column for the number that `other` moves."""
+    def with_slope_toward(
+        self, other: "SteadySystem", distance: float, x: Array, rows: Mask
+    ) -> tuple[Array, Array]:
+        """These rates and the laws at x, and their Jacobian with a last column for what `other` moves."""
         here, there = self.linearised(x), other.linearised(x)
         laws = self.conservation_laws
-        (gains,), (gain_slopes,) = self.gains(x[None])
+        (gains,), gain_slopes = self.gains(x[None])
         (other_gains,) = other.gains(x[None]).rates
         changes = np.r_[(there.rates - here.rates)[rows], laws @ (other_gains - gains)]
-        jacobian = np.column_stack([np.vstack([here.jacobian[rows], laws @ gain_slopes]), changes / distance])
-        return Linearised(np.r_[here.rates[rows], laws @ gains], jacobian)
+        in_states = np.vstack([here.jacobian.full()[rows], laws @ gain_slopes[0].full()])
+        return np.r_[here.rates[rows], laws @ gains], np.column_stack([in_states, changes / distance])
 
     def is_at_rest(self, x: Array, rows: Mask) -> Mask:
         """Whether these rates vanish at x. The conservation laws need not hold."""
@@ -239,7 +282,8 @@ class SteadySystem:
 
     def zeros(self, starts: Array, rows: Mask, unknowns: Mask, *, positive: bool) -> Array:
         """Where Newton's method leads from each row of `starts`, the quickest first. Failures are dropped."""
-        states, steps = self.newton(starts, rows, unknowns, positive=positive)
+        found = [self.newton(some, rows, unknowns, positive=positive) for some in self._in_batches(starts)]
+        states, steps = map(np.concatenate, zip(*found, strict=True))
         return states[steps.argsort(kind="stable")[: np.count_nonzero(steps < _NEWTON_STEPS)]]
 
     def newton(self, starts: Array, rows: Mask, unknowns: Mask, *, positive: bool) -> Zeros:
@@ -251,7 +295,8 @@ class SteadySystem:
             is_solved = np.abs(shares).max(axis=1, initial=0) <= _SOLVED
             found.states[going[is_solved]], found.steps[going[is_solved]] = states[is_solved], step
             has_value = np.isfinite(shares).all(axis=1)
-            has_slope = np.isfinite(jacobian[:, :, unknowns]).all(axis=(1, 2))
+            jacobian = jacobian.block(slice(None), unknowns)
+            has_slope = np.isfinite(jacobian.entries).all(axis=1)
             goes_on = ~is_solved & has_value & has_slope
             if not (goes_on.any() and unknowns.any()):
                 break
@@ -262,28 +307,26 @@ class SteadySystem:
 
     def is_isolated(self, x: Array, rows: Mask, unknowns: Mask) -> Mask:
         """Whether the equations leave the zero x no open direction."""
-        singular_values = np.linalg.svd(self._relative_slopes(x, rows, unknowns), compute_uv=False)
-        rank = np.count_nonzero(singular_values > _NOT_ISOLATED * singular_values[..., :1], axis=-1)
-        return np.asarray(rank == np.count_nonzero(unknowns))
+        return has_full_rank(self._relative_slopes(x, rows, unknowns), _NOT_ISOLATED).reshape(x.shape[:-1])
 
     def open_directions(self, x: Array, rows: Mask, unknowns: Mask) -> Array:
         """The directions, as rows, in which the one zero x is not isolated."""
-        if not unknowns.any():
+        if not unknowns.any() or (len(x) >= LARGE and self.is_isolated(x, rows, unknowns)):
             return np.empty((0, len(x)))
-        basis = null_vectors(self._relative_slopes(x, rows, unknowns), rcond=_NOT_ISOLATED).T
+        basis = null_vectors(self._relative_slopes(x, rows, unknowns)[0].full(), rcond=_NOT_ISOLATED).T
         directions = np.zeros((len(basis), len(x)))
         directions[:, unknowns] = basis
         return directions * np.where(x == 0, self.sizes, np.abs(x))
 
-    def _relative_slopes(self, x: Array, rows: Mask, unknowns: Mask) -> Array:
-        """Of each equation, for a change in each unknown by its own size."""
+    def _relative_slopes(self, x: Array, rows: Mask, unknowns: Mask) -> SparseMatrices:
+        """Of each equation, for a change in each unknown by its own size. They are a row even for one x."""
         jacobian = self.residuals(np.atleast_2d(x), rows).jacobian
-        jacobian = jacobian.reshape(*x.shape[:-1], *jacobian.shape[1:])
-        return np.nan_to_num(jacobian * np.where(x == 0, self.sizes, np.abs(x))[..., None, :])[..., unknowns]
+        slopes = jacobian.columns_times(np.where(x == 0, self.sizes, np.abs(x))).block(slice(None), unknowns)
+        return slopes.with_entries(np.nan_to_num(slopes.entries))
 
     def keeps_laws(self, x: Array) -> Mask:
         """Whether the conservation laws hold for small changes of x."""
-        laws, jacobian = self.conservation_laws, self.linearised(x).jacobian
+        laws, jacobian = self.conservation_laws, self.linearised(x).jacobian.full()
         holds = np.abs(laws @ jacobian) <= AT_REST * (np.abs(laws) @ np.abs(jacobian))
         return np.asarray(holds.all(axis=(-2, -1)))
 
@@ -298,24 +341,28 @@ class SteadySystem:
         with np.errstate(all="ignore"):
             gains = self.gains(states)
             residuals = np.hstack([linearised.rates[:, rows], gains.rates @ laws.T])
-            jacobian = np.hstack([linearised.jacobian[:, rows], laws @ gains.jacobian])
+            jacobian = linearised.jacobian.block(rows, slice(None)).above(self._law_slopes(gains))
             # A term that is a power of a state is about as large as its slope times that state.
-            of_states = (np.abs(jacobian) * np.abs(states)[:, None]).sum(axis=2)
+            of_states = jacobian.magnitudes().times(np.abs(states))
             # Where all states of a law are 0, the rounding of its initial values is still there.
             of_start = np.zeros(residuals.shape)
             of_start[:, np.count_nonzero(rows) :] = np.abs(self.initial) @ np.abs(laws).T
             terms = np.abs(residuals) + np.where(of_states == 0, of_start, of_states)
-            terms_at_usual_sizes = np.abs(jacobian) @ self.sizes + TINY
+            terms_at_usual_sizes = jacobian.magnitudes().times(self.sizes) + TINY
             terms = np.where(terms == 0, terms_at_usual_sizes, terms)
-            return RelativeResiduals(residuals / terms, jacobian / terms[:, :, None])
+            slopes = jacobian.entries / terms[:, jacobian.sparsity.rows]
+            return RelativeResiduals(residuals / terms, jacobian.with_entries(slopes))
 
     def _newton_step(
         self, states: Array, residuals: RelativeResiduals, unknowns: Mask, *, positive: bool
     ) -> Array:
-        """The next rows of states. The laws make the equations outnumber them, so it is by least squares."""
+        """The next rows of states, from the slopes in the unknowns.
+
+        The laws make the equations outnumber those, so it is by least squares.
+        """
         scale = np.maximum(np.abs(states), _LEAST_SCALE * self.sizes)[:, unknowns]
-        inverse = np.linalg.pinv(residuals.jacobian[:, :, unknowns] * scale[:, None], _SINGULAR)
-        moved = states[:, unknowns] - scale * np.einsum("sij,sj->si", inverse, residuals.shares)
+        changes = least_squares(residuals.jacobian.columns_times(scale), residuals.shares, _SINGULAR)
+        moved = states[:, unknowns] - scale * changes
         if positive:
             moved = np.maximum(moved, states[:, unknowns] / _MOST_SHRINKING)
         is_empty = np.abs(moved) < _EMPTY * self.sizes[unknowns]
@@ -324,7 +371,19 @@ class SteadySystem:
         return following
 
 
-@lru_cache
+def _combinations_to_zero(rates: Array) -> Array:
+    """A basis of the rows c with c . f = 0 for each row f. In a large model, each holds few states."""
+    if rates.shape[1] < LARGE:
+        return null_space(rates, rcond=_CONSERVED).T
+    laws = null_space(np.linalg.qr(rates, mode="r"), rcond=_CONSERVED).T
+    if not len(laws):
+        return laws
+    _, pivots = qr(laws, mode="r", pivoting=True)
+    laws = np.linalg.solve(laws[:, pivots[: len(laws)]], laws)
+    return np.where(np.abs(laws) > _CONSERVED, laws, 0)
+
+
+@lru_cache(maxsize=16)
 def _random_factors(count: int, state_count: int, decades: float) -> Array:
     return 10 ** np.random.default_rng(0).uniform(-decades, decades, (count, state_count))
 

@@ -14,8 +14,9 @@ from functools import cached_property
 
 import numpy as np
 
+from tbnlp.algebra.matrices import SparseMatrices
 from tbnlp.arrays import Array, Mask
-from tbnlp.model.linearised import Linearised, linearised_in_inputs
+from tbnlp.model.linearised import Linearised, in_states, linearised_in_inputs
 from tbnlp.model.points import CLOCK
 from tbnlp.model.values import ProblemValues
 from tbnlp.results.piecewise import gauss_rule
@@ -60,19 +61,21 @@ class Transit:
         """d C and its Jacobian, at each row of states."""
         values, model = self._values, self._values.model
         count, width = states.shape
-        total = Linearised(np.zeros((count, width)), np.zeros((count, width, width)))
+        total, jacobian = np.zeros((count, width)), SparseMatrices.diagonal(np.zeros((count, width)))
         present = np.hstack([states, np.tile(self._levels, (count, 1))])
         for delay, is_lag in self._by_delay.items():
             times = -delay * _HISTORY_RULE.points
             past = np.column_stack([values.history(name, times) for name in model.variables])
             points = self._points(present[:, None], past, is_lag)
             rates, slopes = self._linearised(points.reshape(-1, self._columns.width), values.p)
-            follows = (self._columns.owners[:, None] == np.arange(width)) & ~is_lag[:, None]
-            for whole, part in zip(total, (rates, slopes @ follows), strict=True):
-                by_time = part.reshape(count, len(times), *part.shape[1:])
-                whole += delay * np.tensordot(_HISTORY_RULE.weights, by_time, axes=(0, 1))
+            follows = in_states(model, slopes, ~is_lag)
+            of_rates, of_slopes = (
+                delay * _HISTORY_RULE.weights @ part.reshape(count, len(times), part.shape[1])
+                for part in (rates, follows.entries)
+            )
+            total, jacobian = total + of_rates, jacobian.plus(follows.with_entries(of_slopes))
         weights = values.operators.integral_weights * ~values.operators.with_memory
-        return Linearised(weights * total.rates, weights[:, None] * total.jacobian)
+        return Linearised(weights * total, jacobian.rows_times(weights))
 
     def _points(self, now: Array, then: Array, is_lag: Mask) -> Array:
         owners = self._columns.owners

@@ -7,6 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import casadi as ca
 import numpy as np
 
+from tbnlp.algebra.matrices import SparseMatrices, Sparsity
 from tbnlp.arrays import Array
 
 Outputs = TypeVar("Outputs", bound=NamedTuple)
@@ -44,22 +45,43 @@ class RowFunction:
 class RowFunctions(Generic[Outputs]):
     """Several expressions that share their work, given as a named tuple. A call returns the same named tuple.
 
-    The fields that are named in `matrices` keep two axes.
+    The fields that are named in `matrices` keep two axes. Those in `sparse` become `SparseMatrices`.
     """
 
     def __init__(
-        self, point: ca.SX, constants: ca.SX, expressions: Outputs, *, matrices: Collection[str] = ()
+        self,
+        point: ca.SX,
+        constants: ca.SX,
+        expressions: Outputs,
+        *,
+        matrices: Collection[str] = (),
+        sparse: Collection[str] = (),
     ) -> None:
         self._named = type(expressions)._make
         is_matrix = [name in matrices for name in expressions._fields]
-        self._compiled = _Compiled(point, constants, expressions, is_matrix)
+        places = [expressions._fields.index(name) for name in sparse]
+        self._sparsities = {k: sparsity_of(expressions[k]) for k in places}
+        compiled = [each.nz[:] if k in places else each for k, each in enumerate(expressions)]
+        self._compiled = _Compiled(point, constants, compiled, is_matrix)
 
     def __call__(self, points: Array, constants: Array) -> Outputs:
-        return self._named(self._compiled(points, constants))
+        return self._named(self._results(points, constants))
 
     def once(self, point: Array, constants: Array) -> Outputs:
         """The values at one point."""
-        return self._named([result[0] for result in self._compiled(np.reshape(point, (1, -1)), constants)])
+        return self._named([result[0] for result in self._results(np.reshape(point, (1, -1)), constants)])
+
+    def _results(self, points: Array, constants: Array) -> list[Any]:
+        results: list[Any] = self._compiled(points, constants)
+        for k, sparsity in self._sparsities.items():
+            results[k] = SparseMatrices(sparsity, results[k])
+        return results
+
+
+def sparsity_of(matrix: ca.SX) -> Sparsity:
+    """The places of its nonzeros, in their order."""
+    rows, columns = np.array(matrix.sparsity().get_triplet(), dtype=int)
+    return Sparsity(rows, columns, matrix.shape)
 
 
 def over_rows(function: ca.Function, count: int, *, shared: Collection[int]) -> ca.Function:

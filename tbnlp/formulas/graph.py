@@ -1,8 +1,9 @@
 """Walk, rewrite and multiply out the graph of a CasADi expression. A call that hides its inside is a leaf."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from itertools import product
+from itertools import pairwise, product
 from typing import TypeVar
 
 import casadi as ca
@@ -18,6 +19,9 @@ Terms = dict[tuple[int, ...], ca.SX]
 _NO_FACTORS = ()
 _MOST_TERMS = 1000
 """A product of sums that would have more terms stays a coefficient. One force of infection has far fewer."""
+_FEW_SYMBOLS = 8
+"""A term that reads no more symbols is evaluated for so few that opening it would save little."""
+_SIGNS = {ca.OP_ADD: (1, 1), ca.OP_SUB: (1, -1), ca.OP_NEG: (-1,)}
 _KINKS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_LE, ca.OP_LT, ca.OP_SIGN, ca.OP_CALL)
 _POLYNOMIAL = (ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_NEG, ca.OP_SQ, ca.OP_TWICE)
 
@@ -121,6 +125,56 @@ def is_affine(expressions: ca.SX, symbols: ca.SX) -> bool:
 def kink_arguments(expression: ca.SX) -> ca.SX:
     """A column of all that passes through abs, min, max, a comparison or a call that hides its inside."""
     return column(operands_of(expression, *_KINKS))
+
+
+def terms_by_symbol(expression: ca.SX, symbols: ca.SX) -> list[ca.SX]:
+    """For each symbol, a part of the expression whose difference from the whole does not read that symbol.
+
+    Sums are opened, also inside a product with a factor that reads none, until each term reads few symbols.
+    """
+    terms, waiting = [], [(ca.SX(1), expression)]
+    while waiting:
+        read = ca.jacobian_sparsity(column(node for _, node in waiting), symbols)
+        counts, opened = Counter(read.row()), []
+        for k, (factor, node) in enumerate(waiting):
+            parts = _opened(factor, node, symbols) if counts[k] > _FEW_SYMBOLS else []
+            opened += parts
+            if counts[k] and not parts:
+                terms.append(factor * node)
+        waiting = opened
+    read = ca.jacobian_sparsity(column(terms), symbols)
+    rows = read.row()
+    return [sum((terms[k] for k in rows[first:after]), ca.SX(0)) for first, after in pairwise(read.colind())]
+
+
+def _opened(factor: ca.SX, node: ca.SX, symbols: ca.SX) -> list[tuple[ca.SX, ca.SX]]:
+    """Smaller pairs of a factor and a node, whose products add up to that of these. There may be none."""
+    operands = _operands(node)
+    match node.op() if operands else None:
+        case ca.OP_ADD | ca.OP_SUB | ca.OP_NEG:
+            return list(_summands(factor, node))
+        case ca.OP_TWICE:
+            return [(2 * factor, operands[0])]
+        case ca.OP_DIV if not ca.depends_on(operands[1], symbols):
+            return [(factor / operands[1], operands[0])]
+        case ca.OP_MUL:
+            for outer, inner in (operands, operands[::-1]):
+                if not ca.depends_on(outer, symbols):
+                    return [(factor * outer, inner)]
+    return []
+
+
+def _summands(factor: ca.SX, node: ca.SX) -> Iterator[tuple[ca.SX, ca.SX]]:
+    """Each term of a sum, with the factor and its own sign."""
+    factors, stack = {1: factor, -1: -factor}, [(1, node)]
+    while stack:
+        sign, node = stack.pop()
+        operands = _operands(node)
+        signs = _SIGNS.get(node.op()) if operands else None
+        if signs is None:
+            yield factors[sign], node
+        else:
+            stack += [(sign * own, operand) for own, operand in zip(signs, operands, strict=True)]
 
 
 def multiplied_out(expressions: ca.SX, number_of: Callable[[ca.SX], int | None]) -> list[Terms]:

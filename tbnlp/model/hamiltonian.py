@@ -19,6 +19,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from tbnlp.algebra.matrices import SparseMatrices
 from tbnlp.arrays import Array, Mask, joined
 from tbnlp.formulas.compiled import RowFunctions, column
 from tbnlp.model.conditions import AT_MOST, EQUAL, Condition
@@ -66,9 +67,9 @@ class Slopes(NamedTuple):
 class InstantSlopes(NamedTuple):
     """Jacobians in the states, of the bodies that can count at a single instant."""
 
-    of_finals: Array
-    of_inners: Array
-    of_paths: Array
+    of_finals: SparseMatrices
+    of_inners: SparseMatrices
+    of_paths: SparseMatrices
 
 
 class Functionals(NamedTuple):
@@ -196,7 +197,7 @@ class Hamiltonian:
         model = self.model
         bodies = InstantSlopes(self._final_bodies, self._inner_bodies, self.path_bodies)
         slopes = InstantSlopes(*(ca.jacobian(each, model.x) for each in bodies))
-        return RowFunctions(model.point, model.p, slopes, matrices=InstantSlopes._fields)
+        return RowFunctions(model.point, model.p, slopes, sparse=InstantSlopes._fields)
 
     @cached_property
     def functionals(self) -> RowFunctions[Functionals]:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from tbnlp.arrays import Array, Indices
+from tbnlp.algebra.matrices import SparseMatrices
+from tbnlp.arrays import Array, Indices, Mask
 from tbnlp.formulas.compiled import RowFunctions
 from tbnlp.model.symbolic import Model
 
@@ -19,19 +20,19 @@ class Linearised(NamedTuple):
     """f, and its Jacobian: in the present states, unless its source names more."""
 
     rates: Array
-    jacobian: Array
+    jacobian: SparseMatrices
 
 
 def linearised_rates(model: Model) -> RowFunctions[Linearised]:
     """f and df/dx, from points and p. Get it as `model.derived(linearised_rates)`."""
     expressions = Linearised(model.dynamics, ca.jacobian(model.dynamics, model.x))
-    return RowFunctions(model.point, model.p, expressions, matrices=["jacobian"])
+    return RowFunctions(model.point, model.p, expressions, sparse=["jacobian"])
 
 
 def linearised_in_inputs(model: Model) -> RowFunctions[Linearised]:
     """As `linearised_rates`, with a column for each state, control and lag."""
     expressions = Linearised(model.dynamics, ca.jacobian(model.dynamics, model.point[model.columns.inputs]))
-    return RowFunctions(model.point, model.p, expressions, matrices=["jacobian"])
+    return RowFunctions(model.point, model.p, expressions, sparse=["jacobian"])
 
 
 def affordable(count: int, state_count: int) -> Indices:
@@ -40,8 +41,7 @@ def affordable(count: int, state_count: int) -> Indices:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def largest_real_parts(matrices: Array) -> Array:
-    """The largest real part of an eigenvalue of each matrix. It is 0 if that is larger, or has no value."""
-    is_finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
-    eigenvalues = np.linalg.eigvals(np.where(is_finite, matrices, 0))
-    return eigenvalues.real.max(axis=1, initial=0)
+def in_states(model: Model, in_inputs: SparseMatrices, counts: Mask | bool = True) -> SparseMatrices:
+    """df/dx from `linearised_in_inputs`, with each lag taken as its state. Only the inputs that count do."""
+    count, owners = len(model.states), model.columns.owners
+    return in_inputs.moved(np.arange(count), np.where(counts & (owners < count), owners, -1), (count, count))

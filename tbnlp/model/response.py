@@ -11,12 +11,17 @@ So even a control in which H is linear can have a minimum between its bounds.
 import casadi as ca
 import numpy as np
 
+from tbnlp.algebra.matrices import SparseMatrices
+from tbnlp.algebra.systems import solutions
 from tbnlp.arrays import Array, finite_or_zero
 from tbnlp.formulas.compiled import RowFunction
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.linearised import linearised_in_inputs
 from tbnlp.model.symbolic import Model
 from tbnlp.model.values import ProblemValues
+
+_MOST_NUMBERS = 4_000_000
+"""Each control has a response of all states at each time. So many numbers of those are held at once."""
 
 
 def added_curvatures(values: ProblemValues, rows: Array, constants: Array) -> Array:
@@ -26,21 +31,23 @@ def added_curvatures(values: ProblemValues, rows: Array, constants: Array) -> Ar
     if not (values.operators.any_instant and model.controls):
         return curvatures
 
-    jacobians = model.derived(linearised_in_inputs)(rows[:, : model.columns.width], values.p).jacobian
-    in_states, in_controls, _ = np.split(jacobians, [len(model.states), len(model.variables)], axis=-1)
-    responses = instant_moves(values, in_states, in_controls)
-    for k in range(len(model.controls)):
-        curvatures[:, k] = model.derived(_curvatures)(np.hstack([rows, responses[..., k]]), constants)[:, k]
+    states, controls = len(model.states), len(model.controls)
+    together = max(_MOST_NUMBERS // (controls * (rows.shape[1] + states)), 1)
+    for first in range(0, len(rows), together):
+        some = rows[first : first + together]
+        jacobians = model.derived(linearised_in_inputs)(some[:, : model.columns.width], values.p).jacobian
+        in_controls = jacobians.block(slice(None), slice(states, states + controls)).full()
+        responses = instant_moves(values, jacobians.block(slice(None), slice(states)), in_controls)
+        with_each = np.hstack([some.repeat(controls, axis=0), responses.swapaxes(1, 2).reshape(-1, states)])
+        of_all = model.derived(_curvatures)(with_each, constants).reshape(-1, controls, controls)
+        curvatures[first : first + together] = of_all.diagonal(axis1=1, axis2=2)
     return finite_or_zero(curvatures)
 
 
-def instant_moves(values: ProblemValues, jacobians: Array, changes: Array) -> Array:
+def instant_moves(values: ProblemValues, jacobians: SparseMatrices, changes: Array) -> Array:
     """(1 - c df/dx)^-1 c times each column of changes in the rates, at each of many times."""
-    weights = values.operators.instant_weights[:, None]
-    try:
-        return np.linalg.solve(np.eye(len(weights)) - weights * finite_or_zero(jacobians), weights * changes)
-    except np.linalg.LinAlgError:
-        return np.full(changes.shape, np.nan)
+    weights = values.operators.instant_weights
+    return solutions(jacobians.finite().rows_times(weights), weights[:, None] * changes)
 
 
 def _curvatures(model: Model) -> RowFunction:

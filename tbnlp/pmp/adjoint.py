@@ -26,12 +26,14 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from tbnlp.arrays import TINY, Array
+from tbnlp.algebra.matrices import SparseMatrices, summed_at
+from tbnlp.algebra.systems import solutions
+from tbnlp.arrays import TINY, Array, Mask
 from tbnlp.errors import SolveError
 from tbnlp.formulas.compiled import RowFunctions
 from tbnlp.minimiser import ControlCost
 from tbnlp.model.hamiltonian import Hamiltonian
-from tbnlp.model.linearised import linearised_in_inputs
+from tbnlp.model.linearised import Linearised, in_states, linearised_in_inputs
 from tbnlp.model.points import SAME_TIME
 from tbnlp.model.symbolic import Model
 from tbnlp.model.values import ProblemValues
@@ -70,12 +72,15 @@ def transversality(run: Trajectory, multipliers: ContinuousMultipliers) -> Trans
     (last_point,) = run.points(run.t[-1:])
     jacobians = hamiltonian.instant_slopes.once(last_point, values.p)
 
-    from_finals = in_atoms[hamiltonian.atom_places.finals] @ jacobians.of_finals
+    from_finals = jacobians.of_finals.transposed().times(in_atoms[hamiltonian.atom_places.finals])
     binds = multipliers.end_masses != 0
-    from_paths = multipliers.end_masses[binds] @ jacobians.of_paths[binds]
+    from_paths = (
+        jacobians.of_paths.block(binds, slice(None)).transposed().times(multipliers.end_masses[binds])
+    )
     constants = np.r_[values.p, in_atoms[hamiltonian.atom_places.integrals]]
     inners = hamiltonian.instant_slopes(run.points(run.before_jumps(values.inner_times)), values.p).of_inners
-    from_inners = [weight * inners[k, k] for k, weight in enumerate(in_atoms[hamiltonian.atom_places.inners])]
+    weights = in_atoms[hamiltonian.atom_places.inners]
+    from_inners = [weight * inners[k].full()[k] for k, weight in enumerate(weights)]
     return Transversality(constants, terminal=np.array([from_finals + from_paths, *from_inners]))
 
 
@@ -105,7 +110,8 @@ class Extremal:
 
     def rows(self, times: Array) -> Array:
         """The rows that `Hamiltonian` takes. The caller may write to them."""
-        return self._own_rows.copy() if times is self.times else self._rows_at(times)
+        densities = self.multipliers.densities_at(times, self.run.t[-1])
+        return np.hstack([self.run.points(times), self.costates(times), densities])
 
     def control_cost(self, controls: Array | None = None) -> ControlCost:
         """H as a function of the controls, starting from these or else from the run's."""
@@ -114,14 +120,6 @@ class Extremal:
         if controls is not None:
             cost.controls[:] = controls
         return cost
-
-    @cached_property
-    def _own_rows(self) -> Array:
-        return self._rows_at(self.times)
-
-    def _rows_at(self, times: Array) -> Array:
-        densities = self.multipliers.densities_at(times, self.run.t[-1])
-        return np.hstack([self.run.points(times), self.costates(times), densities])
 
     @cached_property
     def _pulse_rows(self) -> Array | None:
@@ -138,7 +136,7 @@ class _Gradient(NamedTuple):
     """The gradient of H in the states and then the lags. It is `source` + `matrix` @ costates."""
 
     source: Array
-    matrix: Array
+    matrix: SparseMatrices
 
 
 def _gradient_function(model: Model) -> RowFunctions[_Gradient]:
@@ -146,7 +144,7 @@ def _gradient_function(model: Model) -> RowFunctions[_Gradient]:
     hamiltonian = model.derived(Hamiltonian)
     gradient = ca.gradient(hamiltonian.value, ca.vertcat(model.x, model.z))
     expressions = _Gradient(source=gradient, matrix=ca.jacobian(gradient, hamiltonian.costate))
-    return RowFunctions(hamiltonian.row, hamiltonian.constants, expressions, matrices=["matrix"])
+    return RowFunctions(hamiltonian.row, hamiltonian.constants, expressions, sparse=["matrix"])
 
 
 class Adjoint:
@@ -163,8 +161,13 @@ class Adjoint:
         self._multipliers = multipliers or ContinuousMultipliers.of(values.model)
         self._feedback = feedback
         self._backward = Backward(values, forward.mesh)
-        self._states = slice(len(values.model.states))
-        self._delays = values.constant_delays("the adjoint")
+        count = len(values.model.states)
+        self._owners = np.r_[:count, values.model.lagged].astype(int)
+        """For each entry of the gradient, the variable in which it is, now or delayed."""
+        delays = np.r_[np.full(count, np.nan), values.constant_delays("the adjoint")]
+        self._present = np.isnan(delays)
+        of_states = ~self._present & (self._owners < count)
+        self._by_delay = {delay: of_states & (delays == delay) for delay in np.unique(delays[of_states])}
 
     def costates(self, x: Array, u: Array, guess: Array | None) -> Array:
         """The costates along these states and controls. All have a row for each node."""
@@ -172,21 +175,19 @@ class Adjoint:
         constants, terminal = transversality(run, self._multipliers)
         pulses = _pulses_of(run, terminal)
         gradient = self._gradient(x, u, constants)
-        sources = gradient.source[:, self._states]
-        matrices = gradient.matrix[:, self._states]
+        sources, matrices = self._under_feedback(self._through(gradient, self._present))
         delayed_terms = []
-        lags = zip(run.values.model.lagged, self._delays, strict=True)
-        for entry, (variable, delay) in enumerate(lags, start=x.shape[1]):
-            if variable < x.shape[1]:  # It is a state, whose costate gains the lag's entry at t + delay.
-                later = Shift(run.t, -delay)
-                source, factors = later(gradient.source[:, entry], 0), later(gradient.matrix[:, entry], 0)
-                delayed_terms.append((variable, source, factors, self._backward.reader(pulses, delay)))
+        for delay, entries in self._by_delay.items():  # A costate gains its lags' entries at t + delay.
+            later, (source, matrix) = Shift(run.t, -delay), self._through(gradient, entries)
+            sources += later(source, 0)
+            factors = matrix.with_entries(later(matrix.entries, 0))
+            delayed_terms.append((factors, self._backward.reader(pulses, delay)))
 
-        def rates(nodes: slice, costates: Array) -> tuple[Array, Array]:
-            rate = sources[nodes] + np.einsum("tij,tj->ti", matrices[nodes], costates[nodes])
-            for state, source, factors, read_later in delayed_terms:
-                rate[:, state] += source[nodes] + (factors[nodes] * read_later(costates, nodes)).sum(axis=1)
-            return rate, matrices[nodes]
+        def rates(nodes: slice, costates: Array) -> Linearised:
+            rate = sources[nodes] + matrices[nodes].times(costates[nodes])
+            for factors, read_later in delayed_terms:
+                rate += factors[nodes].times(read_later(costates, nodes))
+            return Linearised(rate, matrices[nodes])
 
         return self._backward(pulses, rates, guess)
 
@@ -207,20 +208,30 @@ class Adjoint:
         return u
 
     def _gradient(self, x: Array, u: Array, constants: Array) -> _Gradient:
-        """At each node, with the feedback's pull."""
+        """At each node."""
         forward = self._forward
         densities = self._multipliers.densities_at(forward.mesh, forward.mesh[-1])
         rows = np.hstack([forward.points(x, u), np.zeros_like(x), densities])
         gradient = forward.values.model.derived(_gradient_function)(rows, constants)
         # A speed that starts or ends at 0 has no slope there, since it is a root. The next node's stands in.
         ends, neighbours = [0, -1], [1, -2]
-        for part in gradient:
+        for part in (gradient.source, gradient.matrix.entries):
             part[ends] = np.where(np.isfinite(part[ends]), part[ends], part[neighbours])
-        if self._feedback is not None:
-            gain = self._feedback.strength
-            gradient.source[:, self._states] += gain * self._feedback.curve(forward.mesh)
-            gradient.matrix[:, self._states] -= gain * np.eye(x.shape[1])
         return gradient
+
+    def _through(self, gradient: _Gradient, entries: Mask) -> _Gradient:
+        """These entries of the gradient, each added to that of its state."""
+        count = len(self._forward.values.model.states)
+        source = summed_at(self._owners[entries], gradient.source[:, entries], count)
+        places = np.where(entries, self._owners, -1)
+        return _Gradient(source, gradient.matrix.moved(places, np.arange(count), (count, count)))
+
+    def _under_feedback(self, gradient: _Gradient) -> _Gradient:
+        if self._feedback is None:
+            return gradient
+        gain = self._feedback.strength
+        source = gradient.source + gain * self._feedback.curve(self._forward.mesh)
+        return _Gradient(source, gradient.matrix.plus_diagonal(np.full(source.shape[1], -gain)))
 
 
 def _share_negative(times: Array, values: Array) -> Array:
@@ -269,9 +280,10 @@ def _pulses_of(run: Trajectory, terminal: Array) -> Pulses:
 
         by_delay = _jacobians_by_delay(run, time)
         weights = values.operators.instant_weights
-        found[time] = np.linalg.solve(np.eye(len(weights)) - by_delay.pop(0.0).T * weights, gradient)
+        present = by_delay.pop(0.0).transposed().columns_times(weights)
+        found[time] = solutions(present[None], gradient[None, :, None]).ravel()
         for delay, jacobian in by_delay.items():
-            echo = jacobian.T @ (weights * found[time])
+            echo = jacobian.transposed().times(weights * found[time])
             if time - delay > margin and np.abs(echo).max() > _FADED * np.abs(terminal).max():
                 waiting.append((time - delay, echo))
     return Pulses(np.array(list(found)), np.array(list(found.values())))
@@ -282,20 +294,15 @@ def _points_before(run: Trajectory, times: Array) -> Array:
     return run.points(times - _BEFORE * run.duration)
 
 
-def _jacobians_by_delay(run: Trajectory, time: float) -> dict[float, Array]:
+def _jacobians_by_delay(run: Trajectory, time: float) -> dict[float, SparseMatrices]:
     """df/dx for the present states, under the delay 0, and for those of each delay."""
     values = run.values
     model = values.model
     (point,) = _points_before(run, np.array([time]))
     in_inputs = model.derived(linearised_in_inputs).once(point, values.p).jacobian
-
-    count = len(model.states)
-    delays = [0.0] * len(model.variables) + values.constant_delays("the adjoint").tolist()
-    jacobians: dict[float, Array] = {}
-    for slopes, variable, delay in zip(in_inputs.T, model.columns.owners, delays, strict=True):
-        if variable < count:
-            jacobians.setdefault(delay, np.zeros((count, count)))[:, variable] += slopes
-    return jacobians
+    delays = np.r_[np.zeros(len(model.variables)), values.constant_delays("the adjoint")]
+    of_states = np.unique(delays[model.columns.owners < len(model.states)]).tolist()
+    return {delay: in_states(model, in_inputs, delays == delay) for delay in of_states}
 
 
 class Backward:
@@ -316,10 +323,10 @@ class Backward:
         """The costates, a row for each node. `rates` sees nodes and costates in the order of time."""
         count = len(self._mesh)
 
-        def mirrored_rates(mirrored_nodes: slice, mirrored_costates: Array) -> tuple[Array, Array]:
+        def mirrored_rates(mirrored_nodes: slice, mirrored_costates: Array) -> Linearised:
             nodes = slice(count - mirrored_nodes.stop, count - mirrored_nodes.start)
             rate, jacobian = rates(nodes, mirrored_costates[::-1])
-            return rate[::-1], jacobian[::-1]
+            return Linearised(rate[::-1], jacobian[::-1])
 
         terminal_term = self._term_of(pulses, advance=0)
         mirrored_guess = None if guess is None else guess[::-1]

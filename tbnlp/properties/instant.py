@@ -15,7 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbnlp.arrays import TINY, Array, Mask, finite_or_zero
+from tbnlp.algebra.eigenvalues import real_part_bounds
+from tbnlp.algebra.systems import IdentityMinus
+from tbnlp.arrays import TINY, Array, Mask
 from tbnlp.model.linearised import Linearised, linearised_rates
 from tbnlp.model.points import SAME_TIME
 from tbnlp.model.values import ProblemValues
@@ -35,6 +37,8 @@ _MOST_STRIDES = 400
 """Closing in on the sharpest bend takes about 80 tries, and so does leaving it."""
 _REAL = 1e-6
 """Rounding splits a double eigenvalue by 1e-8 of its size. Within this share of the axis, one is real."""
+_MOST_ENTRIES = 4_000_000
+"""Of the full matrices that are held at once."""
 _NEAR_LIMIT = 0.95
 """The states steepen without bound as the feedback nears 1, so a run stops a little short of it."""
 
@@ -54,18 +58,17 @@ def has_feedback(limit: float, weights: Array, states: Array, linearised: Linear
     A state that rests at 0 has nothing to feed back.
     """
     counts = (weights > 0) & ((states != 0) | (linearised.rates != 0))
-    is_used = counts[..., None] & counts[..., None, :] & np.isfinite(linearised.jacobian)
-    matrices = np.where(is_used, weights[:, None] * linearised.jacobian, 0)
+    used = linearised.jacobian.finite().only(counts, counts).rows_times(weights)
+    matrices = used.with_entries(np.atleast_2d(used.entries))
 
-    # Gershgorin's discs spare most of the eigenvalues.
-    diagonals = matrices.diagonal(axis1=-2, axis2=-1)
-    disc_ends = np.abs(matrices).sum(axis=-2) - np.abs(diagonals) + diagonals
-    is_open = np.asarray(disc_ends.max(axis=-1) >= limit)
-    if is_open.any():
-        eigenvalues = np.linalg.eigvals(matrices[is_open])
+    reaches = real_part_bounds(matrices, limit) >= limit  # This spares most of the eigenvalues.
+    unsure, together = np.flatnonzero(reaches), max(_MOST_ENTRIES // states.shape[-1] ** 2, 1)
+    for first in range(0, len(unsure), together):
+        some = unsure[first : first + together]
+        eigenvalues = np.linalg.eigvals(matrices[some].full())
         is_real = np.abs(eigenvalues.imag) <= _REAL * np.abs(eigenvalues)
-        is_open[is_open.copy()] = np.any(is_real & (eigenvalues.real >= limit), axis=-1)
-    return is_open
+        reaches[some] = np.any(is_real & (eigenvalues.real >= limit), axis=-1)
+    return reaches.reshape(states.shape[:-1])
 
 
 def continued_root(before: Array, y: Array, weights: Array, linearise: Linearise) -> Root:
@@ -94,18 +97,15 @@ def _newton(x: Array, y: Array, weights: Array, linearise: Linearise) -> Array |
         if not np.isfinite(here.rates).all() or has_feedback(1, weights, x, here):
             return None
 
-        matrix = weights[:, None] * finite_or_zero(here.jacobian)
+        matrix = here.jacobian.finite().rows_times(weights)
         defects = y + weights * here.rates - x
-        terms = np.abs(y) + np.abs(x) + weights * np.abs(here.rates) + np.abs(matrix) @ np.abs(x)
+        terms = np.abs(y) + np.abs(x) + weights * np.abs(here.rates) + matrix.magnitudes().times(np.abs(x))
         if np.all(np.abs(defects) <= _SETTLED * terms):
             return x
 
         # Each row is divided by its terms, so that the rounding of a large state cannot swamp a small one.
         scales = np.where(terms > 0, terms, terms[terms > 0].min())
-        try:
-            change = np.linalg.solve((np.eye(len(x)) - matrix) / scales[:, None], defects / scales)
-        except np.linalg.LinAlgError:
-            return None
+        change = IdentityMinus(matrix[None], scales[None]).solve(0, defects[:, None])[:, 0]
         size = np.abs(change).max()
         if not size <= max(_CONTRACTION * last_size, _SETTLED * terms.max()):
             return None
@@ -176,7 +176,7 @@ def several_roots_text(values: ProblemValues, first_point: Array) -> str | None:
 def _equation_text(values: ProblemValues, point: Array) -> str:
     """The equation, and the state whose growth is to blame."""
     model, operators = values.model, values.operators
-    jacobian = finite_or_zero(model.derived(linearised_rates).once(point, values.p).jacobian)
+    jacobian = model.derived(linearised_rates).once(point, values.p).jacobian.finite().full()
     matrix = operators.instant_weights[:, None] * jacobian
     eigenvalues, vectors = np.linalg.eig(matrix)
     leading = eigenvalues.real.argmax()

@@ -131,7 +131,7 @@ def _flows(values: ProblemValues, states: Array, group: list[int]) -> Array:
     model = values.model
     variables = np.r_[states, np.mean(values.control_box, axis=0)]
     point = np.r_[clock(np.zeros(1)).ravel(), variables[model.columns.owners]]
-    jacobian = model.derived(linearised_rates).once(point, values.p).jacobian
+    jacobian = model.derived(linearised_rates).once(point, values.p).jacobian.full()
     return np.abs(finite_or_zero(jacobian[np.ix_(group, group)]))
 
 

@@ -120,6 +120,11 @@ class Piecewise:
             around -= values
             return self.clipped(values + np.einsum("kt,ktv->tv", _basis(self.points, shares), around))
 
+    def of_columns(self, columns: Indices) -> "Piecewise":
+        """These functions alone."""
+        limits = None if self.limits is None else self.limits[:, columns]
+        return Piecewise(self.mesh, self.points, self.values[:, columns], limits)
+
     def at_shares(self, shares: Array) -> Array:
         """The rows at the same shares of every element, in order of time. It is faster than a call."""
         rows = self.stride * np.arange(self.element_count)[:, None] + np.arange(len(self.points))

@@ -107,9 +107,12 @@ class Trajectory:
 
     def lagged(self, name: str, lag: Lag, times: Array) -> Array:
         """A lag of a state or control, from its history before time 0."""
+        place, count = self.values.model.variables.index(name), len(self.values.model.states)
+        curves, column = (self.states, place) if place < count else (self.controls, place - count)
+        own = curves.of_columns(np.array([column]))
 
         def curve(then: Array) -> Array:
-            past = self.variables(then)[:, self.values.model.variables.index(name)]
+            past = own(then).ravel()
             if lag.longest > 0:
                 before_start = then <= _ROUNDING * self.duration
                 past[before_start] = self.values.history(name, np.minimum(then[before_start], 0))

@@ -10,8 +10,9 @@ it has held the states. `positive` marks the states that cannot turn negative.
 
 import numpy as np
 
+from tbnlp.algebra.eigenvalues import largest_real_parts
 from tbnlp.arrays import TINY, Array, Mask
-from tbnlp.model.linearised import affordable, largest_real_parts, linearised_rates
+from tbnlp.model.linearised import affordable, linearised_rates
 from tbnlp.results.trajectory import Trajectory, root_mean_square
 from tbnlp.simulation.accuracy import least_sizes
 
@@ -67,7 +68,7 @@ def _instability(run: Trajectory, positive: Mask) -> Array:
     is_relative = positive & ~model.logarithmic
     own_growth = np.zeros_like(states)
     np.divide(linearised.rates, states, out=own_growth, where=is_relative & (states > 0))
-    jacobians = linearised.jacobian - own_growth[:, :, None] * np.eye(len(model.states))
+    jacobians = linearised.jacobian.plus_diagonal(-own_growth)
     is_present = ~is_relative | (states > _ABSENT * np.abs(states).max(axis=0))
-    eigenvalues = largest_real_parts(np.where(is_present[:, :, None], jacobians, 0))
+    eigenvalues = largest_real_parts(jacobians.only(is_present, np.ones_like(is_present)))
     return np.interp(run.t, times, eigenvalues)

@@ -288,6 +288,10 @@ class SecondOpinion:
             return Check(check.name, check.gap, detail="the principle is not met by a finer optimum either")
         return judged(check.name, gap, allowed, ceiling=CEILING * size, detail="from a finer optimum")
 
+    @cached_property
+    def _distances(self) -> dict[str, float]:
+        return self._subject.given.distance(self.finer.trajectory)
+
     def _agrees_in(self, failed: Check) -> bool:
         """Whether the finer optimum has the same objective, state or costate as that which failed."""
         own, finer = self._subject.solution, self.finer
@@ -295,7 +299,7 @@ class SecondOpinion:
         kind, _, state = failed.name.partition(" ")
         if kind in ("state", "costate"):
             key = state if kind == "state" else costate_key(state)
-            return not own.trajectory.distance(finer.trajectory)[key] > tolerance + SAFETY * finer.errors[key]
+            return not self._distances[key] > tolerance + SAFETY * finer.errors[key]
 
         magnitude = magnitude_of(finer.objective, finer.trajectory)
         allowance = SAFETY * (own.error + finer.error) + _CLEARLY * magnitude

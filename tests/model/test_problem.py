@@ -170,8 +170,8 @@ def test_a_file_keeps_only_the_names_of_functions(tmp_path):
 
 
 def test_too_many_states_are_refused():
-    names = [f"x{k}" for k in range(501)]
-    with pytest.raises(ProblemError, match="limit of 500"):
+    names = [f"x{k}" for k in range(2501)]
+    with pytest.raises(ProblemError, match="limit of 2500"):
         Problem(horizon=1, states=dict.fromkeys(names, 1), dynamics=dict.fromkeys(names, "0"))
 
 

@@ -9,12 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from tbnlp.algebra.eigenvalues import largest_real_parts
 from tbnlp.arrays import Array, Mask
 from tbnlp.direct.nlp.discrete import FIRST, NODES, DiscreteSolution
 from tbnlp.direct.nlp.scaled import ScaledNlp
 from tbnlp.direct.nlp.sizes import Sizes
 from tbnlp.direct.nlp.vectors import Multipliers, NlpArguments, NlpPoint
-from tbnlp.model.linearised import affordable, largest_real_parts, linearised_rates
+from tbnlp.model.linearised import affordable, linearised_rates
 
 _HARMLESS_GROWTH = 10
 """A seed of rounding that grows by a factor exp(10) stays below IPOPT's tolerances."""
@@ -112,14 +113,12 @@ def _is_fed(solution: DiscreteSolution, dormant: Mask, constant_sizes: dict[str,
 def _growth(solution: DiscreteSolution, dormant: Mask) -> float:
     """How many times a seed among the dormant states would grow by a factor e."""
     values = solution.values
-    states = np.flatnonzero(dormant.any(axis=0))
-    if not len(states):
+    states = np.asarray(dormant.any(axis=0))
+    if not states.any():
         return 0.0
     grid = solution.grid
     nodes = affordable(grid.node_count, len(values.initial))
     jacobians = values.model.derived(linearised_rates)(solution.points[NODES][nodes], values.p).jacobian
-    among_dormant = np.where(dormant[nodes, :, None] & dormant[nodes, None, :], jacobians, 0)[:, states][
-        :, :, states
-    ]
+    among_dormant = jacobians.only(dormant[nodes], dormant[nodes]).block(states, states)
     rates = values.operators.of(states).roughest.growth_rates(largest_real_parts(among_dormant))
     return float(values.duration * grid.weights @ np.interp(grid.t, grid.t[nodes], rates))

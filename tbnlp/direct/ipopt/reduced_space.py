@@ -24,7 +24,6 @@ from scipy import sparse
 from tbnlp.anderson import Anderson
 from tbnlp.arrays import TINY, Array, Indices, Mask
 from tbnlp.direct.ipopt.progress import Progress
-from tbnlp.direct.nlp.blocks import Square
 from tbnlp.direct.nlp.inventory import Inventory
 from tbnlp.direct.nlp.program import Program, Stationarity
 from tbnlp.direct.nlp.substitution import Substitution
@@ -131,16 +130,6 @@ def _has_stalled(residuals: list[float]) -> bool:
     return not (min(recent) < min(earlier, default=np.inf) / 2 and np.isfinite(residuals[-1]))
 
 
-def _definitions(program: Program) -> Square:
-    """The rows that define all unknowns but the controls, such that few depend on a later one."""
-    dynamics = program.layout.dynamics_in_time(program.grid)
-    rows, unknowns = program.layout.rows.scalars, program.layout.unknowns.scalars
-    return dynamics._replace(
-        rows=np.concatenate([dynamics.rows, rows.denominators, rows.integrals]),
-        unknowns=np.concatenate([dynamics.unknowns, unknowns.integrals, unknowns.denominators]),
-    )
-
-
 class _Passes:
     """The passes. The Jacobian and the Hessian stay those of the start."""
 
@@ -155,7 +144,7 @@ class _Passes:
         self._mix = Anderson(_MIXED_PASSES, _DAMPING, np.sqrt(cell_sizes))
 
         self._hessian = hessian
-        self._defined = _definitions(program)
+        self._defined = program.definitions
         jacobian = program.jacobian(warm.x, warm.p)
         self._substitution = Substitution(jacobian, self._defined, pivot_threshold=_PIVOT_THRESHOLD)
         self._in_controls = jacobian[:, controls].T

@@ -183,7 +183,7 @@ def _complementarity(arguments: NlpArguments, point: NlpPoint) -> float:
 def _escapes(nlp: ScaledNlp, arguments: NlpArguments, point: NlpPoint) -> tuple[StartingPoint, ...]:
     """Starts on both sides of a saddle, and none at a minimum."""
     with np.errstate(all="ignore"):
-        direction = curvature.downhill(nlp.program, arguments, point)
+        direction = curvature.downhill(nlp, arguments, point)
         if direction is None:
             return ()
         moved = (np.clip(point.x + side * _ESCAPE * direction, *arguments.x_bounds) for side in (1, -1))

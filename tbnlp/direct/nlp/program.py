@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from tbnlp.arrays import Array, Indices, joined
+from tbnlp.direct.nlp.blocks import Square
 from tbnlp.direct.nlp.equations import Equations
 from tbnlp.direct.nlp.matrices import OBJECTIVE, G, Matrices, Timing
 from tbnlp.direct.nlp.substitution import Substitution
@@ -63,6 +64,16 @@ class Program:
     @cached_property
     def symbolic(self) -> SymbolicNlp:
         return SymbolicNlp(self.equations, self.grid, self.matrices)
+
+    @property
+    def definitions(self) -> Square:
+        """The rows that define states, integrals and denominators, such that few depend on a later one."""
+        dynamics = self.layout.dynamics_in_time(self.grid)
+        rows, unknowns = self.layout.rows.scalars, self.layout.unknowns.scalars
+        return dynamics._replace(
+            rows=np.concatenate([dynamics.rows, rows.denominators, rows.integrals]),
+            unknowns=np.concatenate([dynamics.unknowns, unknowns.integrals, unknowns.denominators]),
+        )
 
     def cell_sizes_at(self, places: Indices) -> Array:
         """For each unknown, the size of its cells among these places, which have a row for each node.

@@ -8,10 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from tbnlp.arrays import Array, finite_or_zero
+from tbnlp.algebra.eigenvalues import largest_real_part
+from tbnlp.arrays import Array
 from tbnlp.direct.nlp.starting_point import StartingPoint
 from tbnlp.direct.search.starts import Starts
-from tbnlp.model.linearised import affordable, largest_real_parts, linearised_in_inputs, linearised_rates
+from tbnlp.model.linearised import affordable, in_states, linearised_in_inputs, linearised_rates
 from tbnlp.results.trajectory import Trajectory
 
 STEPS_PER_GROWTH = 1.5
@@ -76,18 +77,20 @@ def _growths(run: Trajectory, levels: Array, *, with_lags: bool = False) -> floa
     horizon = run.t[-1]
     model, points = values.model, _points_under(run, levels)
     if with_lags:
-        is_owner = model.columns.owners[:, None] == np.arange(len(model.states))
-        jacobians = finite_or_zero(model.derived(linearised_in_inputs)(points, values.p).jacobian) @ is_owner
+        jacobians = in_states(model, model.derived(linearised_in_inputs)(points, values.p).jacobian.finite())
     else:
         jacobians = model.derived(linearised_rates)(points, values.p).jacobian
     with np.errstate(over="ignore"):
-        return horizon * values.operators.growth_rates(largest_real_parts(jacobians).max()).max()
+        return horizon * values.operators.growth_rates(largest_real_part(jacobians)).max()
 
 
 def _points_under(run: Trajectory, levels: Array) -> Array:
     model = run.values.model
     times = len(affordable(len(levels) * _TIMES, len(model.states))) // len(levels)
     points = np.tile(run.points(np.linspace(0, run.t[-1], times)), (len(levels), 1))
-    for name, level in zip(model.controls, levels.T, strict=True):
-        points[:, model.columns.holding(model.variables.index(name))] = np.repeat(level, times)[:, None]
+    owners, count = model.columns.owners, len(model.states)
+    of_controls = np.flatnonzero(owners >= count)
+    points[:, model.columns.inputs][:, of_controls] = levels.repeat(times, axis=0)[
+        :, owners[of_controls] - count
+    ]
     return points

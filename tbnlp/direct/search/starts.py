@@ -291,7 +291,7 @@ def _least_mending_change(run: Trajectory) -> Array:
     hamiltonian = values.model.derived(Hamiltonian)
     functionals = run.functionals()
     (at_horizon,) = run.points(run.t[-1:])
-    finals_in_states = hamiltonian.instant_slopes.once(at_horizon, values.p).of_finals
+    finals_in_states = hamiltonian.instant_slopes.once(at_horizon, values.p).of_finals.full()
     finals = hamiltonian.atom_places.finals
 
     gradients, gaps = [], []

@@ -11,13 +11,14 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
 
 from tbnlp.arrays import Array, Mask
 from tbnlp.errors import SolveError
+from tbnlp.minimiser import ControlCost, Move
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.pmp.adjoint import Extremal
 from tbnlp.pmp.checks.evidence import Extremals, users_curves
@@ -76,11 +77,19 @@ class Distance:
         return self.smooth + self.at_switches
 
 
-class _Descent(NamedTuple):
-    """The control that minimises H, and by how much H is lower there than at the given one."""
+class GivenCosts:
+    """H along any extremal as a function of the controls, from the given ones. All controls share these."""
 
-    best: Array
-    fall: Array
+    def __init__(self, subject: Subject, extremals: Extremals) -> None:
+        self.subject = subject
+        self.extremals = extremals
+        self.controls = subject.controls_at(extremals.times)
+        self._costs: WeakKeyDictionary[Extremal, ControlCost] = WeakKeyDictionary()
+
+    def along(self, extremal: Extremal) -> ControlCost:
+        if extremal not in self._costs:
+            self._costs[extremal] = extremal.control_cost(self.controls)
+        return self._costs[extremal]
 
 
 class ControlMinimum:
@@ -90,27 +99,27 @@ class ControlMinimum:
     is how far the given one lies from it, and `switching` is dH/du at the given one.
     """
 
-    def __init__(self, subject: Subject, extremals: Extremals, k: int) -> None:
-        self.subject = subject
-        self.extremals = extremals
+    def __init__(self, costs: GivenCosts, k: int) -> None:
+        self.subject = subject = costs.subject
+        self.extremals = extremals = costs.extremals
         self.k = k
         self.name = subject.model.controls[k]
         self._bounds = subject.given.values.control_bounds
-        self._controls = subject.controls_at(extremals.times)
-        self._u = self._controls[:, k]
+        self._costs = costs
+        self._u = costs.controls[:, k]
 
         self.best, self._fall = self._descend(extremals.fine)
         self.gaps = np.abs(self._u - self.best)
         self.extent = Extent.of(self._u, self.best, extremals.weights, self._bounds.span[k])
-        at_given = extremals.fine.control_cost(self._controls).along(k, self._u)
+        at_given = costs.along(extremals.fine).along(k, self._u)
         self.switching = at_given.slope
         self._curvature = at_given.curvature
         self._is_convex: Mask = self._curvature > 0
 
     def switching_along(self, extremal: Extremal, controls: Array | None = None) -> Array:
         """dH/du along another extremal, at these controls or else at the given ones."""
-        controls = self._controls if controls is None else controls
-        return extremal.control_cost(controls).along(self.k, controls[:, self.k]).slope
+        cost = self._costs.along(extremal) if controls is None else extremal.control_cost(controls)
+        return cost.along(self.k, cost.controls[:, self.k], needs_cost=False).slope
 
     def distance(self, gaps: Array) -> Distance:
         """The size of some gaps in this control. Those at the ambiguous times count by their mean."""
@@ -181,10 +190,8 @@ class ControlMinimum:
         size = np.average(np.nan_to_num(np.abs(self.switching)), weights=self.extremals.weights)
         return SAFETY * uncertainty + FLOOR * size
 
-    def _descend(self, extremal: Extremal) -> _Descent:
-        cost = extremal.control_cost(self._controls)
-        falls = cost.minimise([self.k], self._bounds.lower, self._bounds.upper)
-        return _Descent(best=cost.controls[:, self.k], fall=falls[:, self.k])
+    def _descend(self, extremal: Extremal) -> Move:
+        return self._costs.along(extremal).best_alone(self.k, *self._bounds)
 
 
 def control_check(minimum: ControlMinimum, *, by_response: bool) -> Check:
@@ -285,7 +292,7 @@ def _replay_shifted(minimum: ControlMinimum, shift: float, weights: Array) -> Re
     edges = np.linspace(0, times[-1], _BINS + 1)
     middles = (edges[:-1] + edges[1:]) / 2
     heights = shift * np.diff(np.interp(edges, times, np.cumsum(weights))) / np.diff(edges)
-    this_control = np.eye(len(minimum.subject.model.controls))[minimum.k]
+    this_control = np.arange(len(minimum.subject.model.controls)) == minimum.k
     return minimum.extremals.replays.changed(
         lambda times: np.outer(np.interp(times, middles, heights), this_control), kinks=middles
     )

@@ -42,6 +42,8 @@ _LEAST_STEPS = 300
 """Of the adjoint's coarsest mesh. More would take longer, and with fewer its own error would hide more."""
 _MOST_KINKS = 4000
 """The mesh takes no more of a control's nodes, or of a replay's. More come from a table's noise."""
+_MOST_MOVED = 8
+"""The sets of multipliers that are moved by their errors. Each takes an adjoint of its own."""
 _REPLAY_STRIDE = 2
 """The coarsest mesh takes at most every second node of the replay, since it is halved twice afterwards."""
 
@@ -180,15 +182,20 @@ class Extremals:
         return variants
 
     def _other_multipliers(self) -> Iterator[ContinuousMultipliers]:
-        """With one constraint's off by the error of its shadow price; and with the end masses spread."""
+        """With one constraint's off by the error of its shadow price; and with the end masses spread.
+
+        Of many constraints, several are off at once. Their effects may then cancel, which excuses less.
+        """
         priced = self.replays.priced
+        larger = []
         for condition in self._model.conditions:
             masses = priced.multipliers.get(condition.key)
             error = priced.errors.get(price_key(condition.name))
             if masses is not None and error and masses.any():
-                larger = masses * (1 + error / np.abs(masses).sum())
-                changed = replace(priced, multipliers={**priced.multipliers, condition.key: larger})
-                yield ContinuousMultipliers.of(self._model, changed)
+                larger.append((condition.key, masses * (1 + error / np.abs(masses).sum())))
+        for first in range(min(len(larger), _MOST_MOVED)):
+            multipliers = {**priced.multipliers, **dict(larger[first::_MOST_MOVED])}
+            yield ContinuousMultipliers.of(self._model, replace(priced, multipliers=multipliers))
         if self._multipliers.end_masses.any():
             yield ContinuousMultipliers.of(self._model, priced, spread=True)
 

@@ -17,7 +17,13 @@ from tbnlp.errors import SolveError
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.pmp.adjoint import Extremal
 from tbnlp.pmp.checks.constraints import constraint_checks
-from tbnlp.pmp.checks.controls import ControlMinimum, claimed_law_checks, control_check, hold_check
+from tbnlp.pmp.checks.controls import (
+    ControlMinimum,
+    GivenCosts,
+    claimed_law_checks,
+    control_check,
+    hold_check,
+)
 from tbnlp.pmp.checks.evidence import (
     Extremals,
     Replays,
@@ -121,7 +127,8 @@ class Examination:
         """The minimum of H in each control that is optimised. There are none without extremals."""
         if self.extremals is None:
             return []
-        return [ControlMinimum(self.subject, self.extremals, k) for k in self.subject.free_controls]
+        costs = GivenCosts(self.subject, self.extremals)
+        return [ControlMinimum(costs, k) for k in self.subject.free_controls]
 
     @property
     def extents(self) -> dict[int, Extent]:

@@ -11,8 +11,9 @@ import casadi as ca
 import numpy as np
 
 from tbnlp.arrays import Array, finite_or_zero
-from tbnlp.formulas.compiled import RowFunction
+from tbnlp.formulas.compiled import RowFunctions
 from tbnlp.model.hamiltonian import Hamiltonian
+from tbnlp.model.linearised import Linearised
 from tbnlp.model.symbolic import Model
 from tbnlp.pmp.checks.tolerance import FAR, FLOOR, ROUNDING
 from tbnlp.results.scales import by_free_constants, magnitude_of, term_sizes
@@ -24,6 +25,8 @@ _DEVIATIONS = 4
 """A ramp spans 3.5 standard deviations and a step 2. Only a brief spike spans more than this."""
 _NO_BOUND = 1e-6
 """A bound below this share of what it bounds is 0, but for rounding."""
+_MOST_TRIED = 16
+"""Each control that is moved costs an evaluation of the whole objective."""
 _AT_REST = 1e-7
 """A state that stays below this share of where the other curves could take it is 0, with a solver's noise."""
 
@@ -112,18 +115,26 @@ def cost_of_moving(given: Trajectory, extents: Mapping[int, Extent], share: floa
     """The most that the objective changes when the states, or one control, move by this share.
 
     `extents` are those of the controls, by their places. The other curves stay as they are, so this is a
-    measure of size and obeys no dynamics.
+    measure of size and obeys no dynamics. Of many controls, the half that matters more is searched. That may
+    miss the most, and then leaves a check stricter.
     """
     x, u = given.states.values, given.controls.values
     raised_states = replace(given.states, values=x + share * np.ptp(x, axis=0), limits=None)
-    moved = [replace(given, states=raised_states)]
-    for k, extent in extents.items():
-        change = share * extent.size * np.eye(u.shape[1])[k]
-        moved += [
-            replace(given, controls=replace(given.controls, values=u + way)) for way in (change, -change)
-        ]
-    objectives = np.array([run.functionals().objective for run in moved])
-    return float(finite_or_zero(np.abs(objectives - given.functionals().objective)).max())
+    unmoved = given.functionals().objective
+
+    def cost_of(run: Trajectory) -> float:
+        return float(finite_or_zero(np.abs(run.functionals().objective - unmoved)))
+
+    def cost_of_controls(places: list[int]) -> float:
+        change = np.zeros(u.shape[1])
+        change[places] = [share * extents[k].size for k in places]
+        moved = (replace(given.controls, values=u + way) for way in (change, -change))
+        return max(cost_of(replace(given, controls=controls)) for controls in moved)
+
+    places = list(extents)
+    while len(places) > _MOST_TRIED:
+        places = max(places[: len(places) // 2], places[len(places) // 2 :], key=cost_of_controls)
+    return max([cost_of(replace(given, states=raised_states)), *(cost_of_controls([k]) for k in places)])
 
 
 def slope_size(terms: Array, curvature: float, of_constant: float, of_objective: float) -> float:
@@ -171,19 +182,29 @@ def functional_size(curves: Trajectory, k: int) -> ConstraintSize:
     return ConstraintSize(bound=abs(gap - slopes @ atoms), variation=float(np.abs(slopes) @ variations))
 
 
-def path_size(curves: Trajectory, k: int, gaps: Array, worst: int) -> ConstraintSize:
-    """That of the path at the place k, which has these gaps at the nodes. Its tangent is at `worst`."""
-    model = curves.values.model
-    points = curves.points(curves.t)
-    inputs = points[:, model.columns.inputs]
-    slopes = finite_or_zero(model.derived(_path_jacobian).once(points[worst], curves.values.p)[k])
-    return ConstraintSize(
-        bound=abs(gaps[worst] - slopes @ inputs[worst]),
-        variation=max(np.abs(slopes) @ np.ptp(inputs, axis=0), np.ptp(gaps)),
-    )
+class PathSizes:
+    """Those of the paths along some curves."""
+
+    def __init__(self, curves: Trajectory) -> None:
+        self._values = curves.values
+        self._points = curves.points(curves.t)
+        self._inputs = self._points[:, curves.values.model.columns.inputs]
+        self._spans = np.ptp(self._inputs, axis=0)
+
+    def of(self, k: int, gaps: Array, worst: int) -> ConstraintSize:
+        """That of the path at the place k, which has these gaps at the nodes. Its tangent is at `worst`."""
+        jacobian = (
+            self._values.model.derived(_path_jacobian).once(self._points[worst], self._values.p).jacobian
+        )
+        (slopes,) = jacobian.block(slice(k, k + 1), slice(None)).finite().full()
+        return ConstraintSize(
+            bound=abs(gaps[worst] - slopes @ self._inputs[worst]),
+            variation=max(np.abs(slopes) @ self._spans, np.ptp(gaps)),
+        )
 
 
-def _path_jacobian(model: Model) -> RowFunction:
-    """Of the paths' bodies, in the inputs of a point."""
-    jacobian = ca.jacobian(model.derived(Hamiltonian).path_bodies, model.point[model.columns.inputs])
-    return RowFunction(model.point, model.p, jacobian, is_matrix=True)
+def _path_jacobian(model: Model) -> RowFunctions[Linearised]:
+    """The paths' bodies, to first order in the inputs of a point."""
+    bodies = model.derived(Hamiltonian).path_bodies
+    expressions = Linearised(bodies, ca.jacobian(bodies, model.point[model.columns.inputs]))
+    return RowFunctions(model.point, model.p, expressions, sparse=["jacobian"])

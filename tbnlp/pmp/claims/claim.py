@@ -101,7 +101,7 @@ class Claim:
         """The right sides of the adjoint equations, and their Jacobian in the present costates."""
         jacobian = ca.jacobian(self._adjoint_formulas, self._row[self.costate_columns])
         return RowFunctions(
-            self._row, NO_SYMBOLS, Linearised(self._adjoint_formulas, jacobian), matrices=["jacobian"]
+            self._row, NO_SYMBOLS, Linearised(self._adjoint_formulas, jacobian), sparse=["jacobian"]
         )
 
     def delays(self, values: ProblemValues) -> Array:

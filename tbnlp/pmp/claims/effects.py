@@ -115,8 +115,8 @@ class _ClaimedSystem:
             rows[:, claim.costate_columns] = costates[nodes]
             for column, costate, read in shifted_costates:
                 rows[:, column] = read(costates, nodes)[:, costate]
-            claimed = claim.linearised_adjoint(rows, NO_NUMBERS)
-            return Linearised(direction * claimed.rates, direction * claimed.jacobian)
+            rates, jacobian = claim.linearised_adjoint(rows, NO_NUMBERS)
+            return Linearised(direction * rates, jacobian.with_entries(direction * jacobian.entries))
 
         claims_guess = None if guess is None else convention * guess
         return convention * self._backward(pulses, right_derivatives, claims_guess)

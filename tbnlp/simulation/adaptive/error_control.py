@@ -20,13 +20,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tbnlp.algebra.matrices import SparseMatrices, Sparsity
+from tbnlp.algebra.systems import IdentityMinus
 from tbnlp.arrays import Array, Mask, finite_or_zero, leading
 from tbnlp.model.points import Columns
 from tbnlp.properties.cancellation import cancelled_sizes
 from tbnlp.simulation.adaptive.step_sizes import FIRST_LENGTH, START_AIM
 from tbnlp.simulation.radau.equations import RateEquations
 from tbnlp.simulation.radau.integral_form import Window
-from tbnlp.simulation.radau.linear_systems import IdentityMinus, Sparsity
 from tbnlp.simulation.radau.nodes import (
     NODES,
     STAGES,
@@ -99,7 +100,9 @@ class ErrorControl:
         self._values = values = equations.values
         pattern = equations.pattern
         self._present = Sparsity(
-            pattern.rows[pattern.present], pattern.columns[pattern.present], pattern.state_count
+            pattern.rows[pattern.present],
+            pattern.columns[pattern.present],
+            (pattern.state_count, pattern.state_count),
         )
         self._rates, self._integrands = slice(pattern.state_count), slice(pattern.state_count, None)
         """The columns of what is watched."""
@@ -260,7 +263,7 @@ class ErrorControl:
         allowed = allowance.errors(solved.states, solved.rates)[:count, 0]
         weights = window.instant_weights + _RIPPLE * window.stretch[:count, 0]
         weighted = (weights[:, pattern.rows] * solved.final_entries[:count])[:, pattern.present]
-        damping = IdentityMinus(self._present, weighted, allowed)
+        damping = IdentityMinus(SparseMatrices(self._present, weighted), allowed)
         errors = np.abs([damping.solve(step, own.T) for step, own in enumerate(undamped)]).max(axis=2)
         if operators.any_memory:
             # A state can then be rough where its rate is smooth, and is read from its polynomial later.

@@ -15,6 +15,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from tbnlp.algebra.matrices import SparseMatrices, Sparsity
 from tbnlp.arrays import Array, Indices, Mask
 from tbnlp.formulas.compiled import NO_NUMBERS, NO_SYMBOLS, RowFunction, RowFunctions, column
 from tbnlp.model.hamiltonian import Hamiltonian
@@ -65,6 +66,7 @@ class JacobianPattern:
         self.rows, unknowns = np.array(jacobian.sparsity().get_triplet(), dtype=int)
         self.columns: Indices = np.array([*range(count), *(lag.state for lag in lags)])[unknowns]
         self.in_point: Indices = read[unknowns]
+        self._sparsity = Sparsity(self.rows, self.columns, (count, count))
         self.present: Mask = unknowns < count
         self.by_lag: dict[StateLag, Mask] = {lag: unknowns == k for k, lag in enumerate(lags, start=count)}
         self.diagonal = np.flatnonzero(self.rows == unknowns)
@@ -75,13 +77,11 @@ class JacobianPattern:
         """The columns that hold these states, with a row for each of so many runs."""
         return states + self.state_count * np.arange(runs)[:, None]
 
-    def matrices(self, entries: Array, present_lags: Iterable[StateLag] = ()) -> Array:
-        """From a row of entries, df/dx of each run as a full matrix: in the present states and these lags."""
+    def matrices(self, entries: Array, present_lags: Iterable[StateLag] = ()) -> SparseMatrices:
+        """From a row of entries, df/dx of each run: in the present states and these lags."""
+        by_run = entries.reshape(-1, len(self.rows))
         counts = np.any([self.present, *(self.by_lag[lag] for lag in present_lags)], axis=0)
-        by_run = entries.reshape(-1, len(self.rows))[:, counts]
-        runs, size = len(by_run), self.state_count
-        places = size * self.in_each(self.rows[counts], runs) + self.columns[counts]
-        return np.bincount(places.ravel(), by_run.ravel(), runs * size**2).reshape(runs, size, size)
+        return SparseMatrices(self._sparsity, np.where(counts, by_run, 0))
 
 
 @dataclass(frozen=True, eq=False)

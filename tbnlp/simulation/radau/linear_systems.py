@@ -9,20 +9,15 @@ a system of its own. The tangents of one run are several right-hand sides of the
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg.lapack import dgesv
-from scipy.sparse.linalg import splu
 
+from tbnlp.algebra.matrices import SparseMatrices, Sparsity
+from tbnlp.algebra.systems import IdentityMinus
 from tbnlp.arrays import Array, Indices, Mask
 from tbnlp.model.symbolic import Model
 from tbnlp.simulation.radau.equations import JacobianPattern, StateLag
 from tbnlp.simulation.radau.integral_form import Window
 from tbnlp.simulation.radau.nodes import STAGES
 
-_DENSE_UP_TO = 120
-"""Unknowns up to which a dense factorisation is always faster than SuperLU."""
-_SPARSE_SHARE = 0.15
-"""A larger matrix with more than this share of entries fills up anyway."""
 _MOST_TERMS = 16
 """More terms of a series would cost about as much as an elimination."""
 _FALLING = 0.7
@@ -89,7 +84,7 @@ class StepSystems:
                 break
         return change, is_stiff | (size > enough)
 
-    def _matrices(self, steps: slice, runs: Indices | int) -> "IdentityMinus":
+    def _matrices(self, steps: slice, runs: Indices | int) -> IdentityMinus:
         """One for each of these steps of a run, or for each of these runs in a step."""
         pattern, overlaps = self._pattern, self._overlaps
         entries = self._entries[steps]
@@ -107,10 +102,11 @@ class StepSystems:
             blocks = blocks[:, pattern.present]
         scales = self._scales[steps].reshape(len(entries), self._runs, -1)[:, runs].reshape(len(blocks), -1)
         scales = np.concatenate([scales] * STAGES, axis=1)
-        return IdentityMinus(self._model.derived(_block_sparsity, bool(overlaps)), blocks, scales)
+        sparsity = self._model.derived(_block_sparsity, bool(overlaps))
+        return IdentityMinus(SparseMatrices(sparsity, blocks.reshape(len(blocks), -1)), scales)
 
 
-def _block_sparsity(model: Model, with_lags: bool) -> "Sparsity":
+def _block_sparsity(model: Model, with_lags: bool) -> Sparsity:
     """Each entry of the Jacobian of f gives a block of M, from all nodes to all nodes."""
     pattern: JacobianPattern = model.derived(JacobianPattern)
     is_used = pattern.present | with_lags
@@ -119,50 +115,5 @@ def _block_sparsity(model: Model, with_lags: bool) -> "Sparsity":
         pattern.rows[is_used, None, None] + first_of_node[:, None],
         pattern.columns[is_used, None, None] + first_of_node,
     )
-    return Sparsity(rows, columns, STAGES * pattern.state_count)
-
-
-class Sparsity:
-    """The places of M's entries, as two arrays of one shape. Entries in the same place add up."""
-
-    def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
-        self.size = size
-        self.rows = np.concatenate([rows.ravel(), np.arange(size)])
-        """Those of the entries, and then those of the identity's."""
-        by_column = np.concatenate([columns.ravel(), np.arange(size)]) * size + self.rows
-        self.is_dense = size <= _DENSE_UP_TO or rows.size > _SPARSE_SHARE * size**2
-        if self.is_dense:
-            self.places, self.stored = by_column, size * size
-        else:
-            distinct, self.places = np.unique(by_column, return_inverse=True)
-            self.stored = len(distinct)
-            self.compressed = distinct % size, np.searchsorted(distinct, size * np.arange(size + 1))
-
-
-class IdentityMinus:
-    """Matrices 1 - M of one sparsity. `entries` and `scales` have a row for each.
-
-    Each equation is divided by its scale. Otherwise pivoting would let the rounding errors of a large state
-    swamp a small one.
-    """
-
-    def __init__(self, sparsity: Sparsity, entries: Array, scales: Array) -> None:
-        count = len(scales)
-        self._sparsity = sparsity
-        self._scales = scales[:, :, None]
-        scaled = np.concatenate([-entries.reshape(count, -1), np.ones(scales.shape)], axis=1)
-        scaled /= scales[:, sparsity.rows]
-        places = sparsity.places + sparsity.stored * np.arange(count)[:, None]
-        self._stored = np.bincount(places.ravel(), scaled.ravel(), count * sparsity.stored).reshape(count, -1)
-
-    def solve(self, number: int, right: Array) -> Array:
-        """For each column of `right`. Where the matrix is singular that is NaN, which fails every test."""
-        sparsity, right = self._sparsity, right / self._scales[number]
-        shape = (sparsity.size, sparsity.size)
-        if sparsity.is_dense:
-            *_, solution, zero_pivot = dgesv(self._stored[number].reshape(shape).T, right)
-            return np.full(right.shape, np.nan) if zero_pivot else solution
-        try:
-            return splu(sparse.csc_array((self._stored[number], *sparsity.compressed), shape)).solve(right)
-        except RuntimeError:
-            return np.full(right.shape, np.nan)
+    size = STAGES * pattern.state_count
+    return Sparsity(rows.ravel(), columns.ravel(), (size, size))

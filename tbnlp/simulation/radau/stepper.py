@@ -246,8 +246,8 @@ class Stepper:
             own, readings = equations.of_run(run), at_start.of_run(run)
 
             def linearise(states: Array) -> Linearised:
-                (rates,), (jacobian,) = own.at_instant(readings, states)
-                return Linearised(rates, jacobian)
+                rates, jacobians = own.at_instant(readings, states)
+                return Linearised(rates[0], jacobians[0])
 
             return continued_root(before[run], smooth[run], weights[run], linearise)
 
@@ -261,8 +261,8 @@ class Stepper:
         """Whether each run has passed the end of its root: see `tbnlp.properties.instant`."""
         by_run = (self._equations.runs, -1)
         weights = self._form.instant_weights.reshape(by_run)
-        weighted = Linearised(here.rates.reshape(by_run), weights[..., None] * here.jacobian)
-        return has_feedback(1, np.ones(weights.shape[1]), states.reshape(by_run), weighted)
+        rates = here.rates.reshape(by_run)
+        return has_feedback(1, weights, states.reshape(by_run), Linearised(rates, here.jacobian))
 
 
 def _so_far(holds: Mask) -> Mask:

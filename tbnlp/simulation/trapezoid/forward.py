@@ -1,8 +1,10 @@
 """The states that given controls produce on one mesh, by the product-trapezoid rule."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import Array, Indices
 from tbnlp.errors import SolveError
 from tbnlp.model.linearised import Linearised, linearised_rates
 from tbnlp.model.points import clock
@@ -13,6 +15,15 @@ from tbnlp.results.piecewise import linear
 from tbnlp.results.trajectory import Trajectory
 from tbnlp.simulation.trapezoid.march import Marcher, StalledError
 from tbnlp.simulation.trapezoid.mesh import ALL_NODES, Shift, trapezoid_weights
+
+
+class _Delayed(NamedTuple):
+    """The `lags` that share a delay, and the `variables` that they read. Each has a row of `histories`."""
+
+    shift: Shift
+    lags: Indices
+    variables: Indices
+    histories: Array
 
 
 class Forward:
@@ -28,11 +39,13 @@ class Forward:
         self.weights = trapezoid_weights(mesh)
         may_jump = bool(model.translator.jumps.of_variables)
         self._marcher = Marcher(np.diff(mesh), values.operators, may_jump=may_jump)
-        self._shifts = [Shift(mesh, delay) for delay in values.constant_delays("the trapezoid rule")]
-        self._histories = [
-            values.history(lag.variable, np.minimum(shift.times, 0))
-            for lag, shift in zip(model.lags, self._shifts, strict=True)
-        ]
+        self._delayed = []
+        delays = values.constant_delays("the trapezoid rule")
+        for delay in np.unique(delays):
+            shift, lags = Shift(mesh, delay), np.flatnonzero(delays == delay)
+            before_start = np.minimum(shift.times, 0)
+            histories = np.array([values.history(model.lags[k].variable, before_start) for k in lags])
+            self._delayed.append(_Delayed(shift, lags, np.array(model.lagged)[lags], histories))
 
     def __call__(self, u: Array, guess: Array | None = None) -> Array:
         """The states under these controls. A `guess` of them saves iterations."""
@@ -54,12 +67,12 @@ class Forward:
 
     def points(self, x: Array, u: Array, nodes: slice = ALL_NODES) -> Array:
         """The rows that the model's pointwise functions take, at these nodes."""
-        count = x.shape[1]
-        lagged = [
-            shift(x[:, k] if k < count else u[:, k - count], history[nodes], nodes)
-            for k, shift, history in zip(self.values.model.lagged, self._shifts, self._histories, strict=True)
-        ]
-        return np.column_stack([clock(self.mesh[nodes]), x[nodes], u[nodes], *lagged])
+        lagged = np.empty((len(self.mesh[nodes]), len(self.values.model.lags)))
+        for shift, lags, variables, histories in self._delayed:
+            read = shift.reads(nodes)
+            around = np.concatenate([x[read], u[read]], axis=-1)[..., variables]
+            lagged[:, lags] = shift.between(around, histories[:, nodes], nodes)
+        return np.concatenate([clock(self.mesh[nodes]), x[nodes], u[nodes], lagged], axis=1)
 
     def trajectory(self, x: Array, u: Array, costates: Array | None = None) -> Trajectory:
         """Nodal values, joined by straight lines."""

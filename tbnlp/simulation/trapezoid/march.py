@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbnlp.arrays import Array, finite_or_zero
+from tbnlp.algebra.matrices import SparseMatrices, Sparsity
+from tbnlp.algebra.systems import IdentityMinus
+from tbnlp.arrays import Array, Indices
 from tbnlp.model.linearised import Linearised
 from tbnlp.model.operators import Operators
 from tbnlp.properties.instant import Root, continued_root
 from tbnlp.simulation.trapezoid.weights import BlockWeights
 
-Rates = Callable[[slice, Array], tuple[Array, Array]]
+Rates = Callable[[slice, Array], Linearised]
 """f and df/dx at some nodes, given x at all. Delayed terms may be left out of the Jacobian."""
 
 _BLOCK_UNKNOWNS = 80
@@ -53,6 +55,26 @@ class _Block(NamedTuple):
     first: int
     known: Array
     weights: Array
+
+
+class _Coupling(NamedTuple):
+    """How the states at some nodes depend on each other: each `later` node on itself and on each `earlier`.
+
+    Each such pair has a block of the `sparsity`. The unknowns run over the nodes, and within each over the
+    states.
+    """
+
+    later: Indices
+    earlier: Indices
+    sparsity: Sparsity
+
+    @classmethod
+    def of(cls, jacobian: Sparsity, nodes: int) -> "_Coupling":
+        later, earlier = np.tril_indices(nodes)
+        states = jacobian.shape[0]
+        rows = states * later[:, None] + jacobian.rows
+        columns = states * earlier[:, None] + jacobian.columns
+        return cls(later, earlier, Sparsity(rows.ravel(), columns.ravel(), (states * nodes, states * nodes)))
 
 
 class Marcher:
@@ -97,14 +119,15 @@ class _Newton:
 
     def __init__(self, x: Array, f: Array, rates: Rates, *, may_jump: bool) -> None:
         self._x, self._f, self._rates, self._may_jump = x, f, rates, may_jump
+        self._couplings: dict[tuple[Sparsity, int], _Coupling] = {}
 
     def start(self, instant_weights: Array) -> None:
         """Take the rates at the first node, once the instant states have jumped from the given ones."""
 
         def linearise(states: Array) -> Linearised:
             self._x[0] = states
-            (rates,), (jacobian,) = self._rates(slice(0, 1), self._x)
-            return Linearised(rates, jacobian)
+            rates, jacobians = self._rates(slice(0, 1), self._x)
+            return Linearised(rates[0], jacobians[0])
 
         given = self._x[0].copy()
         root = Root(given, is_found=True)
@@ -144,20 +167,27 @@ class _Newton:
             self._f[nodes] = f
             if not np.isfinite(f).all():
                 break
-            jacobian = finite_or_zero(jacobian)
+            jacobian = jacobian.finite()
             defect = x - known - (weights * f.T).sum(axis=2)
 
             # The terms that make up a rate are about as large as each state times its slope.
-            rate_terms = np.abs(f) + (np.abs(jacobian) * np.abs(x)[:, None]).sum(axis=2)
+            rate_terms = np.abs(f) + jacobian.magnitudes().times(np.abs(x))
             terms = (np.abs(known) + np.abs(x) + (weights * rate_terms.T).sum(axis=2)).max(axis=0)
             if iteration == iterations:
                 return not must_settle or bool((np.abs(defect) <= _NEARLY_SETTLED * terms).all())
             if (np.abs(defect) <= _SETTLED * terms).all():
                 return True
-            # The unknowns run over the nodes, and within each over the states.
-            slopes = (weights[..., None] * jacobian.swapaxes(0, 1)).reshape(x.size, x.size)
-            try:
-                x -= np.linalg.solve(np.eye(x.size) - slopes, defect.ravel()).reshape(x.shape)
-            except np.linalg.LinAlgError:
+            change = IdentityMinus(self._slopes(of_unknown, jacobian)).solve(0, defect.reshape(-1, 1))
+            if np.isnan(change).any():
                 break
+            x -= change.reshape(x.shape)
         return False
+
+    def _slopes(self, weights: Array, jacobians: SparseMatrices) -> SparseMatrices:
+        """Those of the weighted sums of f at some nodes, in the states there, as a row of one matrix."""
+        key = (jacobians.sparsity, len(jacobians.entries))
+        if key not in self._couplings:
+            self._couplings[key] = _Coupling.of(*key)
+        later, earlier, sparsity = self._couplings[key]
+        of_pairs = weights[:, later, earlier].T.take(jacobians.sparsity.rows, axis=1)
+        return SparseMatrices(sparsity, (of_pairs * jacobians.entries[earlier]).reshape(1, -1))

@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from tbnlp.arrays import Array, joined
+from tbnlp.arrays import Array, Indices, joined
 from tbnlp.model.values import ProblemValues
 from tbnlp.properties.breaks import merge, rough_times
 from tbnlp.properties.features import NO_FEATURES, Features, features_of
@@ -110,13 +110,21 @@ class Shift:
         if delay:  # An end of the horizon may be a delay away from a jump, and belongs to the side within.
             self.times[[0, -1]] += BESIDE * mesh[-1] * np.array([1, -1])
         self._is_outside = (self.times < 0) | (self.times > mesh[-1])
-        self._left = np.clip(np.searchsorted(mesh, self.times) - 1, 0, len(mesh) - 2)
-        self._share = np.clip((self.times - mesh[self._left]) / np.diff(mesh)[self._left], 0, 1)
+        left = np.clip(np.searchsorted(mesh, self.times) - 1, 0, len(mesh) - 2)
+        self._share = np.clip((self.times - mesh[left]) / np.diff(mesh)[left], 0, 1)
+        self._around = np.array([left, left + 1])
 
     def __call__(self, columns: Array, beyond: Array | float, nodes: slice = ALL_NODES) -> Array:
         """One or more columns at these nodes' shifted times; `beyond` where those are outside the horizon."""
-        left = self._left[nodes]
+        return self.between(columns[self.reads(nodes)], beyond, nodes)
+
+    def reads(self, nodes: slice) -> Indices:
+        """A row of the nodes before these nodes' shifted times, and a row of those after them."""
+        return self._around[:, nodes]
+
+    def between(self, around: Array, beyond: Array | float, nodes: slice) -> Array:
+        """As a call, from the values at the nodes that it `reads`."""
         share = self._share[nodes]
         # Transposed, the nodes run along the last axis whether there is one column or many.
-        inside = columns[left].T * (1 - share) + columns[left + 1].T * share
+        inside = around[0].T * (1 - share) + around[1].T * share
         return np.where(self._is_outside[nodes], beyond, inside).T

@@ -1,0 +1,117 @@
+"""Solve (1 - M) y = b, the equation of every implicit step and of every instant state.
+
+A small or full matrix is eliminated by LAPACK, and a large sparse one by SuperLU. But M holds the length of a
+step, so unless the dynamics are stiff it is small. Neumann's series b + M b + M^2 b + ... is then several
+times cheaper than SuperLU, and is tried first.
+"""
+
+from contextlib import suppress
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.lapack import dgesv
+from scipy.sparse.linalg import splu
+
+from tbnlp.algebra.matrices import SparseMatrices, Sparsity, summed_at
+from tbnlp.arrays import TINY, Array
+
+_FEW_UNKNOWNS = 40
+"""Up to here, a loop in Python over many systems takes longer than their eliminations."""
+_DENSE_UP_TO = 120
+"""Unknowns up to which a dense factorisation is always faster than SuperLU."""
+_SPARSE_SHARE = 0.15
+"""A larger matrix with more than this share of entries fills up anyway."""
+_SUMMED = 1e-13
+"""The series ends where each equation is met to this share of its own terms, as after an elimination."""
+_FALLING, _FREE_TERMS = 0.5, 4
+"""After its first terms, the series must gain this factor with each. Otherwise an elimination is cheaper."""
+
+
+class _Storage:
+    """Where the entries of M and then those of the identity are stored: column by column, in full or not."""
+
+    def __init__(self, sparsity: Sparsity) -> None:
+        self.size = size = sparsity.shape[0]
+        self.rows = np.concatenate([sparsity.rows, np.arange(size)])
+        by_column = np.concatenate([sparsity.columns, np.arange(size)]) * size + self.rows
+        self.is_dense = size <= _DENSE_UP_TO or len(sparsity.rows) > _SPARSE_SHARE * size**2
+        if self.is_dense:
+            self.places, self.count = by_column, size * size
+        else:
+            distinct, self.places = np.unique(by_column, return_inverse=True)
+            self.count = len(distinct)
+            starts = np.searchsorted(distinct, size * np.arange(size + 1))
+            self.compressed = (distinct % size).astype(np.intc), starts.astype(np.intc)
+
+
+_storages: WeakKeyDictionary[Sparsity, _Storage] = WeakKeyDictionary()
+
+
+class IdentityMinus:
+    """1 - M for a row of matrices M. `scales` has a row for each.
+
+    An elimination divides each equation by its scale. Otherwise pivoting would let the rounding errors of a
+    large state swamp a small one.
+    """
+
+    def __init__(self, matrices: SparseMatrices, scales: Array | None = None) -> None:
+        sparsity = matrices.sparsity
+        self._storage = storage = _storages.get(sparsity) or _storages.setdefault(
+            sparsity, _Storage(sparsity)
+        )
+        self._matrices = matrices
+        self._scales = np.ones((len(matrices.entries), storage.size)) if scales is None else scales
+        if storage.is_dense:
+            self._stored = self._scaled(slice(None))
+
+    def solve(self, number: int, right: Array) -> Array:
+        """For each column of `right`. Where the matrix is singular that is NaN, which fails every test."""
+        storage, scales = self._storage, self._scales[number, :, None]
+        shape = (storage.size, storage.size)
+        if storage.is_dense:
+            *_, solution, zero_pivot = dgesv(self._stored[number].reshape(shape).T, right / scales)
+            return np.full(right.shape, np.nan) if zero_pivot else solution
+        if right.shape[1] == 1 and (summed := self._by_series(number, right[:, 0])) is not None:
+            return summed[:, None]
+        try:
+            matrix = sparse.csc_array((self._scaled(number), *storage.compressed), shape)
+            return splu(matrix, relax=1, panel_size=1).solve(right / scales)
+        except RuntimeError:
+            return np.full(right.shape, np.nan)
+
+    def _scaled(self, numbers: int | slice) -> Array:
+        """The stored entries of these matrices."""
+        storage, scales = self._storage, self._scales[numbers]
+        entries = np.concatenate([-self._matrices.entries[numbers], np.ones(scales.shape)], axis=-1)
+        entries /= scales.take(storage.rows, axis=-1)
+        return summed_at(storage.places, entries, storage.count)
+
+    def _by_series(self, number: int, right: Array) -> Array | None:
+        """None unless it converges fast. What a partial sum leaves of each equation is the next term."""
+        storage, entries = self._storage, self._matrices.entries[number]
+        stored = np.bincount(storage.places[: len(entries)], entries, storage.count)
+        matrix = sparse.csc_array((stored, *storage.compressed), (storage.size, storage.size))
+        term, total, sizes = right, right.copy(), np.abs(right) + TINY
+        allowed = _FALLING**-_FREE_TERMS
+        with np.errstate(all="ignore"):
+            while True:
+                term = matrix @ term
+                total += term
+                magnitudes = np.abs(term)
+                sizes += magnitudes
+                share = (magnitudes / sizes).max()
+                allowed *= _FALLING
+                if share <= _SUMMED:
+                    return total
+                if not share <= allowed:
+                    return None
+
+
+def solutions(matrices: SparseMatrices, rights: Array) -> Array:
+    """y for each in a row of matrices M, which has its own columns b. It is NaN where 1 - M is singular."""
+    size = matrices.sparsity.shape[0]
+    if size <= _FEW_UNKNOWNS:
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.solve(np.eye(size) - matrices.full(), rights)
+    return np.array([IdentityMinus(matrices[k : k + 1]).solve(0, right) for k, right in enumerate(rights)])
