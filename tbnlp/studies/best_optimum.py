@@ -27,17 +27,21 @@ class SearchResult(NamedTuple):
     cheaper: Solution | None = None
 
 
-def search_beyond(subject: Subject, own: Solution | None) -> SearchResult:
-    """`own` is the finer optimum with which the subject has been compared already, if there is one."""
+def search_beyond(subject: Subject, own: Solution | None, *, is_local_optimum: bool) -> SearchResult:
+    """`own` is the finer optimum with which the subject has been compared already, if there is one.
+
+    A subject that the principle has shown to be a local optimum is its own, if it is fine enough.
+    """
     problem = subject.solution.problem
     try:
-        nearest = own or Solver(tol=_TOL, starts=1).solve(problem, as_guess(subject))
+        nearest = own or (subject.solution if is_local_optimum and _is_fine(subject) else None)
+        nearest = nearest or Solver(tol=_TOL, starts=1).solve(problem, as_guess(subject))
         best = Solver(tol=_TOL).solve(problem, nearest, brief=True)
     except Error:
         return SearchResult(Check(OTHER_OPTIMA, detail="no search could be made"))
 
     # The way to the nearest optimum may have left the subject's own.
-    for compared in [Subject(nearest)] if own else [Subject(nearest), subject]:
+    for compared in [Subject(nearest)] if own or nearest is subject.solution else [Subject(nearest), subject]:
         gain = subject.model.sense * (compared.solution.objective - best.objective)
         if gain > compared.solution.error + best.error + _TOL * magnitude_of(best.objective, best.trajectory):
             rival = SecondOpinion(compared, best)
@@ -48,3 +52,9 @@ def search_beyond(subject: Subject, own: Solution | None) -> SearchResult:
         return SearchResult(Check(OTHER_OPTIMA, detail="no search could be made"))
     found = "none cheaper than the finer optimum" if own else "no cheaper one"
     return SearchResult(Check(OTHER_OPTIMA, gap=0, tolerance=0, detail=f"a search found {found}"))
+
+
+def _is_fine(subject: Subject) -> bool:
+    solution, method = subject.solution, subject.method
+    is_of_high_order = method.is_nlp and not method.is_first_order
+    return is_of_high_order and solution.error <= _TOL * magnitude_of(solution.objective, subject.given)

@@ -88,7 +88,8 @@ def verify(solution: Solution, *, tol: float | None = None) -> Verification:
         if is_convex(subject.given.values):
             return replace(_report(inquiry), _is_convex=True)
         if inquiry.has_choices:
-            inquiry = replace(inquiry, search=search_beyond(subject, own=inquiry.optimum))
+            search = search_beyond(subject, inquiry.optimum, is_local_optimum=inquiry.is_verified)
+            inquiry = replace(inquiry, search=search)
         return _report(inquiry)
 
 
@@ -118,6 +119,11 @@ class _Inquiry:
         """The best that was solved for."""
         cheaper = self.search.cheaper if self.search else None
         return cheaper or (self.opinion.finer if self.opinion else None)
+
+    @property
+    def is_verified(self) -> bool:
+        """Whether it is a local optimum, with no need of a second opinion."""
+        return not self.may_be_saddle and self.examination.has_passed
 
     def is_refuted_anyway(self) -> bool:
         """Whether the controls fail a check that needs neither multipliers nor a second opinion."""
@@ -162,8 +168,7 @@ def _inquire_into_nlp(subject: Subject) -> _Inquiry:
     examination = Examination.of(subject, priced=subject.solution)
     with_costates = examination.extremals.fine.run if examination.extremals else None
     inquiry = _Inquiry(examination, may_be_saddle=may_be_saddle(subject.solution, with_costates))
-    is_verified = not inquiry.may_be_saddle and examination.has_passed
-    if is_verified or inquiry.is_refuted_anyway():
+    if inquiry.is_verified or inquiry.is_refuted_anyway():
         return inquiry
     try:
         finer = finer_optimum(subject, nearby=True)
