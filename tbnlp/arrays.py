@@ -16,6 +16,8 @@ Indices: TypeAlias = NDArray[np.intp]
 
 TINY = 1e-300
 """Stands for a size or weight of 0 where it is divided by. It turns 0/0 into 0, and changes nothing else."""
+_PIECE = 2**28
+"""Memory is reserved in pieces of so many bytes, which can lie in the gaps that earlier work has left."""
 
 
 def finite_or_zero(numbers: Array) -> Array:
@@ -35,4 +37,5 @@ def leading(holds: Array | np.bool_) -> int:
 
 def reserve(size: int) -> None:
     """Raise a MemoryError unless so many bytes can be had. CasADi would abort instead, and SuperLU print."""
-    np.empty(size, dtype=np.uint8)
+    pieces = [np.empty(min(_PIECE, size - first), dtype=np.uint8) for first in range(0, size, _PIECE)]
+    del pieces

@@ -17,6 +17,8 @@ _KEPT = 8
 """Enough for the grids of one solve. More would only hold memory."""
 _SMALL = 100_000
 """The most entries in the derivatives of a program that outlives its solver. A default grid has as many."""
+_EARLIER_ENTRIES = 1_000_000
+"""Of all but the last program together. With IPOPT's factors, they take several hundred MB."""
 
 
 class _Shelf:
@@ -33,8 +35,16 @@ class _Shelf:
         with self._lock:
             self._programs.pop(key, None)
             self._programs[key] = program
-            if len(self._programs) > _KEPT:
+            while len(self._programs) > _KEPT or self._earlier_entries() > _EARLIER_ENTRIES:
                 del self._programs[next(iter(self._programs))]
+
+    def _earlier_entries(self) -> int:
+        *earlier, _ = self._programs.values()
+        return sum(map(_entries, earlier))
+
+
+def _entries(program: Program) -> int:
+    return sum(matrix.nnz for matrix in program.matrices.derivatives)
 
 
 _small = _Shelf()
@@ -53,6 +63,6 @@ class Programs:
         program = self._own.get(key) or _small.get(key)
         program = program or Program(equations, grid, values.unit_forms, timing)
         self._own.keep(key, program)
-        if sum(matrix.nnz for matrix in program.matrices.derivatives) <= _SMALL:
+        if _entries(program) <= _SMALL:
             _small.keep(key, program)
         return program

@@ -76,10 +76,11 @@ class Lagrangian:
         at_nodes = rates.in_points + integrands.in_points + paths.in_points[NODES]
         in_initial = paths.in_points[FIRST, model.columns.states] + self._through_y()
         in_variables = at_nodes[:, model.columns.variables].sum(axis=0)
+        jacobians = number_jacobians(values)
         for k, in_lag in enumerate(at_nodes[:, model.columns.lags].T):
             shift, variable = grid.shift(values.unit_lags[k]), model.lagged[k]
             in_variables[variable] += (in_lag @ shift.inside).sum()
-            of_history = _history_jacobian(values, variable, shift.times * values.duration)
+            of_history = _history_jacobian(values, jacobians, variable, shift.times * values.duration)
             in_p += product(in_lag @ shift.outside, of_history)
         in_controls = in_variables[len(model.states) :]
         return (
@@ -151,16 +152,18 @@ def _of_levels(values: ProblemValues) -> Array:
     )
 
 
-def _history_jacobian(values: ProblemValues, variable: int, times: Array) -> Array:
+def _history_jacobian(
+    values: ProblemValues, jacobians: NumberGroups[Array], variable: int, times: Array
+) -> Array:
     """That of `values.history`, with a row for each time."""
     model = values.model
     name = model.variables[variable]
     if name in model.histories:
         jacobian = model.derived(_history_gradient, name)(clock(times), values.p)
     else:
-        jacobians = number_jacobians(values)
-        at_start = np.r_[jacobians.slots[[model.slots[state] for state in model.states]], jacobians.baseline]
-        jacobian = np.tile(at_start[variable], (len(times), 1))
+        control = variable - len(model.states)
+        at_start = jacobians.slots[model.slots[name]] if control < 0 else jacobians.baseline[control]
+        jacobian = np.tile(at_start, (len(times), 1))
     if name in model.logarithms:
         return weighted(np.exp(-values.history(name, times))[:, None], jacobian)
     return jacobian

@@ -102,7 +102,7 @@ class Matrices:
         ]
         entries = np.concatenate([block.data for block in blocks])
         of_derivatives = (entries, np.concatenate(columns), np.r_[0, np.cumsum(row_lengths)])
-        return sparse.csr_array(of_derivatives, self.readings.shape) + self.readings
+        return compact(sparse.csr_array(of_derivatives, self.readings.shape)) + compact(self.readings)
 
     @cached_property
     def chatter(self) -> sparse.csr_array:
@@ -219,3 +219,10 @@ class Matrices:
         one_in_each_row = np.arange(len(places) + 1)
         shape = (len(places), self.layout.unknown_count)
         return sparse.csr_array((np.ones(len(places)), places, one_in_each_row), shape)
+
+
+def compact(matrix: sparse.csr_array) -> sparse.csr_array:
+    """The matrix with 32-bit indices, if they will do. SciPy keeps 64 in any sum that is given them."""
+    if max(matrix.nnz, *matrix.shape) <= np.iinfo(np.intc).max:
+        matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
+    return matrix

@@ -15,7 +15,7 @@ from scipy import sparse
 from tbnlp.arrays import Array, Indices, joined
 from tbnlp.direct.nlp.blocks import Square
 from tbnlp.direct.nlp.equations import Equations
-from tbnlp.direct.nlp.matrices import OBJECTIVE, G, Matrices, Timing
+from tbnlp.direct.nlp.matrices import OBJECTIVE, G, Matrices, Timing, compact
 from tbnlp.direct.nlp.substitution import Substitution
 from tbnlp.direct.nlp.symbolic import SymbolicNlp, at_each_node
 from tbnlp.formulas.compiled import Buffered
@@ -122,7 +122,7 @@ class Program:
             jacobian += self._scalar_block(
                 equations.scalars.jacobian, OBJECTIVE, G + jacobian.shape[0], x, p
             )[G:]
-        return jacobian + matrices.linear
+        return compact(jacobian) + matrices.linear
 
     def hessian(self, x: Array, p: Array, multipliers: Array) -> sparse.csr_array:
         """Of the Lagrangian, with both triangles."""

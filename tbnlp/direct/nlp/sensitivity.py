@@ -108,7 +108,9 @@ class _Slopes:
         return self._directions[self._values.model.slots[name]]
 
     def _speed(self, name: str) -> float:
-        return float(np.abs(product(self._direction(name), self._motion.T)).max())
+        direction = self._direction(name)
+        moved = np.flatnonzero(direction)
+        return float(np.abs(product(direction[moved], self._motion[:, moved].T)).max())
 
 
 def _nudged(iterate: Iterate, share: float) -> Iterate:

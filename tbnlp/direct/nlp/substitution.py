@@ -40,16 +40,18 @@ class Substitution:
     """
 
     def __init__(self, jacobian: sparse.csr_array, square: Square, *, pivot_threshold: float) -> None:
-        matrix = jacobian[square.rows][:, square.unknowns]
         self._stretches: list[_Stretch] = []
         self._whole = None
         options = {"diag_pivot_thresh": pivot_threshold, "options": {"Equil": False}}
         if square.state_count <= _FEW_STATES:
+            matrix = jacobian[square.rows][:, square.unknowns]
             reserve(_BYTES_PER_ENTRY * matrix.nnz + _BYTES_PER_UNKNOWN * len(square.rows))
             self._whole = splu(matrix.tocsc(), "NATURAL", **options)
             return
+        places = np.full(jacobian.shape[1], -1, dtype=np.intc)
+        places[square.unknowns] = np.arange(len(square.unknowns))
         for first, last in pairwise(_cuts(square)):
-            rows = matrix[first:last]
+            rows = _in_columns(jacobian[square.rows[first:last]], places, len(square.unknowns))
             earlier = slice(rows.indices.min(initial=first), first)
             reading = rows[:, earlier]
             factors = splu(rows[:, first:last].tocsc(), "MMD_AT_PLUS_A", **options)
@@ -74,6 +76,14 @@ class Substitution:
             result[stretch.own] = stretch.factors.solve(result[stretch.own], "T")
             result[stretch.earlier] -= stretch.transposed_reading @ result[stretch.own]
         return result
+
+
+def _in_columns(rows: sparse.csr_array, places: Array, width: int) -> sparse.csr_array:
+    """Column j moves to `places[j]`, or is dropped if that is -1."""
+    columns = places[rows.indices]
+    is_kept = columns >= 0
+    starts = np.r_[0, np.cumsum(is_kept)][rows.indptr].astype(np.intc)
+    return sparse.csr_array((rows.data[is_kept], columns[is_kept], starts), (rows.shape[0], width))
 
 
 def _cuts(square: Square) -> list[int]:

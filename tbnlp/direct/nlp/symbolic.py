@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import casadi as ca
+import numpy as np
 from scipy import sparse
 
 from tbnlp.arrays import reserve
@@ -136,11 +137,13 @@ def _linear_part(matrices: Matrices) -> ca.MX:
     reserve(_BYTES_TO_COPY * sum(matrix.nnz for matrix in matrices.derivatives))
     distinct = {id(matrix): matrix for matrix in matrices.derivatives}
     copies = {key: _to_casadi(matrix) for key, matrix in distinct.items()}
-    derivatives = ca.diagcat(*(copies[id(matrix)] for matrix in matrices.derivatives))
+    blocks = [copies[id(matrix)] for matrix in matrices.derivatives]
     top = int(matrices.layout.system_rows[0][0])
-    height, width = matrices.readings.shape
-    below = ca.DM(height - top - derivatives.size1(), width - derivatives.size2())
-    return ca.MX(ca.diagcat(ca.DM(top, 0), derivatives, below) + _to_casadi(matrices.readings))
+    height, width = matrices.readings.shape - np.sum(
+        [matrix.shape for matrix in matrices.derivatives], axis=0
+    )
+    below = ca.DM(int(height) - top, int(width))
+    return ca.MX(ca.diagcat(ca.DM(top, 0), *blocks, below) + _to_casadi(matrices.readings))
 
 
 def _embedded(block: ca.MX, corner: tuple[int, int], shape: tuple[int, int]) -> ca.MX:
