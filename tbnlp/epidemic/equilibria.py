@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tbnlp.algebra.systems import solutions
 from tbnlp.arrays import Array
 from tbnlp.epidemic.disease_free import DiseaseFree
 from tbnlp.epidemic.stability import Stability
@@ -19,6 +20,14 @@ _STARTS_PER_SPREAD = 100
 """More starts would miss fewer equilibria, and take longer."""
 _SPREADS = (1, 3)
 """In powers of ten around the initial values. One set of starts searches near them, and one far off."""
+_FEW_STATES = 10
+"""With more, a random start seldom has all states near an equilibrium at once. So the dynamics give one."""
+_MOST_CHANGE, _LEAST_SIZE = 0.5, 1e-2
+"""A step on the way there moves no state by more than this share of itself, and of that share of its size."""
+_LONGEST_STEP = 1e6
+"""In horizons. Such a step is one of Newton's method."""
+_MOST_STEPS = 3000
+"""An outbreak takes some fifty, and one that travels through many patches takes more."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,11 +117,34 @@ def search(system: SteadySystem) -> list[Array]:
     scattered = np.vstack([system.scattered(_STARTS_PER_SPREAD, decades) for decades in _SPREADS])
     if not system.is_epidemic:
         scattered *= np.random.default_rng(1).choice([-1, 1], scattered.shape)
-    for x in system.zeros(np.vstack([system.initial, scattered]), kept, kept, positive=system.is_epidemic):
+    settled = [_settled(system)] if np.count_nonzero(kept) > _FEW_STATES else []
+    starts = np.vstack([system.initial, scattered, *settled])
+    for x in system.zeros(starts, kept, kept, positive=system.is_epidemic):
         is_new = system.admits(x) and not system.is_among(x, found, kept)
         if is_new and system.is_isolated(x, kept, kept):
             found.append(x)
     return sorted(found, key=lambda x: (x[system.is_infected].sum(), -x[kept].sum()))
+
+
+def _settled(system: SteadySystem) -> Array:
+    """About where the initial values lead at order 1, by implicit Euler steps that grow as the states calm.
+
+    This is pseudo-transient continuation (Kelley and Keyes 1998).
+    """
+    x, step, kept = system.initial, system.values.duration, system.is_kept
+    for _ in range(_MOST_STEPS):
+        rates, jacobian = system.linearised(x[None])
+        slopes = jacobian.finite().rows_times(step * kept)
+        change = solutions(slopes, np.where(kept, step * rates, 0)[..., None]).ravel()
+        share = np.max(np.abs(change) / (np.abs(x) + _LEAST_SIZE * system.sizes))
+        if not share <= _MOST_CHANGE:
+            step /= 2
+            continue
+        x = np.maximum(x + change, x / 2) if system.is_epidemic else x + change
+        step *= 2 if share < _MOST_CHANGE / 2 else 1
+        if step > _LONGEST_STEP * system.values.duration:
+            break
+    return x
 
 
 def _described(system: SteadySystem, x: Array) -> Equilibrium:
