@@ -113,7 +113,7 @@ def _is_positive(product: Callable[[Array], Array], size: int) -> bool:
     for steps in range(1, _MOST_LANCZOS_STEPS + 1):
         vector = vector / length
         image = product(vector)
-        diagonal.append(vector @ image)
+        diagonal.append(float(vector @ image))
         if not np.isfinite(diagonal[-1]):
             return False
         least, largest = eigvalsh_tridiagonal(np.array(diagonal), np.array(beside))[[0, -1]]

@@ -16,6 +16,7 @@ what is left is to maximise the dual, a concave function of the few multipliers,
 Constraints that hold at all times are left out, so the iteration fails where one of those binds.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -47,8 +48,16 @@ From inside, its slack times its large multiplier would be more than IPOPT's bar
 _MOST_PASSES = 60
 _PATIENCE = 8
 """Passes that do not halve the residual within this many will not reach the tolerance within the limit."""
-_LONGEST_STEP = 0.3
-"""As a share of a control's size. A small curvature would otherwise throw it far from the start."""
+_LONGEST_STEPS = (0.3, 10.0, 300.0)
+"""As shares of a control's size. A small curvature would otherwise throw it far from the start.
+
+But a control that a rough grid has left near 0 has a tiny size, and far to go. So passes that stall start
+again from their best point with the next of these, and with a fresh Jacobian.
+"""
+_NEARER = 0.1
+"""They do so only if they have cut the residual to this share."""
+_FEW_STATES = 10
+"""And only with more states than this. With fewer, IPOPT is about as fast."""
 _MIXED_PASSES, _DAMPING = 12, 0.85
 """Anderson's memory, and the share of each step that is taken.
 
@@ -80,19 +89,37 @@ def optimum_near(program: Program, warm: NlpArguments, progress: Progress) -> Re
     assert warm.multipliers is not None
     if program.equations.kinks_per_node or not _applies(program.inventory) or _path_binds(program, warm):
         return None
+    is_large = len(program.inventory.model.states) > _FEW_STATES
+    outcome = _Outcome(nearer=warm)
+    for longest_step in _LONGEST_STEPS if is_large else _LONGEST_STEPS[:1]:
+        if outcome.nearer is not None:
+            outcome = _passes_from(program, outcome.nearer, longest_step, progress)
+    return outcome.optimum
+
+
+class _Outcome(NamedTuple):
+    """Passes that stall may leave a `nearer` start than their own."""
+
+    optimum: ReducedOptimum | None = None
+    nearer: NlpArguments | None = None
+
+
+def _passes_from(program: Program, warm: NlpArguments, longest_step: float, progress: Progress) -> _Outcome:
+    assert warm.multipliers is not None
     x, multipliers = warm.x, warm.multipliers.of_rows
     controls = np.unique(program.layout.unknowns.controls)
     hessian = program.hessian(x, warm.p, multipliers)
     is_concave = np.any(hessian.diagonal()[controls] < 0)
     is_flat = not np.all(np.diff(hessian.indptr)[controls])
     if is_concave or is_flat:
-        return None
+        return _Outcome()
     try:
         passes = _Passes(program, warm, controls, hessian)
     except RuntimeError:  # The rows do not determine the states here.
-        return None
+        return _Outcome()
 
     residuals: list[float] = []
+    nearer = None
     for count in range(_MOST_PASSES):
         here = program.stationarity(x, warm.p, multipliers)
         progress.iteration(count, here.objective)
@@ -100,11 +127,13 @@ def optimum_near(program: Program, warm: NlpArguments, progress: Progress) -> Re
         if residuals[-1] <= _TOL:
             point = NlpPoint(x, here.rows, Multipliers(multipliers, passes.bound_multipliers(x, here)))
             objective = here.objective + multipliers @ here.rows
-            return ReducedOptimum(point, objective) if _is_inside(program, warm, point) else None
+            return _Outcome(ReducedOptimum(point, objective) if _is_inside(program, warm, point) else None)
+        if residuals[-1] <= min(_NEARER * residuals[0], *residuals):
+            nearer = replace(warm, x=x, multipliers=warm.multipliers._replace(of_rows=multipliers))
         if _has_stalled(residuals):
-            return None
-        x, multipliers = passes.next_point(x, multipliers, here)
-    return None
+            break
+        x, multipliers = passes.next_point(x, multipliers, here, longest_step)
+    return _Outcome(nearer=nearer)
 
 
 def _path_rows(program: Program) -> Indices:
@@ -173,7 +202,9 @@ class _Passes:
         multipliers[self._controls] = np.where(self._is_held(x, here), -here.gradient[self._controls], 0)
         return multipliers
 
-    def next_point(self, x: Array, multipliers: Array, here: Stationarity) -> tuple[Array, Array]:
+    def next_point(
+        self, x: Array, multipliers: Array, here: Stationarity, longest_step: float
+    ) -> tuple[Array, Array]:
         """The unknowns and the rows' multipliers after one pass."""
         rows, unknowns = self._defined.rows, self._defined.unknowns
         forward = np.zeros(len(x))
@@ -193,7 +224,7 @@ class _Passes:
             multipliers=multipliers[self._constraints],
         )
         lower, upper = self._bounds
-        reach = Bounds(np.clip(u - _LONGEST_STEP, lower, upper), np.clip(u + _LONGEST_STEP, lower, upper))
+        reach = Bounds(np.clip(u - longest_step, lower, upper), np.clip(u + longest_step, lower, upper))
         step = _control_step(u, reach, linearisation)
         stepped, of_constraints = step.controls, step.multipliers
         backward += (of_constraints - linearisation.multipliers) @ self._constraint_multipliers

@@ -24,7 +24,7 @@ from tbnlp.model.symbolic import Model
 from tbnlp.model.values import ProblemValues
 from tbnlp.simulation.forcing import Controls, Feedback
 from tbnlp.simulation.radau.nodes import START_AND_NODES, Samples, at_rest, times_inside
-from tbnlp.simulation.radau.past import Past, forced_points
+from tbnlp.simulation.radau.past import Past, forced_points, sharing
 
 
 class StateLag(NamedTuple):
@@ -129,6 +129,9 @@ class RateEquations:
         self._columns = values.model.columns
         self.pattern: JacobianPattern = values.model.derived(JacobianPattern)
         self.past = Past(START_AND_NODES, self.pattern.state_count, self.runs)
+        of_states = list(self.pattern.by_lag)
+        shared = sharing(values.lags[each.number] for each in of_states)
+        self._readers = {lag: [of_states[k] for k in places] for lag, places in shared.items()}
 
     def of_run(self, run: int) -> "RateEquations":
         """Those of one run alone, without a past."""
@@ -148,12 +151,12 @@ class RateEquations:
         """
         times = times_inside(edges, samples.shares, self.values.duration)
         known = self.forced(times) if forced is None else forced.copy()
-        overlaps = {}
-        for lag in self.pattern.by_lag:
-            delayed = self.past.delayed(lag.state, self.values.lags[lag.number], edges, times)
-            known[..., lag.column] += delayed.known
+        overlaps: dict[StateLag, Array] = {}
+        for lag, readers in self._readers.items():
+            delayed = self.past.delayed([each.state for each in readers], lag, edges, times)
+            known[..., [each.column for each in readers]] += delayed.known
             if delayed.overlap is not None:
-                overlaps[lag] = delayed.overlap
+                overlaps |= dict.fromkeys(readers, delayed.overlap)
         return Readings(known, samples.of_states, overlaps)
 
     def points(self, readings: Readings, states: Array) -> Array:

@@ -18,6 +18,8 @@ from tbnlp.simulation.radau.equations import JacobianPattern, StateLag
 from tbnlp.simulation.radau.integral_form import Window
 from tbnlp.simulation.radau.nodes import STAGES
 
+_FEW_STATES = 24
+"""Up to here, one run's elimination costs less than a few terms of a series."""
 _MOST_TERMS = 16
 """More terms of a series would cost about as much as an elimination."""
 _FALLING = 0.7
@@ -30,17 +32,26 @@ class StepSystems:
     """The linear systems of some first steps of a window, given the `entries` of df/dx at their nodes.
 
     `overlaps` are the matrices of the lags that read the step itself. `scales` has a row for each step, with
-    the error that is allowed in each column.
+    the error that is allowed in each column. Unless the solutions must be `exact`, Newton's method goes on
+    from them.
     """
 
     def __init__(
-        self, model: Model, window: Window, entries: Array, overlaps: Mapping[StateLag, Array], scales: Array
+        self,
+        model: Model,
+        window: Window,
+        entries: Array,
+        overlaps: Mapping[StateLag, Array],
+        scales: Array,
+        *,
+        exact: bool,
     ) -> None:
         self._model, self._window = model, window
         self._entries, self._overlaps, self._scales = entries, overlaps, scales
         self._pattern: JacobianPattern = model.derived(JacobianPattern)
         self._runs = scales.shape[1] // self._pattern.state_count
-        self._of_one_run = self._matrices(slice(len(entries)), 0) if self._runs == 1 else None
+        eliminates = self._runs == 1 and (exact or self._pattern.state_count <= _FEW_STATES)
+        self._of_one_run = self._matrices(slice(len(entries)), 0) if eliminates else None
 
     def solve(self, step: int, residual: Array) -> Array:
         """y, which is NaN in a run whose matrix is singular."""
@@ -62,8 +73,8 @@ class StepSystems:
     def _by_series(self, step: int, residual: Array) -> tuple[Array, Mask]:
         """y as Neumann's sum of M^k residual, and whether each run is left open, as too stiff for that.
 
-        All runs share the overhead of each term, and so it is several times cheaper than their eliminations.
-        A run that has no value is not open.
+        With many runs or many states, that is several times cheaper than their eliminations. A run that has
+        no value is not open.
         """
         pattern = self._pattern
         entries = self._entries[step].reshape(-1, len(pattern.rows)).T.copy()

@@ -9,6 +9,7 @@ A lag reads its variable at some earlier times, its taps. Each lies in one of th
 `forced_points` reads all that no state decides, and `Past.delayed` reads the rest.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -59,6 +60,14 @@ def is_in_history(then: Array, lag: Lag) -> Mask:
     return (then <= 0) & (lag.longest > 0)
 
 
+def sharing(lags: Iterable[Lag]) -> dict[Lag, list[int]]:
+    """Each distinct lag with its places among these. All the patches of a model may have one delay."""
+    places: dict[Lag, list[int]] = {}
+    for k, lag in enumerate(lags):
+        places.setdefault(lag, []).append(k)
+    return places
+
+
 def forced_points(values: ProblemValues, controls: Controls, times: Array) -> Array:
     """A point for each time, with the clock, the controls and the histories. What the states decide is 0."""
     model, flat = values.model, times.ravel()
@@ -66,21 +75,25 @@ def forced_points(values: ProblemValues, controls: Controls, times: Array) -> Ar
     points = np.zeros((len(flat), columns.width))
     points[:, columns.clock] = clock(flat)
     points[:, columns.controls] = controls.at(flat)
-    for column, (symbol, lag) in enumerate(zip(model.lags, values.lags, strict=True), columns.lags.start):
+    for lag, numbers in sharing(values.lags).items():
         then, weights = lag.reads(flat, np.asarray(controls.jumps))
-        read, in_history = np.zeros(then.shape), is_in_history(then, lag)
+        read, in_history = np.zeros((*then.shape, len(numbers))), is_in_history(then, lag)
         if in_history.any():
-            read[in_history] = values.history(symbol.variable, then[in_history])
-        if symbol.variable in model.controls and not in_history.all():
-            read[~in_history] = controls.at(then[~in_history])[:, model.controls.index(symbol.variable)]
-        points[:, column] = (weights * read).sum(axis=1)
+            histories = [values.history(model.lags[k].variable, then[in_history]) for k in numbers]
+            read[in_history] = np.transpose(histories)
+        among_controls = columns.owners[len(model.variables) :][numbers] - len(model.states)
+        if (among_controls >= 0).any() and not in_history.all():
+            delayed = controls.at(then[~in_history])[:, among_controls.clip(min=0)]
+            read[~in_history] = np.where(among_controls >= 0, delayed, 0)
+        points[:, columns.lags][:, numbers] = (weights[..., None] * read).sum(axis=1)
     return points.reshape(*times.shape, -1)
 
 
 class Delayed(NamedTuple):
     """A delayed state is its history, plus `known`, plus `overlap` times its values in the step itself.
 
-    `known` has a last axis for the runs. `overlap` is None unless the delay is shorter than the step.
+    `known` ends with an axis for the runs and one for the states. `overlap` is None unless the delay is
+    shorter than the step.
     """
 
     known: Array
@@ -115,10 +128,10 @@ class Past:
         self._mesh[self._steps + 1 : steps + 1] = ends
         self._steps = steps
 
-    def delayed(self, state: int, lag: Lag, edges: Array, times: Array) -> Delayed:
-        """A state as it is read at these times of the next window, whose steps lie between the edges."""
+    def delayed(self, states: list[int], lag: Lag, edges: Array, times: Array) -> Delayed:
+        """States as they are read at these times of the next window, whose steps lie between the edges."""
         then, weights = (each.reshape(*times.shape, -1) for each in lag.reads(times.ravel(), self.mesh))
-        held = self._states[..., state :: self._state_count]
+        held = self._states.reshape(*self._states.shape[:2], -1, self._state_count)
         is_known = ~is_in_history(then, lag)
         in_step = is_known & (then >= edges[0]) & (len(times) == 1)
         overlap = None
@@ -127,13 +140,13 @@ class Past:
             overlap = np.where(in_step[..., None], weights[..., None] * basis, 0).sum(axis=-2)
             is_known &= ~in_step
 
-        known = np.zeros((*then.shape, held.shape[-1]))
+        known = np.zeros((*then.shape, held.shape[2], len(states)))
         if is_known.any():
             mesh, earlier = self.mesh, then[is_known]
             step = mesh[1:-1].searchsorted(earlier)
             basis = lagrange(self._shares, (earlier - mesh[step]) / (mesh[step + 1] - mesh[step]))
-            known[is_known] = np.einsum("tk,tkr->tr", basis, held[step])
-        return Delayed(np.einsum("...k,...kr->...r", weights, known), overlap)
+            known[is_known] = np.einsum("tk,tkrs->trs", basis, held[step][..., states])
+        return Delayed(np.einsum("...k,...krs->...rs", weights, known), overlap)
 
 
 def curve_of(mesh: Array, states: Array, *, may_jump: bool) -> Piecewise:

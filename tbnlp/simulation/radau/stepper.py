@@ -194,7 +194,9 @@ class Stepper:
             noise = self._noise(states[:, 1:], linearised)
 
             entries, scales = linearised.entries[:count], allowed[:count, 0]
-            systems = StepSystems(equations.values.model, window, entries, readings.overlaps, scales)
+            systems = StepSystems(
+                equations.values.model, window, entries, readings.overlaps, scales, exact=False
+            )
             swept = sweep(window, systems, states[:count, 1:], window.own_part(linearised.rates))
             states[1:count, 0] = states[: count - 1, -1]
             allowed = allowance.errors(states, linearised.rates)

@@ -211,13 +211,13 @@ class Tangents:
             steps = limits.steps_from(mesh, len(past.states))
             edges, rates, overlaps = mesh[steps.start : steps.stop + 1], known_rates[steps], {}
             for lag in pattern.by_lag:
-                delayed = past.delayed(lag.state, values.lags[lag.number], edges, times[steps])
-                through_lag = delayed.known[..., None] * in_point[steps, :, None, :, lag.column]
+                delayed = past.delayed([lag.state], values.lags[lag.number], edges, times[steps])
+                through_lag = delayed.known * in_point[steps, :, None, :, lag.column]
                 rates = rates + through_lag.reshape(rates.shape)
                 if delayed.overlap is not None:
                     overlaps[lag] = delayed.overlap
             window = Window(form, lengths[steps])
-            systems = StepSystems(model, window, entries[steps], overlaps, sizes[steps])
+            systems = StepSystems(model, window, entries[steps], overlaps, sizes[steps], exact=True)
             tangents = np.zeros(rates.shape)
             swept = sweep(window, systems, tangents, window.own_part(rates), forcing[steps])
             window.keep(-1, swept.carries[-1], swept.own_parts[-1], tangents[-1, -1])
