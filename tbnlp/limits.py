@@ -34,4 +34,4 @@ ROWS = 100_000
 SEED = 2**63
 """A seed of random numbers."""
 MEMORY_BYTES = 16_000_000_000
-"""About what the NLP on one grid may take, on a machine that has as much."""
+"""About what the NLP or a march on one grid may take, on a machine that has as much."""

@@ -9,10 +9,12 @@ from tbnlp.direct.accuracy.registry import SCHEMES
 from tbnlp.direct.answers import DEFAULT_TOL
 from tbnlp.direct.ipopt import curvature
 from tbnlp.direct.ipopt.runner import Ipopt
+from tbnlp.direct.nlp.footprint import Footprint
 from tbnlp.direct.nlp.starting_point import StartingPoint
 from tbnlp.direct.nlp.vectors import NlpPoint
 from tbnlp.direct.search.optimiser import Optimiser
 from tbnlp.errors import Error
+from tbnlp.files.machine import WouldNotFitError
 from tbnlp.results.solution import Solution
 from tbnlp.results.trajectory import Trajectory
 from tbnlp.schemes.grid import Grid
@@ -44,9 +46,15 @@ def may_be_saddle(solution: Solution, replay: Trajectory | None) -> bool:
 
 
 def _curves_down(optimiser: Optimiser, grid: Grid, start: StartingPoint) -> bool:
+    """Where the memory is too little to tell, it may."""
+    if Footprint(optimiser.values, is_factorised=False).lack(grid.node_count):
+        return True
     with np.errstate(all="ignore"):
         nlp = optimiser.scaled_nlp(grid, start)
         arguments = nlp.arguments()
         multipliers = nlp.multipliers_of(start)
         rows = nlp.program.stationarity(arguments.x, arguments.p, multipliers.of_rows).rows
-        return curvature.downhill(nlp, arguments, NlpPoint(arguments.x, rows, multipliers)) is not None
+        try:
+            return curvature.downhill(nlp, arguments, NlpPoint(arguments.x, rows, multipliers)) is not None
+        except WouldNotFitError:
+            return True

@@ -16,13 +16,13 @@ from tbnlp.direct.accuracy.estimate import PROMISE
 from tbnlp.direct.accuracy.l1.scheme import L1Scheme
 from tbnlp.direct.accuracy.scheme import Scheme
 from tbnlp.direct.answers import DEFAULT_TOL, ONE_DIGIT, TWO_DIGITS, Answer, best_of
-from tbnlp.direct.nlp.footprint import WouldNotFitError
 from tbnlp.direct.nlp.starting_point import Manner, StartingPoint
 from tbnlp.direct.other_optima import FAILED_SEARCH, other_optima
 from tbnlp.direct.search.budget import WORK, GaveUpError, log, may_fail
 from tbnlp.direct.search.optimiser import Optimiser
 from tbnlp.direct.task import Task
 from tbnlp.errors import SolveError
+from tbnlp.files.machine import WouldNotFitError
 from tbnlp.properties.convexity import is_convex
 
 Strategy = Callable[[Task, Answer | None], Answer]

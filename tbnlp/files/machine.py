@@ -1,4 +1,4 @@
-"""What the system tells of the machine."""
+"""What the system tells of the machine, and how much of its memory a job may take."""
 
 import math
 import os
@@ -6,8 +6,28 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from tbnlp import limits
+from tbnlp.errors import OutOfMemoryError
+
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 """Of Linux's control groups, in their two versions."""
+
+
+class WouldNotFitError(OutOfMemoryError):
+    """A grid was refused before any memory was taken, so the answer on a coarser one still stands."""
+
+
+def allowed_bytes() -> float:
+    return min(limits.MEMORY_BYTES, memory_of_machine())
+
+
+def lack_of_memory(needed: float, states: int) -> str | None:
+    """The figures for a message, if so many bytes are more than a model of so many states may take."""
+    if needed <= allowed_bytes():
+        return None
+    return (
+        f"about {needed / 1e9:,.1f} GB for {states} states, where {allowed_bytes() / 1e9:.1f} GB may be used"
+    )
 
 
 @cache

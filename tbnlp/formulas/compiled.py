@@ -19,6 +19,8 @@ NO_NUMBERS = np.empty(0)
 
 _FEW_ROWS = 32
 """A function is mapped for each count of rows up to this, and for its multiples. Other counts are cut up."""
+_WIDE = 4
+"""Where fewer rows fit in a map, one row takes so long that longer maps would only hold memory."""
 _MOST_ROWS, _MOST_NUMBERS = 512, 30_000
 """Of one map. It takes longer to build than to evaluate, and holds its arguments and results."""
 
@@ -142,7 +144,8 @@ class _Compiled:
         self._constant_count = constants.numel()
         self._maps: dict[int, Buffered] = {}
         fitting = _MOST_NUMBERS // max(self._width + self._function.nnz_out(), 1)
-        self._most_rows = min(max(fitting // _FEW_ROWS, 1) * _FEW_ROWS, _MOST_ROWS)
+        in_multiples = min(max(fitting // _FEW_ROWS, 1) * _FEW_ROWS, _MOST_ROWS)
+        self._most_rows = in_multiples if fitting >= _WIDE else max(fitting, 1)
 
     def __call__(self, points: Array, constants: Array) -> list[Array]:
         count = len(points)

@@ -35,6 +35,11 @@ def linearised_in_inputs(model: Model) -> RowFunctions[Linearised]:
     return RowFunctions(model.point, model.p, expressions, sparse=["jacobian"])
 
 
+def entries_of_rates(model: Model) -> int:
+    """How many entries `linearised_in_inputs` has. Get it with `model.derived`."""
+    return ca.jacobian_sparsity(model.dynamics, model.point[model.columns.inputs]).nnz()
+
+
 def affordable(count: int, state_count: int) -> Indices:
     """Those of so many times at which to take eigenvalues: all, or with many states an even spread."""
     most = max(int(_EIGENVALUE_WORK / state_count**3), _FEWEST_MATRICES)

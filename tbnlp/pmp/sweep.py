@@ -27,6 +27,7 @@ from tbnlp.results.instant_notes import InstantNotes
 from tbnlp.results.solution import Solution, last_iterate
 from tbnlp.results.trajectory import Trajectory, control_ranges, root_mean_square
 from tbnlp.simulation.accuracy import shortfall
+from tbnlp.simulation.footprint import MarchFootprint
 from tbnlp.simulation.trapezoid.extrapolation import converge, resolution
 from tbnlp.simulation.trapezoid.forward import Forward
 from tbnlp.simulation.trapezoid.mesh import first_mesh
@@ -158,7 +159,14 @@ class Sweep:
         first_steps, tol = resolution(steps, tol)
         mesh = first_mesh(self._values, first_steps)
         estimated = converge(
-            self._problem, "sweep", self._settle, mesh, tol=tol, most=_MOST_STEPS, limits=self._limits
+            self._problem,
+            "sweep",
+            self._settle,
+            mesh,
+            tol=tol,
+            most=_MOST_STEPS,
+            footprint=MarchFootprint.with_costates(self._values),
+            limits=self._limits,
         )
         solution = shortfall(estimated.solution, estimated.relative_error, tol)
         instant = InstantNotes.of(solution.trajectory)

@@ -31,6 +31,7 @@ from tbnlp.simulation.accuracy import Estimated, checked_tolerance, compared, le
 from tbnlp.simulation.adaptive import SimulationError
 from tbnlp.simulation.adaptive.integrator import Integrator
 from tbnlp.simulation.adaptive.step_sizes import FEW_KINKS
+from tbnlp.simulation.footprint import MarchFootprint
 from tbnlp.simulation.forcing import Controls
 from tbnlp.simulation.poles import pole_notes
 from tbnlp.simulation.trapezoid.extrapolation import MOST_STEPS, checked_steps, converge, resolution
@@ -235,4 +236,7 @@ class Simulation:
         first_steps, tol = resolution(self._steps, self._tol)
         kinks = [*self.controls.kinks, *more_nodes]
         mesh = first_mesh(self.values, first_steps, self.controls.jumps, kinks, self.controls.features)
-        return converge(self._problem, _METHOD, on_mesh, mesh, tol=tol, most=_MOST_TRAPEZOID_STEPS)
+        footprint = MarchFootprint.of_states(self.values.model)
+        return converge(
+            self._problem, _METHOD, on_mesh, mesh, tol=tol, most=_MOST_TRAPEZOID_STEPS, footprint=footprint
+        )

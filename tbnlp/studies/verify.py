@@ -55,6 +55,8 @@ def verify(solution: Solution, *, tol: float | None = None) -> Verification:
     ------
     ProblemError
         If `solution` is no `Solution`, its problem has no objective, or `tol` is not from 1e-12 to 1.
+    SolveError
+        If the check would not fit in memory.
 
     Examples
     --------

@@ -18,7 +18,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from scipy.sparse.linalg import splu
 
 from tbnlp.arrays import Array, Mask
-from tbnlp.direct.nlp.footprint import refuse_large_factorisation
+from tbnlp.direct.nlp.footprint import refuse_large_projection
 from tbnlp.direct.nlp.program import Program
 from tbnlp.direct.nlp.scaled import ScaledNlp
 from tbnlp.direct.nlp.substitution import Substitution
@@ -53,7 +53,7 @@ def downhill(nlp: ScaledNlp, arguments: NlpArguments, point: NlpPoint) -> Array 
     if len(program.inventory.model.states) > _FEW_STATES:
         if _is_clear_minimum(program, hessian, jacobian, metric, is_free):
             return None
-        refuse_large_factorisation(values, program.grid.node_count)
+        refuse_large_projection(values, program.grid.node_count)
 
     hessian, jacobian = hessian[is_free][:, is_free], jacobian[is_active][:, is_free]
     roots = np.sqrt(metric[is_free])

@@ -17,8 +17,8 @@ import numpy as np
 from tbnlp.arrays import Array, finite_or_zero, joined
 from tbnlp.direct.nlp.anchors import MeshAnchors
 from tbnlp.direct.nlp.discrete import LAST, NODES, DiscreteSolution
-from tbnlp.direct.nlp.footprint import allowed_bytes
 from tbnlp.direct.nlp.lagrangian import Lagrangian, product, weighted
+from tbnlp.files.machine import allowed_bytes
 from tbnlp.model.fixed_controls import FixedControls
 from tbnlp.model.operators import UnitForm
 from tbnlp.model.values import ProblemValues

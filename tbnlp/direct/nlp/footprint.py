@@ -8,13 +8,9 @@ times, which is less for a sparse model on few nodes.
 from bisect import bisect_right
 from dataclasses import dataclass
 
-import casadi as ca
-
-from tbnlp import limits
-from tbnlp.errors import OutOfMemoryError
-from tbnlp.files.machine import memory_of_machine
+from tbnlp.files.machine import WouldNotFitError, allowed_bytes, lack_of_memory
 from tbnlp.model.hamiltonian import Hamiltonian
-from tbnlp.model.symbolic import Model
+from tbnlp.model.linearised import entries_of_rates
 from tbnlp.model.values import ProblemValues
 
 _ENTRIES_WITH_MEMORY, _ENTRIES_WITHOUT = 45, 2
@@ -32,10 +28,8 @@ _PER_PAIR_OF_UNKNOWNS = 20
 _PER_PAIR_OF_MEMORIES = 2500
 _PER_PAIR_OF_TIMES = 52
 _PER_DENSE_ENTRY = 100
-
-
-class WouldNotFitError(OutOfMemoryError):
-    """A grid was refused before any memory was taken, so the answer on a coarser one still stands."""
+_OF_SUPERLU = 2.5
+"""Its factors take this multiple of IPOPT's, which use the symmetry."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +53,7 @@ class Footprint:
         if memories and self.memory_tol == 0:
             return _PER_DENSE_ENTRY * (states * nodes) ** 2
         of_derivatives = min(_ENTRIES_WITH_MEMORY, nodes) * memories + _ENTRIES_WITHOUT * (states - memories)
-        entries = of_derivatives + model.derived(_entries_of_rates)
+        entries = of_derivatives + model.derived(entries_of_rates)
         held = nodes * (_PER_ENTRY * entries + _PER_VARIABLE * len(model.variables))
         if not self.is_factorised:
             return held
@@ -68,7 +62,7 @@ class Footprint:
         unknowns += 2 * int(operators.instant.sum())  # An instant one has both twice.
         at_each_node = _PER_UNKNOWN * unknowns + _PER_PAIR_OF_UNKNOWNS * unknowns**2
         in_time = nodes * (at_each_node + _PER_PAIR_OF_MEMORIES * memories**2)
-        width = max(model.derived(_entries_of_rates) / states / _CHAIN, 1)
+        width = max(model.derived(entries_of_rates) / states / _CHAIN, 1)
         times = nodes * (_UNKNOWNS_WITH_MEMORY if memories else 1)
         by_state = _PER_PAIR_OF_TIMES * states * (width * times) ** 2
         return max(held, min(in_time, by_state))
@@ -81,12 +75,7 @@ class Footprint:
 
     def lack(self, nodes: int) -> str | None:
         """The figures for a message, if so many nodes would not fit."""
-        if self.bytes_on(nodes) <= allowed_bytes():
-            return None
-        return (
-            f"about {self.bytes_on(nodes) / 1e9:,.1f} GB for {len(self.values.model.states)} states, "
-            f"where {allowed_bytes() / 1e9:.1f} GB may be used"
-        )
+        return lack_of_memory(self.bytes_on(nodes), len(self.values.model.states))
 
 
 def refuse_large_factorisation(values: ProblemValues, nodes: int) -> None:
@@ -98,9 +87,11 @@ def refuse_large_factorisation(values: ProblemValues, nodes: int) -> None:
         )
 
 
-def allowed_bytes() -> float:
-    return min(limits.MEMORY_BYTES, memory_of_machine())
-
-
-def _entries_of_rates(model: Model) -> int:
-    return ca.jacobian_sparsity(model.dynamics, model.point[model.columns.inputs]).nnz()
+def refuse_large_projection(values: ProblemValues, nodes: int) -> None:
+    """For the test of a point that substitution has not shown to be a minimum."""
+    needed = _OF_SUPERLU * Footprint(values, is_factorised=True).bytes_on(nodes)
+    if lack := lack_of_memory(needed, len(values.model.states)):
+        raise WouldNotFitError(
+            f"There is not enough memory to test for a saddle on {nodes:,} nodes: that needs "
+            f"{lack}. Use fewer steps, or a looser tol=."
+        )

@@ -22,6 +22,7 @@ from tbnlp.results.resampling import DEEPEST_LOGARITHM
 from tbnlp.results.solution import Solution, price_key
 from tbnlp.results.trajectory import Trajectory
 from tbnlp.simulation.adaptive.integrator import Integrator
+from tbnlp.simulation.footprint import MarchFootprint
 from tbnlp.simulation.forcing import Controls, Feedback
 from tbnlp.simulation.replay import ReplayedRun, stabilised_run
 from tbnlp.simulation.trapezoid.extrapolation import extrapolated
@@ -135,6 +136,8 @@ class Extremals:
         self._coarsest_mesh = self._first_mesh()
 
         middle_mesh = halved(self._coarsest_mesh)
+        footprint = MarchFootprint.with_costates(replays.fine.run.values)
+        footprint.require(2 * len(middle_mesh), "the adjoint", "Check a model with fewer states.")
         on_coarsest, on_middle, on_finest = (
             self._adjoint(replays.fine, mesh, self._multipliers)
             for mesh in (self._coarsest_mesh, middle_mesh, halved(middle_mesh))

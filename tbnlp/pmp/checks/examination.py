@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from tbnlp.arrays import Array
-from tbnlp.errors import SolveError
+from tbnlp.errors import OutOfMemoryError, SolveError
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.pmp.adjoint import Extremal
 from tbnlp.pmp.checks.constraints import constraint_checks
@@ -80,6 +80,8 @@ class Examination:
                 self._obstacle = _NO_MULTIPLIERS
             else:
                 self.extremals = Extremals(self.replays)
+        except OutOfMemoryError:  # That says nothing of the subject.
+            raise
         except SolveError as error:
             self._obstacle = str(error)
 

@@ -22,6 +22,7 @@ from tbnlp.results.trajectory import Trajectory
 from tbnlp.simulation.adaptive import SimulationError
 from tbnlp.simulation.adaptive.error_control import AT_CHECKS, ErrorControl, samples_with
 from tbnlp.simulation.adaptive.step_sizes import RoughTimes, StepSizes
+from tbnlp.simulation.footprint import MarchFootprint
 from tbnlp.simulation.forcing import Controls, Feedback
 from tbnlp.simulation.radau.equations import RateEquations
 from tbnlp.simulation.radau.nodes import STAGES, START_AND_NODES
@@ -121,6 +122,8 @@ class AdaptiveRun:
         feedback: Feedback | None = None,
     ) -> None:
         self._values = values
+        self._footprint = MarchFootprint.of_states(values.model)
+        self._require_memory(len(stops))
         held_nonnegative = nonnegative & ~values.model.logarithmic
         self._equations = RateEquations([values], [controls], held_nonnegative, feedback)
         has_switch = values.model.translator.jumps.of_variables
@@ -146,6 +149,7 @@ class AdaptiveRun:
             shortest = max(_SHORTEST * self._time, self._shortest_at_start)
             self._control.is_last_resort = self._sizes.wanted <= shortest
             edges = self._sizes.window(self._time, shortest, self._rough)
+            self._require_memory(len(self._equations.past.mesh))
             errors = self._try(edges)
             self._sizes.after_window(edges, errors)
             tries -= len(errors)
@@ -156,6 +160,10 @@ class AdaptiveRun:
             if self._time == edges[0] and (self._control.is_last_resort or self._last_try.has_no_root):
                 break
         raise self._stopped(self._time, self._stepper.states)
+
+    def _require_memory(self, steps: int) -> None:
+        mend = "Use fewer states or steps, or a looser tol=."
+        self._footprint.require(STAGES * max(steps, 1), "a simulation", mend)
 
     def _states(self) -> Piecewise:
         """Between the nodes, a polynomial can dip below 0 by its error. These curves stop at 0 there."""

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from tbnlp.algebra.matrices import SparseMatrices, Sparsity
 from tbnlp.arrays import Array, Indices, Mask
-from tbnlp.formulas.compiled import NO_NUMBERS, NO_SYMBOLS, RowFunction, RowFunctions, column
+from tbnlp.formulas.compiled import NO_NUMBERS, NO_SYMBOLS, RowFunction, RowFunctions
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.linearised import Linearised
 from tbnlp.model.symbolic import Model
@@ -61,7 +61,7 @@ class JacobianPattern:
         jacobian = ca.jacobian(model.dynamics, model.point[read.tolist()])
         diagonal = ca.horzcat(ca.SX.eye(count), ca.SX(count, len(lags)))
         jacobian = ca.project(jacobian, jacobian.sparsity() + diagonal.sparsity())
-        self.expressions = SparseLinearised(model.dynamics, column(jacobian.nonzeros()))
+        self.expressions = SparseLinearised(model.dynamics, jacobian.nz[:])
 
         self.rows, unknowns = np.array(jacobian.sparsity().get_triplet(), dtype=int)
         self.columns: Indices = np.array([*range(count), *(lag.state for lag in lags)])[unknowns]

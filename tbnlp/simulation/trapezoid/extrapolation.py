@@ -20,6 +20,7 @@ from tbnlp.model.problem import Problem
 from tbnlp.results.piecewise import Piecewise
 from tbnlp.results.trajectory import Trajectory
 from tbnlp.simulation.accuracy import OBJECTIVE, Estimated, checked_tolerance, compared, figures
+from tbnlp.simulation.footprint import MarchFootprint
 from tbnlp.simulation.trapezoid.mesh import halved
 
 Run = Callable[[Array, Trajectory | None], Trajectory]
@@ -63,12 +64,16 @@ def converge(
     *,
     tol: float,
     most: int,
+    footprint: MarchFootprint,
     limits: Array | None = None,
 ) -> Estimated:
     """Halve the mesh twice, and further until the relative error is below `tol`.
 
-    No further mesh has more than `most` steps. `limits` are those of the extrapolated controls.
+    No further mesh has more than `most` steps, or more than the `footprint` lets fit in memory. `limits` are
+    those of the extrapolated controls.
     """
+    footprint.require(_THIRD_MESH * len(mesh), f"a {method}", "Use fewer states or steps.")
+    most = footprint.fitting(most)
     coarse = run(mesh, None)
     middle = run(halved(coarse.t), coarse)
     while True:

@@ -13,13 +13,13 @@ from tbnlp.direct.accuracy.gauss.convergence import Convergence
 from tbnlp.direct.accuracy.gauss.first_mesh import known_breaks, with_features
 from tbnlp.direct.accuracy.gauss.indicator import indication_of
 from tbnlp.direct.accuracy.gauss.other_errors import MeshOptimum, with_other_errors
-from tbnlp.direct.nlp.footprint import WouldNotFitError
 from tbnlp.direct.nlp.iterate import Iterate
 from tbnlp.direct.nlp.starting_point import StartingPoint
 from tbnlp.direct.search.budget import WORK
 from tbnlp.direct.search.failure import is_hopeless
 from tbnlp.direct.search.growth import STEPS_PER_GROWTH
 from tbnlp.direct.search.optimiser import Optimiser
+from tbnlp.files.machine import WouldNotFitError
 from tbnlp.model.conditions import EQUAL
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.statement import Statement
