@@ -33,6 +33,14 @@ def sized(model, size, option, value):
     return tbnlp.solve(getattr(models, model)(size), **{option: value}).objective
 
 
+def verified(model, size):
+    """Only `verify` is timed. The memory is that of both."""
+    solution = tbnlp.solve(getattr(models, model)(size), tol=1e-6)
+    start = time.process_time()
+    assert tbnlp.verify(solution).verdict == "verified"
+    return {"objective": solution.objective, "seconds": time.process_time() - start}
+
+
 def weights(together):
     problem, values = tbnlp.load("rosa-torres"), np.linspace(0.05, 2, 100)
     if together:
@@ -51,6 +59,7 @@ JOBS = {
     "paper": paper,
     "capped": capped,
     "sized": sized,
+    "verified": verified,
     "weights": weights,
     "compare": lambda: tbnlp.compare(tbnlp.load("yildiz"), tol=1e-6).rows[-1]["objective"],
     "pmp": lambda name: tbnlp.sweep(tbnlp.load(name)).objective,
@@ -71,6 +80,7 @@ if __name__ == "__main__":
     for package in {"maptor", "rockit"}.intersection(name.split()):
         importlib.import_module(package)
     start = time.process_time()
-    objective = JOBS[name](*arguments)
-    seconds = time.process_time() - start
-    print(json.dumps({"objective": objective, "seconds": seconds, "megabytes": peak_bytes() / 1e6}))
+    result = JOBS[name](*arguments)
+    if not isinstance(result, dict):
+        result = {"objective": result, "seconds": time.process_time() - start}
+    print(json.dumps({**result, "megabytes": peak_bytes() / 1e6}))

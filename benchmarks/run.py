@@ -147,6 +147,17 @@ def ratios(_):
         row(words, f"{measure(slow)['seconds'] / measure(fast)['seconds']:.3g}")
 
 
+def large(_):
+    """The ring of 2,000 states, with the most that each figure may be."""
+    small, solve = (measure(("sized", "ring", size, "tol", 1e-6)) for size in (50, 500))
+    verify = measure(("verified", "ring", 500))
+    row("A ring of 500 patches at tol=1e-6", "Measured", "At most")
+    row("Its solve over that of 50 patches", f"{solve['seconds'] / small['seconds']:.3g}", "15")
+    row("`verify` over its solve", f"{verify['seconds'] / solve['seconds']:.3g}", "8")
+    row("MB of the solve", f"{solve['megabytes']:.0f}", "4000")
+    row("MB of the solve and `verify`", f"{verify['megabytes']:.0f}", "4000")
+
+
 def repeated(_):
     row("Times", "Seconds", "Against", "Ratio")
     pairs = repeats.pairs() | (repeats.beside_pycaputo() if installed("pycaputo") else {})
@@ -156,7 +167,7 @@ def repeated(_):
 
 
 if __name__ == "__main__":
-    parts = {"repeats": repeated, "accuracy": accuracy, "sizes": sizes, "ratios": ratios}
+    parts = {"repeats": repeated, "accuracy": accuracy, "sizes": sizes, "ratios": ratios, "large": large}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plot", help="write the plot of error against time to this file")
     parser.add_argument("--only", choices=parts, help="run one part")
