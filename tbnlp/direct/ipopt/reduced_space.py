@@ -16,6 +16,7 @@ what is left is to maximise the dual, a concave function of the few multipliers,
 Constraints that hold at all times are left out, so the iteration fails where one of those binds.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -58,6 +59,8 @@ _NEARER = 0.1
 """They do so only if they have cut the residual to this share."""
 _FEW_STATES = 10
 """And only with more states than this. With fewer, IPOPT is about as fast."""
+_COLD_ROUNDS, _COLD_PASSES = 3, 4
+"""So many of the shortest steps can cross the range of a control a few times."""
 _MIXED_PASSES, _DAMPING = 12, 0.85
 """Anderson's memory, and the share of each step that is taken.
 
@@ -95,6 +98,23 @@ def optimum_near(program: Program, warm: NlpArguments, progress: Progress) -> Re
         if outcome.nearer is not None:
             outcome = _passes_from(program, outcome.nearer, longest_step, progress)
     return outcome.optimum
+
+
+def warmed(program: Program, cold: NlpArguments) -> NlpArguments:
+    """A start without multipliers, after a few short rounds of passes that each have a fresh Jacobian."""
+    layout, x = program.layout, cold.x
+    multipliers, controls = np.zeros(layout.row_count), np.unique(layout.unknowns.controls)
+    if _applies(program.inventory) and not program.equations.kinks_per_node:
+        with suppress(RuntimeError):  # The rows do not determine the states there.
+            for _ in range(_COLD_ROUNDS):
+                passes = _Passes(
+                    program, replace(cold, x=x), controls, program.hessian(x, cold.p, multipliers)
+                )
+                for _ in range(_COLD_PASSES):
+                    here = program.stationarity(x, cold.p, multipliers)
+                    x, multipliers = passes.next_point(x, multipliers, here, _LONGEST_STEPS[0])
+                del passes  # Two would take twice the memory.
+    return replace(cold, x=x, multipliers=Multipliers(multipliers, np.zeros(len(x))))
 
 
 class _Outcome(NamedTuple):

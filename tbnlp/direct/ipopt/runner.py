@@ -21,7 +21,7 @@ from tbnlp.direct.ipopt.programs import Programs
 from tbnlp.direct.ipopt.progress import Progress
 from tbnlp.direct.nlp import statuses
 from tbnlp.direct.nlp.discrete import DiscreteSolution
-from tbnlp.direct.nlp.footprint import refuse_large_factorisation
+from tbnlp.direct.nlp.footprint import Footprint, refuse_large_factorisation
 from tbnlp.direct.nlp.iterate import Iterate
 from tbnlp.direct.nlp.program import Program
 from tbnlp.direct.nlp.scaled import ScaledNlp
@@ -33,6 +33,11 @@ _ESCAPE = 0.2
 """The first step down from a saddle, as a share of the unknowns' sizes.
 
 It must outweigh the barrier's pull back.
+"""
+_DEAR_BYTES = 3e8
+"""With larger factors, each iteration of IPOPT takes about a second or more.
+
+The optimum nearest to a cold start is then sought by the reduced-space iteration first.
 """
 
 
@@ -63,13 +68,19 @@ class Ipopt:
         self._progress.grid(nlp.program.grid, nlp.blocks.objective_unit)
         dormancy = Dormancy(nlp)
         by_ipopt = partial(self._by_ipopt, nlp, start, dormancy)
-        if not start.is_warm:
+        if start.is_warm:
+            warm = replace(nlp.arguments(), multipliers=nlp.multipliers_of(start))
+        elif start.manner is Manner.LOCAL and _is_dear_to_factorise(nlp):
+            with np.errstate(all="ignore"):
+                warm = reduced_space.warmed(nlp.program, nlp.arguments())
+        else:
             return by_ipopt(nlp.arguments(), options.FOR_COLD_START[start.manner], guarded)
-        warm = replace(nlp.arguments(), multipliers=nlp.multipliers_of(start))
         with np.errstate(all="ignore"):
             reduced = (
                 None if dormancy.fixes_any else reduced_space.optimum_near(nlp.program, warm, self._progress)
             )
+        if reduced is None and not start.is_warm:
+            return by_ipopt(nlp.arguments(), options.FOR_COLD_START[start.manner], guarded)
         if reduced is None:
             return by_ipopt(warm, options.FOR_WARM_START, guarded)
 
@@ -152,6 +163,11 @@ class Ipopt:
         if history.iterations == 0:
             return start.is_minimum
         return options.needs_hessian(self.users_options) and history.ended_unregularised
+
+
+def _is_dear_to_factorise(nlp: ScaledNlp) -> bool:
+    footprint = Footprint(nlp.start.values, is_factorised=True)
+    return footprint.bytes_on(nlp.program.grid.node_count) > _DEAR_BYTES
 
 
 def _true_status(program: Program, history: History, arguments: NlpArguments, point: NlpPoint) -> str:
