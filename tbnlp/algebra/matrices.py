@@ -134,7 +134,7 @@ class SparseMatrices:
 def summed_at(places: Indices, terms: Array, size: int) -> Array:
     """Vectors of this size, in which each term along the last axis is added to the entry at its place."""
     count = math.prod(terms.shape[:-1])
-    everywhere = places + size * np.arange(count)[:, None]
+    everywhere = places if count == 1 else places + size * np.arange(count)[:, None]
     sums = np.bincount(everywhere.ravel(), terms.ravel(), count * size)
     return sums.reshape(*terms.shape[:-1], size).astype(float, copy=False)  # Without terms they are integers.
 

@@ -29,20 +29,22 @@ _FALLING, _FREE_TERMS = 0.5, 4
 
 
 class _Storage:
-    """Where the entries of M and then those of the identity are stored: column by column, in full or not."""
+    """How 1 - M is stored: column by column, in full or not.
+
+    The entries of M go to their `places`, and the ones to the `diagonal`. `rows` has that of each place.
+    """
 
     def __init__(self, sparsity: Sparsity) -> None:
         self.size = size = sparsity.shape[0]
-        self.rows = np.concatenate([sparsity.rows, np.arange(size)])
-        by_column = np.concatenate([sparsity.columns, np.arange(size)]) * size + self.rows
+        in_full = np.concatenate([sparsity.columns * size + sparsity.rows, (size + 1) * np.arange(size)])
         self.is_dense = size <= _DENSE_UP_TO or len(sparsity.rows) > _SPARSE_SHARE * size**2
-        if self.is_dense:
-            self.places, self.count = by_column, size * size
-        else:
-            distinct, self.places = np.unique(by_column, return_inverse=True)
-            self.count = len(distinct)
-            starts = np.searchsorted(distinct, size * np.arange(size + 1))
-            self.compressed = (distinct % size).astype(np.intc), starts.astype(np.intc)
+        kept, places = (
+            (np.arange(size**2), in_full) if self.is_dense else np.unique(in_full, return_inverse=True)
+        )
+        self.places, self.diagonal = places[:-size], places[-size:]
+        self.rows, self.count = kept % size, len(kept)
+        starts = np.searchsorted(kept, size * np.arange(size + 1))
+        self.compressed = self.rows.astype(np.intc), starts.astype(np.intc)
 
 
 _storages: WeakKeyDictionary[Sparsity, _Storage] = WeakKeyDictionary()
@@ -61,36 +63,37 @@ class IdentityMinus:
             sparsity, _Storage(sparsity)
         )
         self._matrices = matrices
-        self._scales = np.ones((len(matrices.entries), storage.size)) if scales is None else scales
+        self._scales = scales
         if storage.is_dense:
             self._stored = self._scaled(slice(None))
 
     def solve(self, number: int, right: Array) -> Array:
         """For each column of `right`. Where the matrix is singular that is NaN, which fails every test."""
-        storage, scales = self._storage, self._scales[number, :, None]
+        storage = self._storage
+        scaled = right if self._scales is None else right / self._scales[number, :, None]
         shape = (storage.size, storage.size)
         if storage.is_dense:
-            *_, solution, zero_pivot = dgesv(self._stored[number].reshape(shape).T, right / scales)
+            *_, solution, zero_pivot = dgesv(self._stored[number].reshape(shape).T, scaled)
             return np.full(right.shape, np.nan) if zero_pivot else solution
         if right.shape[1] == 1 and (summed := self._by_series(number, right[:, 0])) is not None:
             return summed[:, None]
         try:
             matrix = sparse.csc_array((self._scaled(number), *storage.compressed), shape)
-            return splu(matrix, relax=1, panel_size=1).solve(right / scales)
+            return splu(matrix, relax=1, panel_size=1).solve(scaled)
         except RuntimeError:
             return np.full(right.shape, np.nan)
 
     def _scaled(self, numbers: int | slice) -> Array:
         """The stored entries of these matrices."""
-        storage, scales = self._storage, self._scales[numbers]
-        entries = np.concatenate([-self._matrices.entries[numbers], np.ones(scales.shape)], axis=-1)
-        entries /= scales.take(storage.rows, axis=-1)
-        return summed_at(storage.places, entries, storage.count)
+        storage = self._storage
+        stored = summed_at(storage.places, -self._matrices.entries[numbers], storage.count)
+        stored[..., storage.diagonal] += 1
+        return stored if self._scales is None else stored / self._scales[numbers].take(storage.rows, axis=-1)
 
     def _by_series(self, number: int, right: Array) -> Array | None:
         """None unless it converges fast. What a partial sum leaves of each equation is the next term."""
         storage, entries = self._storage, self._matrices.entries[number]
-        stored = np.bincount(storage.places[: len(entries)], entries, storage.count)
+        stored = np.bincount(storage.places, entries, storage.count)
         matrix = sparse.csc_array((stored, *storage.compressed), (storage.size, storage.size))
         term, total, sizes = right, right.copy(), np.abs(right) + TINY
         allowed = _FALLING**-_FREE_TERMS

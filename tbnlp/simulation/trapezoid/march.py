@@ -106,7 +106,8 @@ class Marcher:
                 from_block_start = x[first] - c * f[first] + (own_base - base[first])
                 known = np.where(operators.with_memory, from_time_zero, from_block_start)
                 weights = d[:, None, None] * rule.near(number, size)
-                weights += c[:, None, None] * np.eye(size, size + 1, k=1)
+                if operators.any_instant:
+                    weights += c[:, None, None] * np.eye(size, size + 1, k=1)
 
                 newton.settle(_Block(first, known, weights), range(size), is_guessed=guess is not None)
                 stored = rule.store[number, :, : size + 1] @ f[first : first + size + 1]
@@ -156,7 +157,8 @@ class _Newton:
         """Unless they are guessed, the states start from where they stand before these steps."""
         start, stop = steps.start, steps.stop
         nodes = slice(block.first + start + 1, block.first + stop + 1)
-        of_solved, of_unknown = np.split(block.weights[:, start:stop, : stop + 1], [start + 1], axis=2)
+        of_solved = block.weights[:, start:stop, : start + 1]
+        of_unknown = block.weights[:, start:stop, start + 1 : stop + 1]
         solved_rates = self._f[block.first : nodes.start]
         known = block.known[start:stop] + np.einsum("sij,js->is", of_solved, solved_rates)
         weights, x = of_unknown.swapaxes(0, 1), self._x[nodes]
