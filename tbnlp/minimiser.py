@@ -62,7 +62,7 @@ class LocalCost(NamedTuple):
     curvature: Array
 
 
-class Move(NamedTuple):
+class ControlMove(NamedTuple):
     """The best values of one control, and the cost that they save."""
 
     best: Array
@@ -294,15 +294,15 @@ class ControlCost:
                 break
         return saved
 
-    def best_alone(self, control: int, lower: Array, upper: Array) -> Move:
+    def best_alone(self, control: int, lower: Array, upper: Array) -> ControlMove:
         """What `minimise` would make of this control alone. The present choice stays as it is."""
         present = self.controls[:, control].copy()
         (saved,) = self.minimise([control], lower, upper).T
         best = self.controls[:, control].copy()
         self.controls[:, control] = present
-        return Move(best, saved)
+        return ControlMove(best, saved)
 
-    def _best_move(self, control: int, box: Bounds, scan: bool) -> Move:
+    def _best_move(self, control: int, box: Bounds, scan: bool) -> ControlMove:
         u = self.controls[:, control].copy()
         if control in self._periods:
             u = self._over_periods(control, u)
@@ -315,9 +315,9 @@ class ControlCost:
         in_valley = self._search(control, u, present, box, scan and not is_local)
         if not is_local:
             return in_valley
-        return Move(*np.where(present.curvature < 0, _least_downhill(u, present, box), in_valley))
+        return ControlMove(*np.where(present.curvature < 0, _least_downhill(u, present, box), in_valley))
 
-    def _search(self, control: int, u: Array, present: LocalCost, box: Bounds, scan: bool) -> Move:
+    def _search(self, control: int, u: Array, present: LocalCost, box: Bounds, scan: bool) -> ControlMove:
         """For a cost that is not quadratic, and is `present` at u."""
         start = np.clip(u, box.lower, box.upper)
         if scan and np.isfinite(box.span).all():
@@ -327,7 +327,7 @@ class ControlCost:
         # Where the cost has several valleys, Newton's method can end in a higher one.
         is_worse = saved < -_ROUNDING * np.abs(present.cost)
         stays = is_worse & (box.lower <= u) & (u <= box.upper)
-        return Move(best=np.where(stays, u, best), saved=np.where(stays, 0, saved))
+        return ControlMove(best=np.where(stays, u, best), saved=np.where(stays, 0, saved))
 
     def _lowest_valley(self, control: int, u: Array, box: Bounds) -> tuple[Array, Bounds]:
         """The cheapest of u and of even levels across the box, and the part of the box around it."""
@@ -371,12 +371,12 @@ class ControlCost:
         return u
 
 
-def _least_downhill(u: Array, at_u: LocalCost, box: Bounds) -> Move:
+def _least_downhill(u: Array, at_u: LocalCost, box: Bounds) -> ControlMove:
     """The least of the parabola that its slope leads to. A concave one counts as its tangent."""
     return _least_of_parabola(u, at_u._replace(curvature=np.maximum(at_u.curvature, 0)), box)
 
 
-def _least_of_parabola(u: Array, at_u: LocalCost, box: Bounds) -> Move:
+def _least_of_parabola(u: Array, at_u: LocalCost, box: Bounds) -> ControlMove:
     """The exact minimum of a cost that is linear or quadratic."""
     slope, curvature = at_u.slope, at_u.curvature
     downhill = np.where(slope > 0, box.lower, np.where(slope < 0, box.upper, u))
@@ -387,4 +387,4 @@ def _least_of_parabola(u: Array, at_u: LocalCost, box: Bounds) -> Move:
         slope_in_middle = slope + curvature * ((box.lower + box.upper) / 2 - u)
         best = np.where(is_concave, np.where(slope_in_middle > 0, box.lower, box.upper), best)
     step = best - u
-    return Move(best, saved=-step * (slope + curvature * step / 2))
+    return ControlMove(best, saved=-step * (slope + curvature * step / 2))

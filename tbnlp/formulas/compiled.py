@@ -62,7 +62,7 @@ class RowFunctions(Generic[Outputs]):
         self._named = type(expressions)._make
         is_matrix = [name in matrices for name in expressions._fields]
         places = [expressions._fields.index(name) for name in sparse]
-        self._sparsities = {k: sparsity_of(expressions[k]) for k in places}
+        self._sparsities = {k: _sparsity_of(expressions[k]) for k in places}
         compiled = [each.nz[:] if k in places else each for k, each in enumerate(expressions)]
         self._compiled = _Compiled(point, constants, compiled, is_matrix)
 
@@ -80,7 +80,7 @@ class RowFunctions(Generic[Outputs]):
         return results
 
 
-def sparsity_of(matrix: ca.SX) -> Sparsity:
+def _sparsity_of(matrix: ca.SX) -> Sparsity:
     """The places of its nonzeros, in their order."""
     rows, columns = np.array(matrix.sparsity().get_triplet(), dtype=int)
     return Sparsity(rows, columns, matrix.shape)

@@ -11,5 +11,6 @@ Both carry the past by the exponentials of `modes`, and take the controls as `fo
 `simulate` is the user's function. It reads the controls with `user_controls`, chooses an integrator, and
 takes its error from `accuracy` and its warnings of infinite values from `poles`.
 
-`feedback` holds the replay of an unstable system near its answer.
+`feedback` holds the replay of an unstable system near its answer. `footprint` tells how much memory a march
+would take.
 """

@@ -18,7 +18,7 @@ import numpy as np
 
 from tbnlp.arrays import Array, Mask
 from tbnlp.errors import SolveError
-from tbnlp.minimiser import ControlCost, Move
+from tbnlp.minimiser import ControlCost, ControlMove
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.pmp.adjoint import Extremal
 from tbnlp.pmp.checks.evidence import Extremals, users_curves
@@ -190,7 +190,7 @@ class ControlMinimum:
         size = np.average(np.nan_to_num(np.abs(self.switching)), weights=self.extremals.weights)
         return SAFETY * uncertainty + FLOOR * size
 
-    def _descend(self, extremal: Extremal) -> Move:
+    def _descend(self, extremal: Extremal) -> ControlMove:
         return self._costs.along(extremal).best_alone(self.k, *self._bounds)
 
 
