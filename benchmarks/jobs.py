@@ -4,6 +4,7 @@ import importlib
 import json
 import resource
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -41,6 +42,16 @@ def verified(model, size):
     return {"objective": solution.objective, "seconds": time.process_time() - start}
 
 
+def report(name):
+    """The whole command, down to its files."""
+    app = importlib.import_module("tbnlp.cli").app
+    importlib.import_module("tbnlp.reports.problem_report")
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.process_time()
+        assert not app(["report", name, "--out", folder], standalone_mode=False)
+        return {"seconds": time.process_time() - start}
+
+
 def weights(together):
     problem, values = tbnlp.load("rosa-torres"), np.linspace(0.05, 2, 100)
     if together:
@@ -60,6 +71,7 @@ JOBS = {
     "capped": capped,
     "sized": sized,
     "verified": verified,
+    "report": report,
     "weights": weights,
     "compare": lambda: tbnlp.compare(tbnlp.load("yildiz"), tol=1e-6).rows[-1]["objective"],
     "pmp": lambda name: tbnlp.sweep(tbnlp.load(name)).objective,

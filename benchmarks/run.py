@@ -158,6 +158,12 @@ def large(_):
     row("MB of the solve and `verify`", f"{verify['megabytes']:.0f}", "4000")
 
 
+def reports(_):
+    ages, yildiz = (measure(("report", name))["seconds"] for name in ("tb-ages", "yildiz"))
+    row("A whole report", "Seconds", "On `yildiz`", "Ratio", "At most")
+    row("`tb-ages`, with 16 age groups", f"{ages:.3g}", f"{yildiz:.3g}", f"{ages / yildiz:.3g}", "10")
+
+
 def repeated(_):
     row("Times", "Seconds", "Against", "Ratio")
     pairs = repeats.pairs() | (repeats.beside_pycaputo() if installed("pycaputo") else {})
@@ -167,7 +173,14 @@ def repeated(_):
 
 
 if __name__ == "__main__":
-    parts = {"repeats": repeated, "accuracy": accuracy, "sizes": sizes, "ratios": ratios, "large": large}
+    parts = {
+        "repeats": repeated,
+        "accuracy": accuracy,
+        "sizes": sizes,
+        "ratios": ratios,
+        "large": large,
+        "reports": reports,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plot", help="write the plot of error against time to this file")
     parser.add_argument("--only", choices=parts, help="run one part")

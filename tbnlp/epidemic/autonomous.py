@@ -48,7 +48,7 @@ class AutonomousFormulas:
         self.has_disease_free_level: Mask = np.isin(model.states, list(stated))
 
         self.is_infected: Mask = np.isin(model.states, epidemic.infected)
-        self.is_read: Mask = np.array([bool(ca.depends_on(self.rates, x)) for x in self.states.nonzeros()])
+        self.is_read: Mask = np.array(ca.which_depends(ca.densify(self.rates), self.states, 1, False))
         """Whether any equation reads each state. One that only counts, such as total cases, is not read."""
         self.state_lags = [
             k
@@ -66,18 +66,19 @@ class AutonomousFormulas:
 
     def _at_rest(self, table: Mapping[str, float | str], place: str) -> ca.SX:
         """A table's formula for each state, or 0 where it has none."""
-        return column(self._entry(table.get(name, 0), f"{place}.{name}") for name in self._model.states)
+        entries = column(self._entry(table.get(name, 0), f"{place}.{name}") for name in self._model.states)
+        lags = self._translator.lags.values()
+        present = column(self._translator.variables[lag.variable] for lag in lags)
+        return ca.substitute(entries, column(lag.symbol for lag in lags), present)
 
     def _entry(self, formula: float | str, place: str) -> ca.SX:
         translator = self._translator
         entry = translator.translate(parse(formula, place), "pointwise")
-        if ca.depends_on(entry, translator.point[self._model.columns.clock]):
+        if ca.depends_on(entry, translator.clock):
             raise ProblemError(
                 f"{place}: it depends on t, so R0 and equilibria are not defined. "
                 "Put a constant in the place of what varies."
             )
-        for lag in translator.lags.values():
-            entry = ca.substitute(entry, lag.symbol, translator.variables[lag.variable])
         return entry
 
     def _linearised(self, rates: ca.SX) -> RowFunctions[Linearised]:

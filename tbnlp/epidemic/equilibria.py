@@ -11,6 +11,7 @@ from tbnlp.arrays import Array
 from tbnlp.epidemic.disease_free import DiseaseFree
 from tbnlp.epidemic.stability import Stability
 from tbnlp.epidemic.steady import SteadySystem
+from tbnlp.files.text import levels_text
 from tbnlp.model.problem import Problem
 
 STABILITY = {True: "stable", False: "unstable", None: "not judged"}
@@ -153,7 +154,3 @@ def _described(system: SteadySystem, x: Array) -> Equilibrium:
         kind = "endemic" if x[system.is_infected].any() else "disease-free"
     stability = Stability(system, x)
     return Equilibrium(kind, system.by_name(x), stability.eigenvalues, stability.is_stable, stability.note)
-
-
-def levels_text(state: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {level:.7g}" for name, level in state.items())

@@ -14,10 +14,10 @@ from sympy.polys.polyerrors import BasePolynomialError
 
 from tbnlp.arrays import Array
 from tbnlp.epidemic.disease_free import DiseaseFree
-from tbnlp.epidemic.equilibria import levels_text
 from tbnlp.epidemic.reproduction_number import ReproductionNumber
 from tbnlp.epidemic.steady import SteadySystem
 from tbnlp.errors import ProblemError
+from tbnlp.files.text import levels_text
 from tbnlp.formulas.parser import parse
 from tbnlp.formulas.tree import IndexedText
 from tbnlp.model.lettering import Lettering

@@ -23,6 +23,7 @@ from tbnlp.epidemic.disease_free import DiseaseFree
 from tbnlp.epidemic.new_infections import states_with_foreign_terms
 from tbnlp.epidemic.steady import SteadySystem
 from tbnlp.errors import ProblemError
+from tbnlp.files.text import levels_text
 from tbnlp.model.symbolic import Model
 
 _GIVE_THE_STATE = (
@@ -224,7 +225,7 @@ class ReproductionNumber:
 
     def _text(self, state: Array) -> str:
         shown = np.flatnonzero(self._system.is_read & ~self._system.is_infected)
-        return ", ".join(f"{self._names[k]} = {state[k]:.7g}" for k in shown)
+        return levels_text({self._names[k]: state[k] for k in shown})
 
 
 def _among_infected(system: SteadySystem, x: Array) -> list[SparseMatrices]:

@@ -5,7 +5,7 @@ import html
 import io
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate, groupby, zip_longest
 from typing import Any
 
@@ -21,6 +21,7 @@ FILE_NAME = re.compile(r".*\.[A-Za-z]{3,4}")
 """No formula ends so."""
 _MOST_OF_FAMILY, _KEPT_OF_FAMILY = 24, 5
 """Lines in a terminal. More than a screen of one family would hide all else."""
+_LEFT_OUT = "..."
 
 
 def supported(value: float, error: float, most_digits: int = MOST_DIGITS) -> str:
@@ -136,7 +137,7 @@ def abridged(lines: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
         run = list(own)
         if bracket and len(run) > _MOST_OF_FAMILY:
             run[_KEPT_OF_FAMILY:-1] = [
-                ("...", f"{len(run) - _KEPT_OF_FAMILY - 1} more of {family}; --json has all")
+                (_LEFT_OUT, f"{len(run) - _KEPT_OF_FAMILY - 1} more of {family}; --json has all")
             ]
         kept += run
     return kept
@@ -145,6 +146,12 @@ def abridged(lines: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
 def indented(lines: Iterable[tuple[str, str]]) -> str:
     """Labels with their texts, `abridged`, to stand below a heading."""
     return aligned(("", *line) for line in abridged(lines))
+
+
+def levels_text(state: Mapping[str, float]) -> str:
+    """The level of each state, `abridged`, on one line."""
+    levels = abridged((name, f"{level:.7g}") for name, level in state.items())
+    return ", ".join(label if label == _LEFT_OUT else f"{label} = {level}" for label, level in levels)
 
 
 def split(text: str) -> list[str]:

@@ -291,9 +291,10 @@ class ProblemValues:
         model = self.model
         if name in model.histories:
             past = model.histories[name](clock(times), self.p).ravel()
+        elif name in model.controls:
+            past = np.full(len(times), self.baseline[model.controls.index(name)])
         else:
-            at_start = np.r_[self.stated_initial, self.baseline]
-            past = np.full(len(times), at_start[model.variables.index(name)])
+            past = np.full(len(times), self.value_of(name))
         return model.logarithms[name].of(past, times) if name in model.logarithms else past
 
 

@@ -108,3 +108,10 @@ def test_a_large_family_is_printed_briefly_and_warned_of_once(cli):
     assert len(caught) == 1
     printed = cli("simulate", "diffusion", "--set", "x=30", "--set", "horizon=0.1").stdout
     assert "S[30]" in printed and "24 more of S" in printed and "S[20]" not in printed
+
+
+def test_the_equilibrium_of_a_large_family_is_printed_briefly():
+    tables = {"states": {"x[a]": 1}, "flows": {"-> x[a]": "a", "x[a] ->": "2*x[a]"}}
+    (equilibrium,) = tbnlp.equilibria(tbnlp.Problem(horizon=1, indices={"a": 30}, **tables))
+    assert str(equilibrium).endswith("x[4] = 2, x[5] = 2.5, ..., x[30] = 15")
+    assert equilibrium.state["x[20]"] == pytest.approx(10)
