@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tbnlp.arrays import Array, Indices, Mask, joined
+from tbnlp.arrays import Array, Indices, Mask, finite_or_zero, joined
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -50,7 +50,7 @@ class SparseMatrices:
 
     def finite(self) -> "SparseMatrices":
         """With 0 in place of NaN and infinity."""
-        return self.with_entries(np.where(np.isfinite(self.entries), self.entries, 0))
+        return self.with_entries(finite_or_zero(self.entries))
 
     def magnitudes(self) -> "SparseMatrices":
         return self.with_entries(np.abs(self.entries))

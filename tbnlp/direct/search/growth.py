@@ -90,7 +90,6 @@ def _points_under(run: Trajectory, levels: Array) -> Array:
     points = np.tile(run.points(np.linspace(0, run.t[-1], times)), (len(levels), 1))
     owners, count = model.columns.owners, len(model.states)
     of_controls = np.flatnonzero(owners >= count)
-    points[:, model.columns.inputs][:, of_controls] = levels.repeat(times, axis=0)[
-        :, owners[of_controls] - count
-    ]
+    by_point = levels.repeat(times, axis=0)
+    points[:, model.columns.inputs][:, of_controls] = by_point[:, owners[of_controls] - count]
     return points

@@ -109,9 +109,7 @@ class _Grid:
         if shape.columns:
             return self._matrix(_with_labels_first(cells, shape.rows), shape)
         count = len(shape.rows)
-        has_members_on_top = {*map(_spelling, shape.rows)} <= {*cells.iloc[0].map(_spelling)} and len(
-            cells
-        ) > 1
+        has_members_on_top = {*map(_spelling, shape.rows)} <= {*cells.iloc[0].map(_spelling)}
         is_across = len(cells) < min(count, 3, cells.shape[1]) or (has_members_on_top and len(cells) == 2)
         return self._vector(cells.T.rename(index=lambda k: f"column {k + 1}") if is_across else cells, shape)
 

@@ -198,12 +198,10 @@ def _words(heading: str) -> str:
 
 def _of_entry(name: str) -> list[str]:
     """The `_words` for an entry: v 3 and v3 for v[3]. Any other name has none."""
+    if not re.fullmatch(r".*\w\[.*\]", name):
+        return []
     words = _words(name)
-    return (
-        [words, *[words.replace(" ", "")] * (words.count(" ") == 1)]
-        if re.fullmatch(r".*\w\[.*\]", name)
-        else []
-    )
+    return [words, words.replace(" ", "")] if words.count(" ") == 1 else [words]
 
 
 def where_text(heading: str, label: Cell) -> str:

@@ -58,8 +58,10 @@ def _set_entry(written: Statement, table: str, entries: dict[str, Any], name: st
 
 def _with_field(entry: Any, key: str, value: Any) -> Any:
     """It counts as written, so that it wins over a more general entry's. None takes it out."""
-    written = [each for each in entry.written if each != key or value is not None]
-    return replace(entry, **{key: value}, written=tuple(dict.fromkeys(written + [key] * (value is not None))))
+    written = dict.fromkeys([*entry.written, key])
+    if value is None:
+        del written[key]
+    return replace(entry, **{key: value}, written=tuple(written))
 
 
 def with_active(written: Statement, names: Collection[str]) -> Statement:

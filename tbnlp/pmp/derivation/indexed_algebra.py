@@ -237,8 +237,10 @@ class IndexedAlgebra(Algebra):
 
     def _matched(self, term: SlopeTerm, past_ends: bool) -> Iterator[SlopeTerm]:
         """Each match fixes an index of a sum, from the innermost outward."""
-        if term.factor == 0 or not term.matches:
-            yield from [term] * (term.factor != 0)
+        if term.factor == 0:
+            return
+        if not term.matches:
+            yield term
             return
         *rest, (read, wanted) = term.matches
         if read.member:
