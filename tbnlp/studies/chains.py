@@ -4,13 +4,23 @@ Within a chain the tasks run in order, and each is handed what the one before it
 share nothing, so they can run side by side. Nothing here knows what a task is.
 """
 
+import asyncio
+import copy
 import pickle
 import sys
 import threading
 import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    wait,
+)
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -67,6 +77,7 @@ def run_chains(
                 yield task, result
         return
     _refuse_unfit(executor, run)
+    executor = _safe_from_dying_workers(executor)
 
     # Each chain has one task with the executor at a time: the first of what is left of it.
     unfinished: dict[Future[Link[Result, Passed]], _Rest] = {}
@@ -97,6 +108,8 @@ def run_chains(
                 submit_first(_Rest(later, passed_on, is_last_try=not second_try))
     except BrokenExecutor as error:
         raise Error(f"A worker died, perhaps for lack of memory: {error}") from None
+    except CancelledError as error:
+        raise Error(f"The executor cancelled a task, perhaps as it was shut down. {error}".strip()) from None
     finally:
         with uninterrupted():
             for future in unfinished:
@@ -116,6 +129,35 @@ def _refuse_unfit(executor: object, run: object) -> None:
             raise ProblemError(
                 f"executor: a worker cannot be sent this ({error}). Define functions at the top of a module."
             ) from None
+
+
+def _safe_from_dying_workers(executor: Executor) -> Executor:
+    """A copy of Dask's executor that hands over results by `_standard_future`. Any other as it is.
+
+    Dask's own way (`_cascade_future` in distributed 2026.11) assumes that a worker outlives the fetching of
+    its result. If it does not, that takes the result for an exception, or never finishes the future.
+    """
+    of_dask = getattr(sys.modules.get("distributed.cfexecutor"), "ClientExecutor", ())
+    if not isinstance(executor, of_dask):
+        return executor
+    mended: Any = copy.copy(executor)
+    mended._wrap_future = _standard_future  # noqa: SLF001
+    return mended
+
+
+def _standard_future(of_dask: Any) -> Future[Any]:
+    """It gives what Dask's future gives, or raises what that raises. Cancelling it cancels the task."""
+
+    async def fetch() -> Any:
+        return await of_dask
+
+    def pass_on_cancel(standard: Future[Any]) -> None:
+        if standard.cancelled() and not of_dask.cancelled():
+            of_dask.cancel()
+
+    future = asyncio.run_coroutine_threadsafe(fetch(), of_dask.client.loop.asyncio_loop)
+    future.add_done_callback(pass_on_cancel)
+    return future
 
 
 def _as_new_call(_token: str, run: Callable[..., Result], *arguments: Any) -> Result:

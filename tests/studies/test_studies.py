@@ -1,7 +1,9 @@
+import asyncio
 import math
 import multiprocessing
 import os
 import shutil
+import signal
 import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import nullcontext
@@ -107,8 +109,19 @@ def test_every_executor_gives_the_same_rows(cli):
         )
 
 
+@pytest.fixture
+def lone_worker():
+    """A client of one Dask worker, which gives up a task at the first death."""
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        local_cluster(size=1) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
 @pytest.mark.filterwarnings("ignore")
-def test_a_dask_worker_that_dies_loses_one_task():
+def test_a_dask_worker_that_dies_loses_one_task(lone_worker):
     """The other chain waits on the same worker, so Dask gives it up too."""
 
     def add(task, passed_on):
@@ -117,13 +130,79 @@ def test_a_dask_worker_that_dies_loses_one_task():
         total = task + (passed_on or 0)
         return Link(total, passed_on=total)
 
-    with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
-        local_cluster(size=1) as cluster,
-        Client(cluster) as client,
-    ):
-        results = dict(run_chains(client.get_executor(), add, [[1, 2, 4], [10, 20]]))
+    results = dict(run_chains(lone_worker.get_executor(), add, [[1, 2, 4], [10, 20]]))
     assert results == {1: 1, 2: None, 4: 5, 10: 10, 20: 30}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_a_result_is_kept_if_its_dask_worker_dies_after_sending_it(lone_worker, monkeypatch):
+    gather = lone_worker._gather
+
+    async def gather_and_kill(futures, **options):
+        results = await gather(futures, **options)
+        os.kill(results[0].result, signal.SIGTERM)
+        while futures[0].status == "finished":
+            await asyncio.sleep(0.01)
+        return results
+
+    monkeypatch.setattr(lone_worker, "_gather", gather_and_kill)
+    (process,) = lone_worker.run(os.getpid).values()
+    results = run_chains(
+        lone_worker.get_executor(), lambda *_: Link(os.getpid(), None), [["task"]], second_try=False
+    )
+    assert dict(results) == {"task": process}
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(120)
+@pytest.mark.filterwarnings("ignore")
+def test_a_dask_worker_that_dies_while_it_sends_loses_one_task(lone_worker, tmp_path):
+    """As one that is short of memory: Dask then runs the task again, which kills the next worker."""
+
+    class TooLarge:
+        def __reduce__(self):
+            os._exit(1)
+
+    def run(task, _):
+        if task != "large":
+            return Link(task, None)
+        if (tmp_path / "ran").exists():
+            os._exit(1)
+        (tmp_path / "ran").touch()
+        return Link(TooLarge(), None)
+
+    results = run_chains(lone_worker.get_executor(), run, [["before", "large", "after"]])
+    assert dict(results) == {"before": "before", "large": None, "after": "after"}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_a_study_that_fails_takes_its_waiting_tasks_off_dask(lone_worker, tmp_path):
+    def run(task, _):
+        (tmp_path / str(task)).touch()
+        time.sleep(0.5)
+        raise ZeroDivisionError(task)
+
+    with pytest.raises(ZeroDivisionError) as _failure:  # Its traceback keeps the futures alive.
+        dict(run_chains(lone_worker.get_executor(), run, [[task] for task in range(20)]))
+    while any(lone_worker.processing().values()):
+        time.sleep(0.05)
+    assert len(list(tmp_path.iterdir())) < 20
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_a_study_whose_cluster_is_restarted_says_so(lone_worker):
+    def run(seconds, _):
+        time.sleep(seconds)
+        return Link(seconds, None)
+
+    results = run_chains(lone_worker.get_executor(), run, [[0], [600]])
+    next(results)
+    lone_worker.restart()
+    with pytest.raises(tbnlp.Error, match="The executor cancelled a task"):
+        list(results)
 
 
 class DyingCluster(Executor):
