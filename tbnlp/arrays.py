@@ -35,6 +35,12 @@ def leading(holds: Array | np.bool_) -> int:
     return holds.size if holds.all() else int(holds.argmin())
 
 
+def batches(count: int, *, numbers_each: int, most_numbers: int) -> list[slice]:
+    """So many rows in order, cut so that the work on a batch holds `most_numbers` at most, or one row."""
+    together = max(most_numbers // numbers_each, 1)
+    return [slice(first, first + together) for first in range(0, count, together)]
+
+
 def reserve(size: int) -> None:
     """Raise a MemoryError unless so many bytes can be had. CasADi would abort instead, and SuperLU print."""
     pieces = [np.empty(min(_PIECE, size - first), dtype=np.uint8) for first in range(0, size, _PIECE)]

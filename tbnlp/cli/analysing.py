@@ -9,7 +9,7 @@ import tbnlp
 from tbnlp.cli.options import Control, Json, Out, assignments, option, ranges
 from tbnlp.cli.output import Output
 from tbnlp.errors import warnings_as_notes
-from tbnlp.files.text import indented
+from tbnlp.files.abridging import indented
 
 if TYPE_CHECKING:
     from tbnlp.epidemic.equilibria import Equilibrium

@@ -21,7 +21,7 @@ from tbnlp.cli.options import Control, Source, assignments, numbers, open_proble
 from tbnlp.cli.output import say
 from tbnlp.cli.workers import workers
 from tbnlp.errors import ProblemError
-from tbnlp.files.text import split
+from tbnlp.files.typed import split
 
 Changes = Callable[["tbnlp.Problem"], "tbnlp.Problem"]
 """What a command gets as `changes`: a function that makes them."""

@@ -8,7 +8,7 @@ import typer
 import tbnlp
 from tbnlp.errors import ProblemError
 from tbnlp.files.disk import is_binary_table, is_json
-from tbnlp.files.text import FILE_NAME, as_list
+from tbnlp.files.typed import FILE_NAME, as_list
 from tbnlp.formulas.tree import canonical
 
 

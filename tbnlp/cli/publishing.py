@@ -12,7 +12,7 @@ from tbnlp.cli.option_groups import Changes, FigureOptions, SolveOptions
 from tbnlp.cli.options import Burden, Cost, Json, Source, open_problem, option
 from tbnlp.cli.output import Output, caution, progress
 from tbnlp.errors import ProblemError
-from tbnlp.files.text import split
+from tbnlp.files.typed import split
 
 if TYPE_CHECKING:
     from tbnlp.reports.report import Report

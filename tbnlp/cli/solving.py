@@ -11,8 +11,9 @@ from tbnlp.cli import options
 from tbnlp.cli.option_groups import Controls, SolveOptions
 from tbnlp.cli.options import Json, Out, Source, open_problem, option
 from tbnlp.cli.output import Output, Writer, progress, say
+from tbnlp.files.abridging import indented
 from tbnlp.files.disk import read_text
-from tbnlp.files.text import aligned, indented, with_error
+from tbnlp.files.text import aligned, with_error
 
 SOLUTION_FILES = ("solution.json", "trajectory.csv", "plot.png")
 

@@ -28,7 +28,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
-from tbnlp.arrays import Array
+from tbnlp.arrays import Array, batches
 from tbnlp.model.operators import Operators
 
 ZERO = 1e-11
@@ -118,13 +118,11 @@ class Characteristic:
     def _walk(self, places: Array) -> "_Walk | None":
         """None if it takes too many steps."""
         starts, ends = places[:-1], places[1:]
-        at_once = max(_NUMBERS_AT_ONCE // self._terms.size, 1)
         turn, taken = 0.0, 0
         while taken + len(starts) <= _MOST_STEPS:
             taken += len(starts)
             is_long = np.zeros(len(starts), dtype=bool)
-            for first in range(0, len(starts), at_once):
-                batch = slice(first, first + at_once)
+            for batch in batches(len(starts), numbers_each=self._terms.size, most_numbers=_NUMBERS_AT_ONCE):
                 is_long[batch], its_turn = self._steps(starts[batch], ends[batch])
                 turn += its_turn
             if not is_long.any():

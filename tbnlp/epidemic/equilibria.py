@@ -11,7 +11,7 @@ from tbnlp.arrays import Array
 from tbnlp.epidemic.disease_free import DiseaseFree
 from tbnlp.epidemic.stability import Stability
 from tbnlp.epidemic.steady import SteadySystem
-from tbnlp.files.text import levels_text
+from tbnlp.files.abridging import levels_text
 from tbnlp.model.problem import Problem
 
 STABILITY = {True: "stable", False: "unstable", None: "not judged"}

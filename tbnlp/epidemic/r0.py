@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any
 from tbnlp.epidemic.reproduction_number import ReproductionNumber
 from tbnlp.epidemic.steady import SteadySystem, constant_controls
 from tbnlp.errors import AccuracyWarning, ProblemError
+from tbnlp.files.abridging import once_per_family
 from tbnlp.files.disk import PathLike
-from tbnlp.files.text import once_per_family
 from tbnlp.formulas.tree import subscripts
 from tbnlp.model.lettering import Lettering
 from tbnlp.model.problem import Problem, values_of

@@ -17,7 +17,7 @@ from tbnlp.epidemic.disease_free import DiseaseFree
 from tbnlp.epidemic.reproduction_number import ReproductionNumber
 from tbnlp.epidemic.steady import SteadySystem
 from tbnlp.errors import ProblemError
-from tbnlp.files.text import levels_text
+from tbnlp.files.abridging import levels_text
 from tbnlp.formulas.parser import parse
 from tbnlp.formulas.tree import IndexedText
 from tbnlp.model.lettering import Lettering

@@ -23,7 +23,7 @@ from tbnlp.epidemic.disease_free import DiseaseFree
 from tbnlp.epidemic.new_infections import states_with_foreign_terms
 from tbnlp.epidemic.steady import SteadySystem
 from tbnlp.errors import ProblemError
-from tbnlp.files.text import levels_text
+from tbnlp.files.abridging import levels_text
 from tbnlp.model.symbolic import Model
 
 _GIVE_THE_STATE = (

@@ -21,7 +21,7 @@ from scipy.linalg import null_space, qr
 from tbnlp.algebra.eigenvalues import LARGE
 from tbnlp.algebra.least_squares import has_full_rank, least_squares
 from tbnlp.algebra.matrices import SparseMatrices
-from tbnlp.arrays import TINY, Array, Indices, Mask
+from tbnlp.arrays import TINY, Array, Indices, Mask, batches
 from tbnlp.epidemic.autonomous import AutonomousFormulas
 from tbnlp.epidemic.transit import Transit
 from tbnlp.errors import ProblemError
@@ -215,8 +215,8 @@ class SteadySystem:
 
     def _in_batches(self, states: Array) -> list[Array]:
         """Rows of states, in batches whose Jacobians take little memory even if they are full."""
-        together = max(_ENTRIES_AT_ONCE // len(self.sizes) ** 2, 1)
-        return [states[first : first + together] for first in range(0, len(states), together)]
+        cuts = batches(len(states), numbers_each=len(self.sizes) ** 2, most_numbers=_ENTRIES_AT_ONCE)
+        return [states[batch] for batch in cuts]
 
     @cached_property
     def transit(self) -> Transit | None:

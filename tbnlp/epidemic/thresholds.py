@@ -18,7 +18,8 @@ import numpy as np
 from tbnlp.epidemic.branches import Family, Point
 from tbnlp.epidemic.steady import constant_controls
 from tbnlp.errors import AccuracyWarning, ProblemError
-from tbnlp.files.text import levels_text, with_error
+from tbnlp.files.abridging import levels_text
+from tbnlp.files.text import with_error
 from tbnlp.interrupts import interruptible
 from tbnlp.model.problem import Problem
 from tbnlp.model.ranges import checked_range, refuse_barred_ends

@@ -5,8 +5,8 @@ import html
 import io
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import accumulate, groupby, zip_longest
+from collections.abc import Iterable, Sequence
+from itertools import zip_longest
 from typing import Any
 
 MOST_DIGITS = 12
@@ -17,11 +17,6 @@ _LEAST_P_VALUE = 0.001
 """A smaller one rests on the far tail of a distribution that holds only roughly."""
 _STARTS_OF_FORMULAS = ("=", "+", "-", "@")
 """A spreadsheet runs a cell that starts with one of these."""
-FILE_NAME = re.compile(r".*\.[A-Za-z]{3,4}")
-"""No formula ends so."""
-_MOST_OF_FAMILY, _KEPT_OF_FAMILY = 24, 5
-"""Lines in a terminal. More than a screen of one family would hide all else."""
-_LEFT_OUT = "..."
 
 
 def supported(value: float, error: float, most_digits: int = MOST_DIGITS) -> str:
@@ -128,63 +123,3 @@ def json_ready(value: Any) -> Any:
 def listed(names: Iterable[str]) -> str:
     """Names with commas between them, or "none" if there are none."""
     return ", ".join(names) or "none"
-
-
-def abridged(lines: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
-    """Labels with their texts. Of a long run of entries of one family, the first few and the last stay."""
-    kept = []
-    for (family, bracket), own in groupby(lines, key=lambda line: line[0].partition("[")[:2]):
-        run = list(own)
-        if bracket and len(run) > _MOST_OF_FAMILY:
-            run[_KEPT_OF_FAMILY:-1] = [
-                (_LEFT_OUT, f"{len(run) - _KEPT_OF_FAMILY - 1} more of {family}; --json has all")
-            ]
-        kept += run
-    return kept
-
-
-def indented(lines: Iterable[tuple[str, str]]) -> str:
-    """Labels with their texts, `abridged`, to stand below a heading."""
-    return aligned(("", *line) for line in abridged(lines))
-
-
-def levels_text(state: Mapping[str, float]) -> str:
-    """The level of each state, `abridged`, on one line."""
-    levels = abridged((name, f"{level:.7g}") for name, level in state.items())
-    return ", ".join(label if label == _LEFT_OUT else f"{label} = {level}" for label, level in levels)
-
-
-def split(text: str) -> list[str]:
-    """At the commas that stand outside brackets, as in I,max(u,v)."""
-    entries = [""]
-    depth = 0
-    for character in text:
-        depth += (character in "([{") - (character in ")]}")
-        if character == "," and depth == 0:
-            entries.append("")
-        else:
-            entries[-1] += character
-    return [entry.strip() for entry in entries if entry.strip()]
-
-
-def as_list(text: str) -> Any:
-    """1,1,2 and [[9,5],[2,8]] as lists of texts. Any other text stays as it is."""
-    depths = list(accumulate((character in "([{") - (character in ")]}") for character in text))
-    is_bracketed = text.startswith("[") and text.endswith("]") and all(depths[:-1])
-    entries = split(text[1:-1] if is_bracketed else text)
-    return list(map(as_list, entries)) if len(entries) > 1 else text
-
-
-def once_per_family(sentences: Iterable[str]) -> list[str]:
-    """Of those that differ only in the members and numbers that they name, the first speaks for all."""
-    alike: dict[str, list[str]] = {}
-    for sentence in sentences:
-        alike.setdefault(for_any_member(sentence), []).append(sentence)
-    more = " The like holds for {} more of its family."
-    return [first + more.format(len(others)) * bool(others) for first, *others in alike.values()]
-
-
-def for_any_member(sentence: str) -> str:
-    """Without the subscripts of its entries and, if it names any, without its numbers."""
-    masked, entries = re.subn(r"(?<=\w)\[[^\]]*\]", "[]", sentence)
-    return re.sub(r"-?\b[0-9][0-9.e+-]*", "0", masked) if entries else sentence

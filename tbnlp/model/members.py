@@ -7,7 +7,7 @@ Where several keys cover an entry, the narrowest wins, as "I[old]" does over "I[
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -115,6 +115,11 @@ class FamilyKeys(NamedTuple):
     keys: tuple[str, ...]
 
 
+def bound_by(key: str, indices: Container[str]) -> list[str]:
+    """The indices among a key's subscripts, each once."""
+    return list(dict.fromkeys(each for each in subscripts(key) if each in indices))
+
+
 class Members:
     """The `indices` of a problem, and the `families` that these keys make. Each key is given by its place."""
 
@@ -133,8 +138,7 @@ class Members:
         return bool(self.indices and known and (NAME.fullmatch(stem(key)) or all(known)))
 
     def bound_by(self, key: str) -> list[str]:
-        """The indices among a key's subscripts, each once."""
-        return list(dict.fromkeys(each for each in subscripts(key) if each in self.indices))
+        return bound_by(key, self.indices)
 
     def count(self, indices: Iterable[str]) -> int:
         """Of the bindings of these indices."""

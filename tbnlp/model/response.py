@@ -13,7 +13,7 @@ import numpy as np
 
 from tbnlp.algebra.matrices import SparseMatrices
 from tbnlp.algebra.systems import solutions
-from tbnlp.arrays import Array, finite_or_zero
+from tbnlp.arrays import Array, batches, finite_or_zero
 from tbnlp.formulas.compiled import RowFunction
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.linearised import linearised_in_inputs
@@ -32,15 +32,15 @@ def added_curvatures(values: ProblemValues, rows: Array, constants: Array) -> Ar
         return curvatures
 
     states, controls = len(model.states), len(model.controls)
-    together = max(_MOST_NUMBERS // (controls * (rows.shape[1] + states)), 1)
-    for first in range(0, len(rows), together):
-        some = rows[first : first + together]
+    per_row = controls * (rows.shape[1] + states)
+    for batch in batches(len(rows), numbers_each=per_row, most_numbers=_MOST_NUMBERS):
+        some = rows[batch]
         jacobians = model.derived(linearised_in_inputs)(some[:, : model.columns.width], values.p).jacobian
         in_controls = jacobians.block(slice(None), slice(states, states + controls)).full()
         responses = instant_moves(values, jacobians.block(slice(None), slice(states)), in_controls)
         with_each = np.hstack([some.repeat(controls, axis=0), responses.swapaxes(1, 2).reshape(-1, states)])
         of_all = model.derived(_curvatures)(with_each, constants).reshape(-1, controls, controls)
-        curvatures[first : first + together] = of_all.diagonal(axis1=1, axis2=2)
+        curvatures[batch] = of_all.diagonal(axis1=1, axis2=2)
     return finite_or_zero(curvatures)
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from tbnlp.algebra.eigenvalues import real_part_bounds
 from tbnlp.algebra.systems import IdentityMinus
-from tbnlp.arrays import TINY, Array, Mask
+from tbnlp.arrays import TINY, Array, Mask, batches
 from tbnlp.model.linearised import Linearised, linearised_rates
 from tbnlp.model.points import SAME_TIME
 from tbnlp.model.values import ProblemValues
@@ -62,9 +62,9 @@ def has_feedback(limit: float, weights: Array, states: Array, linearised: Linear
     matrices = used.with_entries(np.atleast_2d(used.entries))
 
     reaches = real_part_bounds(matrices, limit) >= limit  # This spares most of the eigenvalues.
-    unsure, together = np.flatnonzero(reaches), max(_MOST_ENTRIES // states.shape[-1] ** 2, 1)
-    for first in range(0, len(unsure), together):
-        some = unsure[first : first + together]
+    unsure = np.flatnonzero(reaches)
+    for batch in batches(len(unsure), numbers_each=states.shape[-1] ** 2, most_numbers=_MOST_ENTRIES):
+        some = unsure[batch]
         eigenvalues = np.linalg.eigvals(matrices[some].full())
         is_real = np.abs(eigenvalues.imag) <= _REAL * np.abs(eigenvalues)
         reaches[some] = np.any(is_real & (eigenvalues.real >= limit), axis=-1)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from tbnlp.arrays import Array
 from tbnlp.errors import ProblemError
 from tbnlp.files import text
+from tbnlp.files.abridging import abridged
 from tbnlp.files.disk import FIGURES, TABLES, PathLike, suffix_of
 from tbnlp.formulas.tree import canonical
 from tbnlp.model.data.misnamed import suggest_among
@@ -363,7 +364,7 @@ class Solution:
             prices = [(price_key(name), price) for name, price in self.shadow_prices.items()]
             for name, value in [*values.chosen.items(), *self.measures.items(), *prices]:
                 lines.append((name, text.with_error(value, self.errors[name])))
-            lines = text.abridged([*lines, *schedule_lines(self.trajectory, self.errors)])
+            lines = abridged([*lines, *schedule_lines(self.trajectory, self.errors)])
         if len(self.minima) > 1:
             lines.append(("local optima", ", ".join(f"{value:.7g}" for value in self.minima)))
         return lines + [("note", note) for note in self.notes]

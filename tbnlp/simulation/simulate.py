@@ -12,8 +12,8 @@ import numpy as np
 
 from tbnlp.arrays import Array, joined
 from tbnlp.errors import AccuracyWarning, SolveError
+from tbnlp.files.abridging import once_per_family
 from tbnlp.files.disk import PathLike
-from tbnlp.files.text import once_per_family
 from tbnlp.formulas.graph import divisors
 from tbnlp.interrupts import interruptible
 from tbnlp.model.epigraph import epigraph_of

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from tbnlp.files import text
+from tbnlp.files.abridging import for_any_member
 from tbnlp.formulas.tree import subscripts
 from tbnlp.model.problem import Problem, values_of
 from tbnlp.model.values import ProblemValues
@@ -315,7 +316,7 @@ def _findings(problem: Problem, diagnosis: Diagnosis) -> Iterator[Finding]:
     alike: dict[object, list[Cause]] = {}
     for cause in diagnosis.causes:  # A slip in the formula of a family is one, for all its members.
         is_of_entry = bool(subscripts(cause.name))
-        key = text.for_any_member(f"{cause.name} {cause.message}") if is_of_entry else id(cause)
+        key = for_any_member(f"{cause.name} {cause.message}") if is_of_entry else id(cause)
         alike.setdefault(key, []).append(cause)
     for causes in alike.values():
         name, message, _ = causes[0]

@@ -33,8 +33,6 @@ _REDUNDANCY = 1e-11
 """On the diagonal, this lets active constraints repeat each other."""
 _FEW_STATES = 10
 """Up to here, the factors cost less than the cheaper proof."""
-_PIVOT_THRESHOLD = 1e-3
-"""Rows are swapped only for a very small pivot, since a swap fills the triangle in."""
 _MOST_LANCZOS_STEPS = 400
 """These prove a least eigenvalue positive if it is above about 0.03% of the largest."""
 _CHANCE = 1e-3
@@ -86,7 +84,7 @@ def _is_clear_minimum(
     if not is_moved.any():
         return True
     try:
-        substitution = Substitution(jacobian, defined, pivot_threshold=_PIVOT_THRESHOLD)
+        substitution = Substitution(jacobian, defined)
     except RuntimeError:  # The rows do not determine the states here.
         return False
     in_moved, roots = jacobian[:, is_moved][defined.rows], np.sqrt(metric[is_moved])

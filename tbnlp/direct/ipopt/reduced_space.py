@@ -66,8 +66,6 @@ _MIXED_PASSES, _DAMPING = 12, 0.85
 
 The diagonal ignores coupling, and overshoots.
 """
-_PIVOT_THRESHOLD = 1e-3
-"""Rows are swapped only for a very small pivot, since a swap fills the triangle in."""
 _MOST_ITERATIONS = 6
 """Of one step. Each finds the controls at their bounds. The next pass goes on where those still change."""
 _MOST_HALVINGS = 12
@@ -195,7 +193,7 @@ class _Passes:
         self._hessian = hessian
         self._defined = program.definitions
         jacobian = program.jacobian(warm.x, warm.p)
-        self._substitution = Substitution(jacobian, self._defined, pivot_threshold=_PIVOT_THRESHOLD)
+        self._substitution = Substitution(jacobian, self._defined)
         self._in_controls = jacobian[:, controls].T
 
         self._constraints = program.layout.rows.scalars.constraints

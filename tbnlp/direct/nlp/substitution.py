@@ -19,6 +19,8 @@ _FEW_STATES = 10
 """Up to here the fill costs less than a loop in Python over the stretches."""
 _LEAST_UNKNOWNS = 150
 """Of one stretch. A smaller one would take longer to call than to solve."""
+_PIVOT_THRESHOLD = 1e-3
+"""Rows are swapped only for a very small pivot, since a swap fills the triangle in."""
 _BYTES_PER_ENTRY, _BYTES_PER_UNKNOWN = 80, 500
 """The least with which SuperLU starts: for a copy and the factors, and for its panels."""
 
@@ -39,7 +41,9 @@ class Substitution:
     Rows are swapped for a pivot below the share `pivot_threshold` of its column.
     """
 
-    def __init__(self, jacobian: sparse.csr_array, square: Square, *, pivot_threshold: float) -> None:
+    def __init__(
+        self, jacobian: sparse.csr_array, square: Square, *, pivot_threshold: float = _PIVOT_THRESHOLD
+    ) -> None:
         self._stretches: list[_Stretch] = []
         self._whole = None
         options = {"diag_pivot_thresh": pivot_threshold, "options": {"Equil": False}}

@@ -16,12 +16,12 @@ import numpy as np
 
 from tbnlp import limits
 from tbnlp.errors import ProblemError, suggest, whole_number
-from tbnlp.files.text import FILE_NAME, as_list
+from tbnlp.files.typed import FILE_NAME, as_list
 from tbnlp.formulas.tokens import NAME
 from tbnlp.formulas.tree import IndexedText, canonical, member_spelling, stem, subscripts
 from tbnlp.model.data import readers
 from tbnlp.model.data.several import is_list
-from tbnlp.model.members import ENDS, Axis
+from tbnlp.model.members import ENDS, Axis, bound_by
 from tbnlp.model.statement import Index, PerMember, axes_of
 
 _MEMBER = re.compile(r"[\w .+<>≤≥'’/()\u0300-\u036f-]{1,60}")
@@ -139,7 +139,7 @@ class MemberValues:
 
     def of_each(self, key: str, value: Any, place: str) -> Any:
         """One value for all members as it is, or else a `PerMember`."""
-        indices = self._bound_by(key)
+        indices = bound_by(key, self._indices)
         if (count := math.prod(len(self._indices[index].members) for index in indices)) > limits.ENTRIES:
             raise ProblemError(
                 f"{place}: it would have {count:,} entries, above the limit of {limits.ENTRIES:,}. "
@@ -156,7 +156,7 @@ class MemberValues:
         return self._nested(indices, value, place) if is_several and indices else value
 
     def _field(self, key: str, field: str, value: Any, place: str) -> Any:
-        indices = self._bound_by(key)
+        indices = bound_by(key, self._indices)
         if field in _LISTS and indices and is_list(value) and not any(map(_is_listed, value)):
             if field == "hold" and [len(value)] == [len(self._indices[index].members) for index in indices]:
                 raise ProblemError(
@@ -168,12 +168,9 @@ class MemberValues:
         own = self.of_each(key, value, place)
         return _with_infinite_texts(own) if field in ("min", "max") else own
 
-    def _bound_by(self, key: str) -> list[str]:
-        return list(dict.fromkeys(each for each in subscripts(key) if each in self._indices))
-
     def _is_by_member(self, key: str, table: Mapping[Any, Any]) -> bool:
         """Whether a table names a file or members, and not fields such as min and max."""
-        members = [self._indices[index].numbers for index in self._bound_by(key)[:1]]
+        members = [self._indices[index].numbers for index in bound_by(key, self._indices)[:1]]
         return "file" in table or any(member_spelling(str(each)) in own for each in table for own in members)
 
     def _nested(self, indices: list[str], value: Any, place: str, within: str = "") -> Any:
@@ -194,7 +191,7 @@ class MemberValues:
     def _from_table(self, key: str, value: Any, place: str) -> list[Any]:
         from tbnlp.files.tables.matrices import Shape, read_matrix
 
-        axes = [self._indices[index].members for index in self._bound_by(key)]
+        axes = [self._indices[index].members for index in bound_by(key, self._indices)]
         if len(axes) not in (1, 2):
             raise ProblemError(
                 f"{place}: a table gives a vector or a matrix, so its key needs one index or two."

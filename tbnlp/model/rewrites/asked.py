@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tbnlp.errors import ProblemError
-from tbnlp.files.text import as_list
+from tbnlp.files.typed import as_list
 from tbnlp.formulas.parser import parse
 from tbnlp.formulas.tree import IndexedText, Node, RewrittenText, canonical, stem, subscripted, subscripts
 from tbnlp.model.data.indexed import MemberValues

@@ -7,8 +7,9 @@ from functools import partial
 from typing import Any
 
 from tbnlp.errors import Error, ProblemError
+from tbnlp.files.abridging import abridged
 from tbnlp.files.exports import write_table
-from tbnlp.files.text import abridged, error_text, supported, with_error
+from tbnlp.files.text import error_text, supported, with_error
 from tbnlp.formulas.tree import stem
 from tbnlp.model.epigraph import epigraph_of
 from tbnlp.model.lettering import Lettering
