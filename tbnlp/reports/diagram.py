@@ -27,7 +27,8 @@ from tbnlp.model.flows import OUTSIDE
 from tbnlp.model.lettering import Lettering
 from tbnlp.model.statement import Statement
 from tbnlp.reports import fonts, plots
-from tbnlp.reports.arrangement import NO_BOX, Arrangement, Edge, Graph, Size, arranged
+from tbnlp.reports.arrangement import arranged
+from tbnlp.reports.routing import NO_BOX, Arrangement, Edge, Graph, Size
 from tbnlp.results.frame import COLUMN, PAGE, Frame, Width
 from tbnlp.typesetting.boxes import read
 from tbnlp.typesetting.lines import broken
