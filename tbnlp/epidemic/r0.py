@@ -119,9 +119,9 @@ class Indices(dict[str, float]):
 def r0_indices(problem: Problem, controls: Mapping[str, Any] | None = None) -> Indices:
     """The sensitivity index of R0 for each parameter and control: its change in percent for a change of 1%.
 
-    The index of q is `(q / R0) * dR0/dq`, and is good to about 1e-8. It is total: a parameter carries along
-    those that are defined from it, and a control whose baseline it is. That of a family, such as `C`, is for
-    the same change in all its entries, and theirs follow it.
+    The index of q is `(q / R0) * dR0/dq`, and is good to about 1e-8, or 1e-7 in a stiff model. It is total:
+    a parameter carries along those that are defined from it, and a control whose baseline it is. That of a
+    family, such as `C`, is for the same change in all its entries, and theirs follow it.
 
     Parameters
     ----------
