@@ -1,6 +1,6 @@
 """Where the boxes of a diagram stand. Lengths are in millimetres, and y points up.
 
-A beam search puts them on a grid, with the course from left to right and few crossings. A `Sheet` then adds
+A beam search puts them on a grid, with the course from left to right and few crossings. `Routing` then adds
 the arrows and labels. Of several such tries, the tidiest is kept.
 """
 
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tbnlp.arrays import Array
-from tbnlp.reports.routing import COLUMN_GAP, NO_BOX, PITCH, ROW_GAP, STUB, Arrangement, Graph, Sheet
+from tbnlp.reports.routing import COLUMN_GAP, NO_BOX, PITCH, ROW_GAP, STUB, Arrangement, Graph, Routing
 
 _Cell = tuple[int, int]
 """A column, and a row. Rows count downward."""
@@ -48,7 +48,7 @@ def arranged(graph: Graph, width: float) -> Arrangement | None:
             centres = _centres(graph, cells, width, spread)
             if centres is None or spread_cost >= least:
                 break
-            tries = (Sheet(graph, centres, width, gives_way=each).filled() for each in (False, True))
+            tries = (Routing(graph, centres, width, gives_way=each).filled() for each in (False, True))
             for found in filter(None, tries):
                 if (total := spread_cost + _untidiness(found)) < least:
                     best, least = found, total

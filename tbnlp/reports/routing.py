@@ -130,7 +130,7 @@ class _Rectangles:
         return self.gaps(points).min(initial=np.inf)
 
 
-class Sheet:
+class Routing:
     """What has been drawn.
 
     If it `gives_way`, the labels around a box keep away from the side on which an arrow will come round.
