@@ -2,6 +2,8 @@
 
 import math
 import os
+from bisect import bisect_right
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -28,6 +30,19 @@ def lack_of_memory(needed: float, states: int) -> str | None:
     return (
         f"about {needed / 1e9:,.1f} GB for {states} states, where {allowed_bytes() / 1e9:.1f} GB may be used"
     )
+
+
+def require_memory(needed: float, states: int, *, purpose: str, mend: str) -> None:
+    """Raise WouldNotFitError unless so many bytes may be taken. The `purpose` is as "for a sweep"."""
+    if lack := lack_of_memory(needed, states):
+        raise WouldNotFitError(f"There is not enough memory {purpose}: that needs {lack}. {mend}")
+
+
+def fitting_nodes(nodes: int, bytes_on: Callable[[int], float]) -> int:
+    """So many nodes, or the most that fit."""
+    if bytes_on(nodes) <= allowed_bytes():
+        return nodes
+    return bisect_right(range(1, nodes), allowed_bytes(), key=bytes_on)
 
 
 @cache

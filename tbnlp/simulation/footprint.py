@@ -4,10 +4,9 @@ An adaptive run holds its states at each node, and the Jacobian of a few steps. 
 `sweep` and the adjoint of `verify`, which hold a row of the Hamiltonian and a Jacobian at each node.
 """
 
-from bisect import bisect_right
 from dataclasses import dataclass
 
-from tbnlp.files.machine import WouldNotFitError, allowed_bytes, lack_of_memory
+from tbnlp.files.machine import fitting_nodes, require_memory
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.linearised import entries_of_rates
 from tbnlp.model.symbolic import Model
@@ -44,11 +43,9 @@ class MarchFootprint:
 
     def fitting(self, nodes: int) -> int:
         """So many nodes, or the most that fit."""
-        return bisect_right(range(1, nodes + 1), allowed_bytes(), key=self.bytes_on)
+        return fitting_nodes(nodes, self.bytes_on)
 
     def require(self, nodes: int, purpose: str, mend: str) -> None:
         """Raise WouldNotFitError unless so many nodes fit."""
-        if lack := lack_of_memory(self.bytes_on(nodes), len(self.model.states)):
-            raise WouldNotFitError(
-                f"There is not enough memory for {purpose} on {nodes:,} nodes: that needs {lack}. {mend}"
-            )
+        on_nodes = f"for {purpose} on {nodes:,} nodes"
+        require_memory(self.bytes_on(nodes), len(self.model.states), purpose=on_nodes, mend=mend)

@@ -5,10 +5,9 @@ in the order of time, each node couples all states and their memories. Taken sta
 times, which is less for a sparse model on few nodes.
 """
 
-from bisect import bisect_right
 from dataclasses import dataclass
 
-from tbnlp.files.machine import WouldNotFitError, allowed_bytes, lack_of_memory
+from tbnlp.files.machine import fitting_nodes, lack_of_memory, require_memory
 from tbnlp.model.hamiltonian import Hamiltonian
 from tbnlp.model.linearised import entries_of_rates
 from tbnlp.model.values import ProblemValues
@@ -69,9 +68,7 @@ class Footprint:
 
     def fitting(self, nodes: int) -> int:
         """So many nodes, or the most that fit."""
-        if self.bytes_on(nodes) <= allowed_bytes():
-            return nodes
-        return bisect_right(range(1, nodes), allowed_bytes(), key=self.bytes_on)
+        return fitting_nodes(nodes, self.bytes_on)
 
     def lack(self, nodes: int) -> str | None:
         """The figures for a message, if so many nodes would not fit."""
@@ -80,18 +77,15 @@ class Footprint:
 
 def refuse_large_factorisation(values: ProblemValues, nodes: int) -> None:
     """For a grid that was let in since the reduced-space iteration would fit, where that has then failed."""
-    if lack := Footprint(values, is_factorised=True).lack(nodes):
-        raise WouldNotFitError(
-            f"There is not enough memory for IPOPT to iterate on {nodes:,} nodes: that needs "
-            f"{lack}. Use fewer steps, or a looser tol=."
-        )
+    _require_factors(values, nodes, "for IPOPT to iterate", multiple=1)
 
 
 def refuse_large_projection(values: ProblemValues, nodes: int) -> None:
     """For the test of a point that substitution has not shown to be a minimum."""
-    needed = _OF_SUPERLU * Footprint(values, is_factorised=True).bytes_on(nodes)
-    if lack := lack_of_memory(needed, len(values.model.states)):
-        raise WouldNotFitError(
-            f"There is not enough memory to test for a saddle on {nodes:,} nodes: that needs "
-            f"{lack}. Use fewer steps, or a looser tol=."
-        )
+    _require_factors(values, nodes, "to test for a saddle", multiple=_OF_SUPERLU)
+
+
+def _require_factors(values: ProblemValues, nodes: int, purpose: str, *, multiple: float) -> None:
+    needed = multiple * Footprint(values, is_factorised=True).bytes_on(nodes)
+    mend = "Use fewer steps, or a looser tol=."
+    require_memory(needed, len(values.model.states), purpose=f"{purpose} on {nodes:,} nodes", mend=mend)
