@@ -24,6 +24,7 @@ from tbnlp.epidemic.new_infections import states_with_foreign_terms
 from tbnlp.epidemic.steady import SteadySystem
 from tbnlp.errors import ProblemError
 from tbnlp.files.abridging import levels_text
+from tbnlp.model.linearised import Linearised
 from tbnlp.model.symbolic import Model
 
 _GIVE_THE_STATE = (
@@ -63,7 +64,8 @@ class NextGeneration:
         infected = system.is_infected
         dynamics = system.linearised(x)
         self._names = np.array(system.values.model.states)[infected]
-        infections, slopes = (each.full() for each in _among_infected(system, x))
+        infections = _among_infected(system, system.new_infections(x)).full()
+        slopes = _among_infected(system, dynamics).full()
         transitions = infections - slopes
         self._infections, self._transitions = infections, transitions
 
@@ -159,7 +161,8 @@ class ReproductionNumber:
         if np.count_nonzero(other.is_infected) < LARGE or self._matrices.eigenvectors is None:
             return NextGeneration(other, state).radius()
         left, right = self._matrices.eigenvectors
-        of_infections, of_rates = (left @ each.times(right) for each in _among_infected(other, state))
+        of_infections = left @ _among_infected(other, other.new_infections(state)).times(right)
+        of_rates = left @ _among_infected(other, other.linearised(state)).times(right)
         return float(of_infections / (of_infections - of_rates))
 
     def doubts(self) -> Iterator[str]:
@@ -228,10 +231,9 @@ class ReproductionNumber:
         return levels_text({self._names[k]: state[k] for k in shown})
 
 
-def _among_infected(system: SteadySystem, x: Array) -> list[SparseMatrices]:
-    """F and F - V."""
-    both = system.new_infections(x), system.linearised(x)
-    return [each.jacobian.block(system.is_infected, system.is_infected) for each in both]
+def _among_infected(system: SteadySystem, rates: Linearised) -> SparseMatrices:
+    """F from the new infections, and F - V from the dynamics."""
+    return rates.jacobian.block(system.is_infected, system.is_infected)
 
 
 def _terms(jacobian: SparseMatrices, sizes: Array) -> Array:

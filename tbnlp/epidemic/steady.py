@@ -342,13 +342,14 @@ class SteadySystem:
             gains = self.gains(states)
             residuals = np.hstack([linearised.rates[:, rows], gains.rates @ laws.T])
             jacobian = linearised.jacobian.block(rows, slice(None)).above(self._law_slopes(gains))
+            magnitudes = jacobian.magnitudes()
             # A term that is a power of a state is about as large as its slope times that state.
-            of_states = jacobian.magnitudes().times(np.abs(states))
+            of_states = magnitudes.times(np.abs(states))
             # Where all states of a law are 0, the rounding of its initial values is still there.
             of_start = np.zeros(residuals.shape)
             of_start[:, np.count_nonzero(rows) :] = np.abs(self.initial) @ np.abs(laws).T
             terms = np.abs(residuals) + np.where(of_states == 0, of_start, of_states)
-            terms_at_usual_sizes = jacobian.magnitudes().times(self.sizes) + TINY
+            terms_at_usual_sizes = magnitudes.times(self.sizes) + TINY
             terms = np.where(terms == 0, terms_at_usual_sizes, terms)
             slopes = jacobian.entries / terms[:, jacobian.sparsity.rows]
             return RelativeResiduals(residuals / terms, jacobian.with_entries(slopes))
