@@ -59,12 +59,12 @@ class IdentityMinus:
 
     def __init__(self, matrices: SparseMatrices, scales: Array | None = None) -> None:
         sparsity = matrices.sparsity
-        self._storage = storage = _storages.get(sparsity) or _storages.setdefault(
-            sparsity, _Storage(sparsity)
-        )
+        if sparsity not in _storages:
+            _storages[sparsity] = _Storage(sparsity)
+        self._storage = _storages[sparsity]
         self._matrices = matrices
         self._scales = scales
-        if storage.is_dense:
+        if self._storage.is_dense:
             self._stored = self._scaled(slice(None))
 
     def solve(self, number: int, right: Array) -> Array:

@@ -4,7 +4,8 @@ plots, fonts, bars        what every figure is made of
 curves                    runs over time
 charts, bifurcation       the columns of a table, and its equilibria
 statistics                draws and fits
-diagram, arrangement      a model's flows, and where their boxes, arrows and labels stand
+diagram                   a model's flows
+arrangement, routing      where its boxes stand, and its arrows and labels
 overlay                   the function `plot`
 report, problem_report    a document that is being written, and that on any problem, from `parts`
 

@@ -7,16 +7,13 @@ the arrows and labels. Of several such tries, the tidiest is kept.
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
-from itertools import product
+from itertools import product, starmap
 from typing import NamedTuple
 
 import numpy as np
 
 from tbnlp.arrays import Array
 from tbnlp.reports.routing import COLUMN_GAP, NO_BOX, PITCH, ROW_GAP, STUB, Arrangement, Graph, Routing
-
-_Cell = tuple[int, int]
-"""A column, and a row. Rows count downward."""
 
 # What a grid costs, in units of one arrow that points down where it could point right.
 _SLANT, _PER_CELL, _UPWARD, _LEFTWARD = 1.5, 1.2, 0.2, 2.5
@@ -32,6 +29,17 @@ _SPREADS = (1, 1.5, 2.2, 3.2)
 """The gaps may grow by these factors, at the cost of as many more rows."""
 _AROUND_LABEL = 7
 """What an arrow is longer than its label, with its head."""
+
+
+class _Cell(NamedTuple):
+    """Rows count downward."""
+
+    column: int
+    row: int
+
+    def way_to(self, other: "_Cell") -> tuple[int, int]:
+        """How far across it lies, and how far down."""
+        return other.column - self.column, other.row - self.row
 
 
 def arranged(graph: Graph, width: float) -> Arrangement | None:
@@ -72,7 +80,7 @@ class _Course(NamedTuple):
     @classmethod
     def of(cls, graph: Graph) -> "_Course":
         """By a depth-first search that prefers infected boxes. Its first descent is the main course."""
-        ends = {(edge.source, edge.target) for edge in graph.edges if edge.source != edge.target}
+        ends = {edge.ends for edge in graph.edges if edge.source != edge.target}
         boxes = sorted(range(graph.box_count), key=lambda box: box not in graph.infected)
         order: list[int] = []
         weights: dict[tuple[int, int], float] = {}
@@ -81,7 +89,7 @@ class _Course(NamedTuple):
             order.append(box)
             for target in (other for other in boxes if (box, other) in ends):
                 if target not in order:
-                    weights[box, target] = _MAIN_COURSE[: len(earlier) + 1][-1] if is_main else 1
+                    weights[box, target] = _main_weight(len(earlier)) if is_main else 1
                     visit(target, [*earlier, box], is_main)
                     is_main = False
                 elif (target, box) not in weights:
@@ -97,6 +105,10 @@ class _Course(NamedTuple):
         return cls(order, weights)
 
 
+def _main_weight(arrows_before: int) -> float:
+    return _MAIN_COURSE[min(arrows_before, len(_MAIN_COURSE) - 1)]
+
+
 class _Placement(NamedTuple):
     cost: float
     cells: dict[int, _Cell]
@@ -104,7 +116,7 @@ class _Placement(NamedTuple):
 
 def _grid(course: _Course, columns: int) -> _Placement:
     first, *others = course.order
-    beam = [_Placement(0, {first: (0, 0)})]
+    beam = [_Placement(0, {first: _Cell(0, 0)})]
     for box in others:
         grown = (each for grid in beam for each in _grown(grid, box, course, columns))
         beam = sorted(grown, key=lambda grid: grid.cost)[:_BEAM]
@@ -121,11 +133,15 @@ def _grown(grid: _Placement, box: int, course: _Course, columns: int) -> Iterato
 
     def nearness(cell: _Cell) -> float:
         arrows = sum(w * _arrow_cost(cells.get(a, cell), cells.get(b, cell)) for (a, b), w in own.items())
-        is_new_row = not top <= cell[1] <= bottom
-        indent = 0 if own else _PER_CELL * cell[0]  # A chain of its own, as of vectors, starts at the left.
-        return arrows + indent + _PER_ROW * is_new_row + _UPWARD * (cell[1] < 0)
+        is_new_row = not top <= cell.row <= bottom
+        indent = 0 if own else _PER_CELL * cell.column  # A chain of its own, as of vectors, starts left.
+        return arrows + indent + _PER_ROW * is_new_row + _UPWARD * (cell.row < 0)
 
-    free = [cell for cell in product(range(columns), range(top - 1, bottom + 2)) if cell not in taken]
+    free = [
+        cell
+        for cell in _cells_between(_Cell(0, top - 1), _Cell(columns - 1, bottom + 1))
+        if cell not in taken
+    ]
     for cell in sorted(free, key=nearness)[:_TRIED_CELLS]:
         new = [(cells.get(a, cell), cells.get(b, cell)) for a, b in own]
         detours = sum(not taken.isdisjoint(_passed(*line)) for line in new)
@@ -136,7 +152,7 @@ def _grown(grid: _Placement, box: int, course: _Course, columns: int) -> Iterato
 
 
 def _arrow_cost(earlier: _Cell, later: _Cell) -> float:
-    across, down = later[0] - earlier[0], later[1] - earlier[1]
+    across, down = earlier.way_to(later)
     direction = (_SLANT if across and down else bool(down)) + _UPWARD * (down < 0)
     return direction + _PER_CELL * (max(abs(across), 1) + max(abs(down), 1) - 2) + _LEFTWARD * (across < 0)
 
@@ -144,14 +160,21 @@ def _arrow_cost(earlier: _Cell, later: _Cell) -> float:
 @cache
 def _passed(start: _Cell, end: _Cell) -> frozenset[_Cell]:
     """The cells between two others whose box a straight arrow would touch."""
-    (x, y), across, down = start, end[0] - start[0], end[1] - start[1]
-    between = product(range(min(x, end[0]), max(x, end[0]) + 1), range(min(y, end[1]), max(y, end[1]) + 1))
-    near = (cell for cell in between if 2 * abs(_side(start, end, cell)) < math.hypot(across, down))
+    length = math.hypot(*start.way_to(end))
+    near = (cell for cell in _cells_between(start, end) if 2 * abs(_side(start, end, cell)) < length)
     return frozenset(near) - {start, end}
 
 
+def _cells_between(one: _Cell, other: _Cell) -> Iterator[_Cell]:
+    """Those of the rectangle with these corners."""
+    columns, rows = (range(min(ends), max(ends) + 1) for ends in zip(one, other, strict=True))
+    return starmap(_Cell, product(columns, rows))
+
+
 def _side(start: _Cell, end: _Cell, cell: _Cell) -> int:
-    return (end[0] - start[0]) * (cell[1] - start[1]) - (end[1] - start[1]) * (cell[0] - start[0])
+    """A cross product, whose sign tells on which side of a line the cell lies."""
+    (across, down), (cell_across, cell_down) = start.way_to(end), start.way_to(cell)
+    return across * cell_down - down * cell_across
 
 
 def _cross(a: _Cell, b: _Cell, c: _Cell, d: _Cell) -> bool:

@@ -1,6 +1,7 @@
 """The diagram of a model: a box for each state or family, and an arrow for each flow with its rate.
 
-`tbnlp.model.balance` finds the flows, and `arrangement` their places. Lengths are in millimetres.
+`tbnlp.model.balance` finds the flows, `arrangement` places the boxes, and `routing` the arrows. Lengths are
+in millimetres.
 """
 
 import math
@@ -51,8 +52,8 @@ _SHADE = "0.86"
 """Of an infected state. It is light enough for black text, and survives a photocopy."""
 _LINE_WIDTH = 0.7
 """In points."""
-_HEAD = (1.9, 0.65)
-"""The length of an arrow's head, and half its width."""
+_HEAD_LENGTH, _HEAD_HALF_WIDTH = 1.9, 0.65
+"""Of an arrow."""
 _CORNER, _CURVE = 0.8, 2.5
 """The radius of a box's corner, and of an arrow's bend."""
 _MARGIN, _BETWEEN_LINES, _BETWEEN_PARTS = 1, 0.8, 3
@@ -304,7 +305,7 @@ def _draw_arrow(panel: Axes, corners: Array) -> None:
 
     tip = corners[-1]
     along = (tip - corners[-2]) / math.dist(tip, corners[-2])
-    base, aside = tip - _HEAD[0] * along, _HEAD[1] * np.array([-along[1], along[0]])
+    base, aside = tip - _HEAD_LENGTH * along, _HEAD_HALF_WIDTH * np.array([-along[1], along[0]])
     points, codes = [corners[0]], [Path.MOVETO]
     for before, bend, after in zip(corners, corners[1:], corners[2:], strict=False):
         points += [towards(bend, before, _CURVE), bend, towards(bend, after, _CURVE)]

@@ -346,7 +346,10 @@ def _beside(path: Array, size: Array) -> Iterator[Array]:
     """Centres for a label: by the longest stretch first, and above it or on its right first."""
     for start, end in sorted(pairwise(path), key=lambda ends: -math.dist(*ends)):
         along = _unit(end - start)
-        normal = np.array(max((along[0], -along[1]), (-along[0], along[1]))[::-1])
+        normal = np.array([-along[1], along[0]])
+        rightward, upward = normal
+        if (upward, rightward) < (0, 0):
+            normal = -normal
         distance = np.abs(normal) @ size / 2 + _TO_OWN_ARROW
         for share, side in product(_ALONG, (1, -1)):
             yield start + share * (end - start) + side * distance * normal

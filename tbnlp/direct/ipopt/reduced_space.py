@@ -26,7 +26,6 @@ from scipy import sparse
 from tbnlp.anderson import Anderson
 from tbnlp.arrays import TINY, Array, Indices, Mask
 from tbnlp.direct.ipopt.progress import Progress
-from tbnlp.direct.nlp.inventory import Inventory
 from tbnlp.direct.nlp.program import Program, Stationarity
 from tbnlp.direct.nlp.substitution import Substitution
 from tbnlp.direct.nlp.vectors import Multipliers, NlpArguments, NlpPoint
@@ -79,16 +78,17 @@ class ReducedOptimum(NamedTuple):
     objective: float
 
 
-def _applies(inventory: Inventory) -> bool:
+def _applies(program: Program) -> bool:
     """Whether every unknown is a control or follows from the controls, and no constraint must always bind."""
-    hamiltonian = inventory.hamiltonian
-    return not (inventory.free_constants or hamiltonian.peaks or hamiltonian.has_path_equality)
+    inventory, hamiltonian = program.inventory, program.inventory.hamiltonian
+    has_other_unknowns = inventory.free_constants or hamiltonian.peaks or program.equations.kinks_per_node
+    return not (has_other_unknowns or hamiltonian.has_path_equality)
 
 
 def optimum_near(program: Program, warm: NlpArguments, progress: Progress) -> ReducedOptimum | None:
     """None where the passes do not settle on a point that meets every constraint."""
     assert warm.multipliers is not None
-    if program.equations.kinks_per_node or not _applies(program.inventory) or _path_binds(program, warm):
+    if not _applies(program) or _path_binds(program, warm):
         return None
     is_large = len(program.inventory.model.states) > _FEW_STATES
     outcome = _Outcome(nearer=warm)
@@ -102,7 +102,7 @@ def warmed(program: Program, cold: NlpArguments) -> NlpArguments:
     """A start without multipliers, after a few short rounds of passes that each have a fresh Jacobian."""
     layout, x = program.layout, cold.x
     multipliers, controls = np.zeros(layout.row_count), np.unique(layout.unknowns.controls)
-    if _applies(program.inventory) and not program.equations.kinks_per_node:
+    if _applies(program):
         with suppress(RuntimeError):  # The rows do not determine the states there.
             for _ in range(_COLD_ROUNDS):
                 passes = _Passes(

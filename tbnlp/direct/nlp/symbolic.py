@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import casadi as ca
-import numpy as np
 from scipy import sparse
 
 from tbnlp.arrays import reserve
@@ -139,10 +138,10 @@ def _linear_part(matrices: Matrices) -> ca.MX:
     copies = {key: _to_casadi(matrix) for key, matrix in distinct.items()}
     blocks = [copies[id(matrix)] for matrix in matrices.derivatives]
     top = int(matrices.layout.system_rows[0][0])
-    height, width = matrices.readings.shape - np.sum(
-        [matrix.shape for matrix in matrices.derivatives], axis=0
-    )
-    below = ca.DM(int(height) - top, int(width))
+    height, width = matrices.readings.shape
+    rows_below = height - top - sum(block.size1() for block in blocks)
+    columns_after = width - sum(block.size2() for block in blocks)
+    below = ca.DM(rows_below, columns_after)
     return ca.MX(ca.diagcat(ca.DM(top, 0), *blocks, below) + _to_casadi(matrices.readings))
 
 
